@@ -1,0 +1,1 @@
+"""Benchmarks. Run one from the top folder with ``python -m benchmarks.<name>``."""

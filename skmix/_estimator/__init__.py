@@ -1,0 +1,1 @@
+"""What all estimators share: reading input, scaling it, and publishing a fit."""

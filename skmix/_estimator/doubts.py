@@ -1,0 +1,64 @@
+"""The reasons not to trust a fit, and the parameters that they touch."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from skmix._estimator.glm import Separation
+from skmix._estimator.scaling import Scaling
+from skmix._messages import listing
+from skmix._typing import Floats, Mask
+from skmix.exceptions import CollinearityWarning, SeparationWarning
+
+
+@dataclass
+class Doubts:
+    """What limits the trust in a fit, gathered while its estimates are worked out."""
+
+    names: list[str]
+    no_error: Mask = field(init=False)  # parameters without a standard error
+    unbounded: Mask = field(init=False)  # (n_params, 2): sides known to be infinite
+    warnings: list[tuple[str, type[Warning]]] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        self.no_error = np.zeros(len(self.names), dtype=bool)
+        self.unbounded = np.zeros((len(self.names), 2), dtype=bool)
+
+    def listing(self, chosen: Mask) -> str:
+        """Name the parameters that a mask over the first few of them picks."""
+        return listing(self.names[position] for position in np.flatnonzero(chosen))
+
+    def add_aliased(self, scaling: Scaling) -> None:
+        """Record the fixed effects that were dropped."""
+        positions = np.flatnonzero(scaling.aliased)
+        if len(positions):
+            self.no_error[positions] = self.unbounded[positions] = True
+            message = (
+                f"Dropped from the fit, with a coefficient of 0: "
+                f"{self.listing(scaling.aliased)}. Each is constant, or a linear "
+                "combination of the columns before it. Remove it; for one-hot columns "
+                "use OneHotEncoder(drop='first')."
+            )
+            self.warnings.append((message, CollinearityWarning))
+
+    def add_separation(
+        self, scaling: Scaling, separation: Separation, cure: str
+    ) -> None:
+        """Record the coefficients that separation sends to infinity."""
+        involved = moved_by(scaling.to_user, separation.undetermined, 1e-9)
+        positions = np.flatnonzero(involved)
+        rising = scaling.to_user[positions] @ separation.direction >= 0
+        self.no_error[positions] = self.unbounded[positions, rising.astype(int)] = True
+        message = (
+            f"Separation: {np.count_nonzero(separation.rows)} of "
+            f"{len(separation.rows)} rows can be predicted perfectly, so there is no "
+            f"finite estimate for {self.listing(involved)}. The values shown are where "
+            f"the likelihood stopped changing. {cure}"
+        )
+        self.warnings.append((message, SeparationWarning))
+
+
+def moved_by(jacobian: Floats, directions: Floats, tolerance: float) -> Mask:
+    """Tell which rows of a Jacobian respond to any of some unit directions."""
+    response = np.linalg.norm(jacobian @ directions, axis=1)
+    return np.asarray(response > tolerance * np.linalg.norm(jacobian, axis=1))

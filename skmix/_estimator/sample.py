@@ -1,0 +1,83 @@
+"""Rows with their responses, weights and groups: what a likelihood is built on."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from sklearn.utils.validation import check_array
+
+from skmix._estimator.columns import Rows, check_length
+from skmix._estimator.groups import number_groups
+from skmix._estimator.state import record
+from skmix._typing import Floats, Ints, Labels
+
+
+@record("sample")
+@dataclass(frozen=True)
+class Sample:
+    """The rows of positive weight, in the user's units and order."""
+
+    features: Floats  # (n_rows, n_features)
+    offset: Floats  # (n_rows,)
+    y: Floats  # (n_rows,)
+    weights: Floats  # (n_rows,)
+    codes: Ints  # (n_rows,), positions in labels
+    labels: Labels  # (n_groups,), sorted
+    grouped: bool  # False: each row is a group, labelled by its position in X
+
+    @classmethod
+    def build(cls, rows: Rows, y: Floats, weights: Floats) -> Self:
+        """Delete the rows of weight 0 and number the groups of the others."""
+        keep = slice(None) if weights.all() else weights > 0
+        labels = np.arange(len(y)) if rows.labels is None else rows.labels
+        offset = np.zeros(len(y)) if rows.offset is None else rows.offset
+        distinct, codes = number_groups(labels[keep])
+        return cls(
+            features=rows.features[keep],
+            offset=offset[keep],
+            y=y[keep],
+            weights=weights[keep],
+            codes=codes,
+            labels=distinct,
+            grouped=rows.labels is not None,
+        )
+
+    @property
+    def row_weights(self) -> Floats:
+        """The power of each row's density inside its group's integral."""
+        return self.weights if self.grouped else np.ones(len(self.y))
+
+    @property
+    def group_weights(self) -> Floats:
+        """The multiple of each group's log-likelihood."""
+        return np.ones(len(self.labels)) if self.grouped else self.weights
+
+    @property
+    def replicated(self) -> bool:
+        """Whether any group holds more than one observation."""
+        return len(self.labels) < len(self.y) or bool(self.row_weights.max() > 1)
+
+
+def read_weights(sample_weight: Any, n_rows: int) -> Floats:
+    """Return a checked copy of the frequency weights."""
+    if sample_weight is None:
+        return np.ones(n_rows)
+    if np.isscalar(sample_weight):
+        sample_weight = np.full(n_rows, sample_weight)
+    weights = check_array(
+        sample_weight,
+        ensure_2d=False,
+        dtype=np.float64,
+        copy=True,
+        input_name="sample_weight",
+    )
+    if weights.ndim != 1:
+        raise ValueError(f"sample_weight must be 1D; got shape {weights.shape}.")
+    check_length(weights, n_rows, "sample_weight")
+    if weights.min() < 0:
+        raise ValueError(
+            f"sample_weight holds frequencies, but row {weights.argmin()} is negative."
+        )
+    if not weights.any():
+        raise ValueError("sample_weight is zero for every row; nothing is left to use.")
+    return weights

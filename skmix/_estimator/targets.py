@@ -1,0 +1,77 @@
+"""Reading the response."""
+
+from typing import Any
+
+import numpy as np
+from sklearn.utils.multiclass import type_of_target
+from sklearn.utils.validation import column_or_1d
+
+from skmix._estimator.columns import check_length
+from skmix._estimator.groups import is_missing
+from skmix._messages import listing
+from skmix._typing import Floats, Labels
+
+
+def read_target(y: Any, n_rows: int) -> Labels:
+    """Return y as a vector with one value a row, and none missing."""
+    if y is None:
+        raise ValueError("skmix requires y to be passed, but the target y is None.")
+    if isinstance(y, list | tuple) and any(isinstance(value, str) for value in y):
+        # NumPy would write a NaN among strings as "nan".
+        y = np.array(y, dtype=object)
+    values = column_or_1d(np.asarray(y), warn=True)
+    check_length(values, n_rows, "y")
+    if values.dtype.kind == "O":
+        missing = np.fromiter(map(is_missing, values), bool, n_rows)
+    else:
+        missing = values.dtype.kind == "f" and ~np.isfinite(values)
+    if np.any(missing):
+        raise ValueError(
+            f"Input y contains NaN, None or infinity, first in row "
+            f"{np.argmax(missing)}. Drop such rows."
+        )
+    return values
+
+
+def find_two_classes(y: Labels) -> Labels:
+    """Return the two sorted classes of a binary response."""
+    try:
+        classes = np.unique(y)
+    except TypeError:
+        raise ValueError("y mixes strings and numbers; use one type.") from None
+    if classes.dtype.kind == "O" and not isinstance(classes[0], str):
+        if len(classes) != 2:
+            raise ValueError("Unknown label type for y: give it two classes.")
+        classes = np.array(classes.tolist())
+    kind = type_of_target(classes[:20], input_name="y")
+    advice = (
+        "For counts of successes, give a row of ones and a row of zeros, with the "
+        "counts as sample_weight."
+    )
+    if kind == "continuous":
+        raise ValueError(
+            f"Unknown label type: continuous. y must hold two classes. {advice}"
+        )
+    if len(classes) > 2:
+        raise ValueError(
+            f"Only binary classification is supported. y holds {len(classes)} classes: "
+            f"{listing(classes)}. {advice}"
+        )
+    if len(classes) < 2:
+        raise ValueError(
+            f"y holds only one class, '{classes[0]}', among the rows of positive "
+            "weight. A fit needs rows of both outcomes."
+        )
+    return classes
+
+
+def encode_binary(y: Labels, classes: Labels, weights: Floats) -> Floats:
+    """Return 1 for the second class and 0 for the first."""
+    positive = y == classes[1]
+    unknown = ~positive & (y != classes[0]) & (weights > 0)
+    if unknown.any():
+        raise ValueError(
+            f"y holds '{y[unknown][0]}', which is not one of the classes seen at fit: "
+            f"{listing(classes)}."
+        )
+    return positive.astype(np.float64)

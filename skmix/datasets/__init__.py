@@ -1,0 +1,20 @@
+"""Small public data sets, and simulations from the papers."""
+
+from skmix.datasets._generators import make_logistic_intercepts, make_logistic_slopes
+from skmix.datasets._loaders import (
+    load_cbpp,
+    load_epilepsy,
+    load_overdispersed,
+    load_sleepstudy,
+    load_toenail,
+)
+
+__all__ = [
+    "load_cbpp",
+    "load_epilepsy",
+    "load_overdispersed",
+    "load_sleepstudy",
+    "load_toenail",
+    "make_logistic_intercepts",
+    "make_logistic_slopes",
+]

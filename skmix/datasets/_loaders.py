@@ -1,0 +1,212 @@
+"""The data sets that ship with skmix.
+
+In each, X holds the groups as its first column and then the terms of the study's
+usual model, so that it can be fitted as it stands.
+"""
+
+import inspect
+from collections.abc import Callable
+from importlib.resources import files
+from typing import Any
+
+import numpy as np
+from sklearn.utils import Bunch
+
+from skmix.datasets._bundle import pack
+
+
+def load_toenail(*, return_X_y: bool = False, as_frame: bool = False) -> Any:
+    """Load the toenail trial: a binary outcome at up to 7 visits of 294 patients.
+
+    Two oral treatments for toenail infection were compared. The ``outcome`` is 1
+    for moderate or severe infection. X has ``patient``, ``treatment``, ``month``
+    and ``treatment:month``.
+
+    From De Backer et al. (1998), as analysed by Lesaffre and Spiessens (2001) and
+    distributed with the R package mice.
+
+    Parameters
+    ----------
+    return_X_y : bool, default=False
+        Whether to return ``(X, y)`` in place of a Bunch.
+    as_frame : bool, default=False
+        Whether X and y are pandas objects, which needs pandas.
+
+    Returns
+    -------
+    Bunch or tuple
+        With ``data``, ``target``, ``feature_names``, ``target_name``, ``frame``
+        and ``DESCR``; or ``(X, y)``.
+
+    Examples
+    --------
+    >>> from skmix.datasets import load_toenail
+    >>> load_toenail().data.shape
+    (1908, 4)
+    """
+    columns, target = _read("toenail"), "outcome"
+    columns["treatment:month"] = columns["treatment"] * columns["month"]
+    return _deliver(load_toenail, columns, target, return_X_y, as_frame)
+
+
+def load_cbpp(*, return_X_y: bool = False, as_frame: bool = False) -> Any:
+    """Load the incidence of contagious bovine pleuropneumonia in 15 herds.
+
+    The target is the ``proportion`` of a herd's animals that became new cases in a
+    period. X has ``herd``, ``size`` (the number of animals), and the indicators
+    ``period2``, ``period3`` and ``period4``.
+
+    From Lesnoff et al. (2004), as distributed with the R package lme4.
+
+    Parameters
+    ----------
+    return_X_y : bool, default=False
+        Whether to return ``(X, y)`` in place of a Bunch.
+    as_frame : bool, default=False
+        Whether X and y are pandas objects, which needs pandas.
+
+    Returns
+    -------
+    Bunch or tuple
+        With ``data``, ``target``, ``feature_names``, ``target_name``, ``frame``
+        and ``DESCR``; or ``(X, y)``.
+
+    Examples
+    --------
+    >>> from skmix.datasets import load_cbpp
+    >>> load_cbpp().data.shape
+    (56, 5)
+    """
+    columns, target = _read("cbpp"), "proportion"
+    columns[target] = columns.pop("incidence") / columns["size"]
+    period = columns.pop("period")
+    columns |= {f"period{k}": (period == k).astype(int) for k in (2, 3, 4)}
+    return _deliver(load_cbpp, columns, target, return_X_y, as_frame)
+
+
+def load_sleepstudy(*, return_X_y: bool = False, as_frame: bool = False) -> Any:
+    """Load the reaction times of 18 subjects over 10 days of restricted sleep.
+
+    The target is the average ``reaction`` time in milliseconds. X has ``subject``
+    and ``days``.
+
+    From Belenky et al. (2003), as distributed with the R package lme4.
+
+    Parameters
+    ----------
+    return_X_y : bool, default=False
+        Whether to return ``(X, y)`` in place of a Bunch.
+    as_frame : bool, default=False
+        Whether X and y are pandas objects, which needs pandas.
+
+    Returns
+    -------
+    Bunch or tuple
+        With ``data``, ``target``, ``feature_names``, ``target_name``, ``frame``
+        and ``DESCR``; or ``(X, y)``.
+
+    Examples
+    --------
+    >>> from skmix.datasets import load_sleepstudy
+    >>> load_sleepstudy().data.shape
+    (180, 2)
+    """
+    columns, target = _read("sleepstudy"), "reaction"
+    return _deliver(load_sleepstudy, columns, target, return_X_y, as_frame)
+
+
+def load_epilepsy(*, return_X_y: bool = False, as_frame: bool = False) -> Any:
+    """Load the seizure counts of 59 patients in four periods of two weeks.
+
+    The target is the number of ``seizures``. X has ``subject``, ``lbase`` (the
+    centred log of the baseline count), ``progabide`` (1 if treated), ``lage`` (the
+    centred log of age), ``v4`` (1 in the last period) and ``lbase:progabide``.
+
+    From Thall and Vail (1990), as distributed with the R package MASS.
+
+    Parameters
+    ----------
+    return_X_y : bool, default=False
+        Whether to return ``(X, y)`` in place of a Bunch.
+    as_frame : bool, default=False
+        Whether X and y are pandas objects, which needs pandas.
+
+    Returns
+    -------
+    Bunch or tuple
+        With ``data``, ``target``, ``feature_names``, ``target_name``, ``frame``
+        and ``DESCR``; or ``(X, y)``.
+
+    Examples
+    --------
+    >>> from skmix.datasets import load_epilepsy
+    >>> load_epilepsy().data.shape
+    (236, 6)
+    """
+    columns, target = _read("epilepsy"), "seizures"
+    del columns["period"]
+    columns["lbase:progabide"] = columns["lbase"] * columns["progabide"]
+    return _deliver(load_epilepsy, columns, target, return_X_y, as_frame)
+
+
+def load_overdispersed(*, return_X_y: bool = False, as_frame: bool = False) -> Any:
+    """Load 20 overdispersed binomial rows.
+
+    The target is the ``proportion`` of successes. X has ``trials`` and ``x``, and
+    no group column: each row is a group.
+
+    From Table 1 of Wang's paper on maximum likelihood for semiparametric mixtures.
+
+    Parameters
+    ----------
+    return_X_y : bool, default=False
+        Whether to return ``(X, y)`` in place of a Bunch.
+    as_frame : bool, default=False
+        Whether X and y are pandas objects, which needs pandas.
+
+    Returns
+    -------
+    Bunch or tuple
+        With ``data``, ``target``, ``feature_names``, ``target_name``, ``frame``
+        and ``DESCR``; or ``(X, y)``.
+
+    Examples
+    --------
+    >>> from skmix.datasets import load_overdispersed
+    >>> load_overdispersed().data.shape
+    (20, 2)
+    """
+    columns, target = _read("overdispersed"), "proportion"
+    columns[target] = columns.pop("successes") / columns["trials"]
+    return _deliver(load_overdispersed, columns, target, return_X_y, as_frame)
+
+
+def _read(name: str) -> dict[str, np.ndarray]:
+    text = (files("skmix.datasets") / "data" / f"{name}.csv").read_text("utf-8")
+    header, *lines = text.splitlines()
+    columns = np.loadtxt(lines, delimiter=",", unpack=True)
+    return {
+        name: column.astype(np.int64) if np.all(column % 1 == 0) else column
+        for name, column in zip(header.split(","), columns, strict=True)
+    }
+
+
+def _deliver(
+    loader: Callable[..., Any],
+    columns: dict[str, np.ndarray],
+    target: str,
+    return_X_y: bool,
+    as_frame: bool,
+) -> Any:
+    response = columns.pop(target)
+    X, y = pack(columns, response, target, as_frame)
+    if return_X_y:
+        return X, y
+    return Bunch(
+        data=X,
+        target=y,
+        feature_names=list(columns),
+        target_name=target,
+        frame=X.assign(**{target: y}) if as_frame else None,
+        DESCR=(inspect.getdoc(loader) or "").partition("\n\nParameters")[0],
+    )

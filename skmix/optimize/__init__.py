@@ -1,0 +1,1 @@
+"""Optimizers that know only a function and its derivatives."""

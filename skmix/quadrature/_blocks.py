@@ -1,0 +1,88 @@
+"""Groups of similar size, laid side by side in arrays that stay in cache."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from skmix._typing import Floats, Ints
+from skmix.quadrature._design import Design
+from skmix.quadrature._effects import RandomDesign, RandomIntercept
+from skmix.quadrature._kernels import Kernel, make_kernel
+from skmix.quadrature._patterns import find_representatives
+
+# Rows in a block: enough to hide NumPy's cost per call.
+_BLOCK_ROWS = 12_000
+# Rows of padding that cost about as much as the calls for one more block, at d = 1.
+_PADDING_ROWS = 2_000
+
+
+@dataclass(frozen=True)
+class Block:
+    """g groups, each padded to n rows with copies of weight 0."""
+
+    fixed: Floats  # (p, n, g)
+    random: RandomDesign
+    offset: Floats  # (n, g)
+    kernel: Kernel
+    counts: Floats  # (g,), the multiple of each group's log-likelihood
+
+    def fixed_predictor(self, coefficients: Floats) -> Floats:
+        """Return the predictor without the random effects, shape (n, g)."""
+        flat = coefficients @ self.fixed.reshape(len(self.fixed), self.offset.size)
+        return flat.reshape(self.offset.shape) + self.offset
+
+    def fixed_sums(self, values: Floats) -> Floats:
+        """Return Σ x v over all rows: (..., n, g) to (..., p)."""
+        flat = values.reshape(*values.shape[:-2], self.offset.size)
+        return flat @ self.fixed.reshape(len(self.fixed), self.offset.size).T
+
+
+def arrange(design: Design) -> tuple[list[Block], Ints]:
+    """Return the blocks, and each group's position in their concatenation."""
+    n_rows = len(design.codes)
+    sizes = np.bincount(design.codes)
+    starts = np.cumsum(sizes) - sizes
+    order = np.sort(design.codes * n_rows + np.arange(n_rows)) % n_rows
+    representatives = find_representatives(design, starts, order)
+    counts = np.bincount(representatives, design.group_weights, minlength=len(sizes))
+
+    groups = np.flatnonzero(counts)
+    groups = groups[np.argsort(-sizes[groups], kind="stable")]
+    blocks = []
+    for part in _partition(sizes[groups], design.random.shape[1]):
+        members = groups[part]
+        ranks = np.arange(sizes[members[0]])[:, None]
+        present = ranks < sizes[members]
+        rows = order[starts[members] + ranks * present]
+        blocks.append(_gather(design, rows, present, counts[members]))
+    positions = np.empty(len(sizes), dtype=np.intp)
+    positions[groups] = np.arange(len(groups))
+    return blocks, positions[representatives]
+
+
+def _partition(sizes: Ints, dimension: int) -> Iterator[slice]:
+    """Cut descending group sizes into runs that are neither too big nor too ragged."""
+    start = 0
+    while start < len(sizes):
+        candidates = sizes[start : start + max(_BLOCK_ROWS // sizes[start], 1)]
+        padding = np.cumsum(sizes[start] - candidates)
+        stop = start + np.count_nonzero(padding <= _PADDING_ROWS / dimension**2)
+        yield slice(start, stop)
+        start = int(stop)
+
+
+def _gather(design: Design, rows: Ints, present: np.ndarray, counts: Floats) -> Block:
+    def columns(matrix: Floats) -> Floats:
+        return np.ascontiguousarray(matrix.take(rows, axis=0).transpose(2, 0, 1))
+
+    random = columns(design.random)
+    ones = len(random) == 1 and np.all(random == 1)
+    weights = design.row_weights[rows] * present
+    return Block(
+        fixed=columns(design.fixed),
+        random=RandomIntercept(len(rows)) if ones else RandomDesign(random),
+        offset=design.offset[rows],
+        kernel=make_kernel(design.family, design.y[rows], weights),
+        counts=counts,
+    )

@@ -1,0 +1,26 @@
+"""The scaled arrays on which a quadrature likelihood is built."""
+
+from dataclasses import dataclass
+
+from skmix._families import Family
+from skmix._typing import Floats, Ints
+
+
+@dataclass(frozen=True)
+class Design:
+    """Rows in any order, with the predictor ``offset + fixed @ β + random @ u``."""
+
+    family: Family
+    fixed: Floats  # (n_rows, p)
+    random: Floats  # (n_rows, d)
+    offset: Floats  # (n_rows,)
+    y: Floats  # (n_rows,)
+    row_weights: Floats  # (n_rows,), inside each group's integral
+    codes: Ints  # (n_rows,), each row's group; no group is empty
+    group_weights: Floats  # (n_groups,), outside it
+    penalty: Floats  # (p, p): βᵀ penalty β / 2 is taken off the log-likelihood
+
+    @property
+    def weights(self) -> Floats:
+        """Each row's frequency."""
+        return self.row_weights * self.group_weights[self.codes]

@@ -1,0 +1,139 @@
+"""From a design to a fitted model: the start, the search and the covariance."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from skmix._estimator.glm import Separation, start_logistic
+from skmix._threads import thread_map
+from skmix._typing import Floats
+from skmix.optimize._quasi_newton import FLAT, Search
+from skmix.quadrature._covariance import Structure
+from skmix.quadrature._design import Design
+from skmix.quadrature._likelihood import Likelihood
+from skmix.quadrature._posterior import Posterior, find_posterior
+from skmix.quadrature._search import Searcher, Settings
+
+# A unit normal effect flattens the population's logit curve by about this factor.
+_ATTENUATION = 1.16
+# The search sees a separated row at this margin, where it is certain...
+_INFINITE_MARGIN = 300.0
+# ...and the reported coefficients give it at least these log odds.
+_REPORTED_MARGIN = 20.0
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A maximum of the likelihood, in the solver's units."""
+
+    structure: Structure
+    coefficients: Floats  # (p,)
+    factor: Floats  # (d, d)
+    covariance: Floats  # of the coefficients and the free entries of Λ
+    flat: Floats  # (p + s, k): directions that the covariance had to leave out
+    posterior: Posterior
+    log_likelihood: float
+    n_points: int
+    enough_points: bool | None  # None if that was not judged
+    n_iter: int
+    decrement: float
+    converged: bool
+    separation: Separation | None
+
+
+def fit_design(
+    design: Design,
+    structure: Structure,
+    settings: Settings,
+    warm_start: tuple[Floats, Floats] | None,
+    n_jobs: int | None,
+) -> Fit:
+    """Maximise the likelihood, from the GLM or from a better warm start."""
+    start, separation = start_logistic(
+        design.fixed, design.offset, design.y, design.weights, design.penalty
+    )
+    searched, basis = design, np.eye(len(start))
+    if separation is not None:
+        searched, basis = _at_infinity(design, separation), separation.determined
+        if separation.rows.all():
+            structure = replace(structure, kind="none")
+    if structure.kind == "none":
+        settings = replace(settings, n_points=1)
+    else:
+        start = start * _ATTENUATION
+    starts = [(start, np.eye(structure.dimension) / np.sqrt(structure.dimension))]
+    starts += [] if warm_start is None else [warm_start]
+
+    with thread_map(n_jobs) as mapper:
+        likelihood = Likelihood(searched, structure, 1, mapper)
+        search, enough_points = Searcher(likelihood, settings).run(
+            [likelihood.join(start @ basis, factor) for start, factor in starts]
+        )
+        posterior = find_posterior(likelihood, search.point.x)
+
+    reduced, factor = likelihood.split(search.point.x)
+    coefficients = basis @ reduced
+    penalty = 0.5 * coefficients @ design.penalty @ coefficients
+    if separation is not None:
+        coefficients = _far_enough(design, separation, coefficients, factor)
+    covariance, flat = _invert(search, basis, structure, factor)
+    return Fit(
+        structure=structure,
+        coefficients=coefficients,
+        factor=factor,
+        covariance=covariance,
+        flat=flat,
+        posterior=posterior,
+        log_likelihood=search.point.value + float(penalty),
+        n_points=likelihood.n_points,
+        enough_points=enough_points,
+        n_iter=search.n_iter,
+        decrement=search.decrement,
+        converged=search.converged,
+        separation=separation,
+    )
+
+
+def _at_infinity(design: Design, separation: Separation) -> Design:
+    """Return the limit along the separating direction, whose maximum is finite."""
+    fixed = design.fixed @ separation.determined
+    fixed[separation.rows] = 0
+    certain = _INFINITE_MARGIN * (2 * design.y - 1)
+    return replace(
+        design,
+        fixed=fixed,
+        random=design.random * ~separation.rows[:, None],
+        offset=np.where(separation.rows, certain, design.offset),
+        penalty=np.zeros((fixed.shape[1],) * 2),
+    )
+
+
+def _far_enough(
+    design: Design, separation: Separation, coefficients: Floats, factor: Floats
+) -> Floats:
+    """Go along the separating direction until the likelihood has stopped changing."""
+    rows = separation.rows
+    signs = 2 * design.y[rows] - 1
+    margins = signs * (design.offset[rows] + design.fixed[rows] @ coefficients)
+    sd = np.linalg.norm(design.random[rows] @ factor, axis=1)
+    # The random effect costs sd**2 / 2 of the log odds, or its own far quantile.
+    needed = _REPORTED_MARGIN + sd * np.minimum(sd / 2, 6.5)
+    gains = signs * (design.fixed[rows] @ separation.direction)
+    return coefficients + np.max((needed - margins) / gains) * separation.direction
+
+
+def _invert(
+    search: Search, basis: Floats, structure: Structure, factor: Floats
+) -> tuple[Floats, Floats]:
+    """Invert the information off the boundary; return also its flat directions."""
+    (p, searched), interior = basis.shape, structure.interior(factor)
+    free = np.r_[np.ones(searched, dtype=bool), interior]
+    embedding = np.zeros((p + len(interior), len(free)))
+    embedding[:p, :searched], embedding[p:, searched:] = basis, np.eye(len(interior))
+    information = np.nan_to_num(search.information[free][:, free])
+    values, vectors = np.linalg.eigh(information)
+    curved = values > FLAT * values.max(initial=0)
+    vectors = embedding[:, free] @ vectors
+    return (vectors[:, curved] / values[curved]) @ vectors[:, curved].T, vectors[
+        :, ~curved
+    ]

@@ -1,0 +1,55 @@
+"""The exact gradient of the quadrature approximation (Stringer, section 3.1).
+
+The approximation depends on the parameters directly, through the Cholesky factor
+that shapes the nodes, and through the mode that centres them. Reverse mode takes
+these in turn, and needs from the nodes only the averages E[f'] and E[f' z] of each
+row. With the symbols of `_modes`, R = ΛS and a bar for an adjoint:
+
+1. At fixed nodes, η̄ = E[f'], and Sᵀ S̄ = B = Rᵀ Σ z E[f' zᵀ] - Sᵀ E[b zᵀ] + I.
+2. Through S (Smith's rule in closed form), H̄ = -S C Sᵀ, where C is half the
+   symmetric matrix with B's upper triangle. H moves with f'', which adds
+   t = f''' zᵀ R C Rᵀ z to η̄.
+3. Through b̂, by implicit differentiation of h'(b̂) = 0: with a = H⁻¹ b̄, this
+   adds f'' zᵀΛa to η̄.
+"""
+
+from skmix._typing import Floats
+from skmix.quadrature._blocks import Block
+from skmix.quadrature._modes import Peak
+from skmix.quadrature._nodes import Expectations
+from skmix.quadrature._stacked import identity, mirror_upper, product, transpose
+
+
+def block_gradient(
+    block: Block, factor: Floats, peak: Peak, averages: Expectations
+) -> tuple[Floats, Floats]:
+    """Return the gradient in the coefficients, (p,), and in all of Λ, (d, d)."""
+    random, modes, root = block.random, peak.modes, peak.root
+    first, second, third = peak.derivatives
+    reach = product(factor, root)
+    sums = random.gather(averages.slopes)
+    # E[b [1, z]ᵀ]
+    effects = modes * averages.moments[:1] + product(root, averages.moments[1:])
+
+    shape_adjoint = 0.5 * mirror_upper(
+        product(transpose(reach), sums[:, 1:])
+        - product(transpose(root), effects[:, 1:])
+        + identity(len(factor))
+    )
+    shaped = product(reach, shape_adjoint)
+    eta_adjoint = third * random.spread_quadratic(product(shaped, transpose(reach)))
+    eta_adjoint += averages.slopes[0]
+
+    pull = random.gather(eta_adjoint[None])
+    mode_adjoint = product(transpose(factor), pull) - effects[:, :1]
+    response = product(root, product(transpose(root), mode_adjoint))
+    shift = product(factor, response)
+    eta_adjoint += second * random.spread(shift)[0]
+
+    factor_adjoint = (
+        (pull + product(peak.curvature, shift)) * transpose(modes)
+        + product(sums[:, 1:] + 2 * product(peak.curvature, shaped), transpose(root))
+        + random.gather(first[None]) * transpose(response)
+    )
+    eta_adjoint *= block.counts
+    return block.fixed_sums(eta_adjoint), factor_adjoint @ block.counts

@@ -1,0 +1,103 @@
+"""The inner optimisation: each group's mode, and the curvature there.
+
+The random effect is u = Λb with b standard normal, so a group's log integrand is
+
+    h(b) = Σ f(η₀ + zᵀΛb) - |b|²/2,    with    H = -h'' = I - Λᵀ (Σ f'' zzᵀ) Λ.
+
+Unlike Stringer's precision parameters, Λ reaches a singular covariance at an
+ordinary point. Λ is upper triangular, which leaves the nodes where his are.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from skmix._typing import Floats
+from skmix.quadrature._blocks import Block
+from skmix.quadrature._stacked import (
+    identity,
+    inverse_root,
+    product,
+    squared_norm,
+    transpose,
+)
+
+_MAX_ITER = 200
+# Newton's method squares its error, so after a step that moves no predictor by more
+# than this, the modes are good to about 1e-12.
+_LAST_STEP = 1e-6
+# When |f'''| <= |f''|, a Newton step that moves no predictor further must raise h.
+_SAFE_STEP = 1.0
+_SUFFICIENT_INCREASE = 0.1
+
+
+@dataclass(frozen=True)
+class Peak:
+    """The second-order picture of h at the modes of a block."""
+
+    modes: Floats  # (d, 1, g): b̂
+    root: Floats  # (d, d, g): S = L⁻ᵀ, where H = LLᵀ
+    height: Floats  # (g,): h(b̂)
+    eta: Floats  # (n, g)
+    derivatives: list[Floats]  # f', f'' and f''' at eta
+    curvature: Floats  # (d, d, g): Σ f'' zzᵀ
+
+
+def find_peak(
+    block: Block, coefficients: Floats, factor: Floats, modes: Floats
+) -> Peak | None:
+    """Run Newton's method from ``modes``; return None if it fails."""
+    random, kernel = block.random, block.kernel
+    eta = block.fixed_predictor(coefficients)
+    eta += random.spread(product(factor, modes))[0]
+    for _ in range(_MAX_ITER):
+        first, second = kernel.derivatives(eta, 2)
+        root = _root(factor, random.gather_quadratic(second))
+        gradient = product(transpose(factor), random.gather(first[None])) - modes
+        whitened = product(transpose(root), gradient)
+        step = product(root, whitened)
+        change = random.spread(product(factor, step))[0]
+        largest = np.abs(change).max()
+        if not np.isfinite(largest):
+            return None
+        if largest > _SAFE_STEP:
+            length = _backtrack(block, eta, change, modes, step, squared_norm(whitened))
+            step, change = length * step, length * change
+        modes = modes + step
+        eta += change
+        if largest < _LAST_STEP:
+            derivatives = kernel.derivatives(eta, 3)
+            curvature = random.gather_quadratic(derivatives[1])
+            root, height = _root(factor, curvature), _height(block, eta, modes)
+            return Peak(modes, root, height, eta, derivatives, curvature)
+    return None
+
+
+def _root(factor: Floats, curvature: Floats) -> Floats:
+    scaled = product(transpose(factor), curvature, factor)
+    return inverse_root(identity(len(factor)) - scaled)
+
+
+def _height(block: Block, eta: Floats, modes: Floats) -> Floats:
+    return block.kernel.log_density(eta) - 0.5 * squared_norm(modes)
+
+
+def _backtrack(
+    block: Block,
+    eta: Floats,
+    change: Floats,
+    modes: Floats,
+    step: Floats,
+    slope: Floats,
+) -> Floats:
+    """Halve each group's step until it is safe or raises h enough."""
+    reach = np.abs(change).max(axis=0)
+    height = _height(block, eta, modes)
+    length = np.ones(len(reach))
+    while True:
+        gain = _height(block, eta + length * change, modes + length * step) - height
+        enough = gain >= _SUFFICIENT_INCREASE * length * slope
+        shorten = ~enough & (length * reach > _SAFE_STEP)
+        if not shorten.any():
+            return length
+        length[shorten] /= 2

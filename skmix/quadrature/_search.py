@@ -1,0 +1,127 @@
+"""The outer search, with a given number of nodes or with enough of them.
+
+Stringer leaves the choice of the node count open. Here the count climbs a ladder,
+each fit starting from the last, until a fit differs from the one below it by less
+than 0.01 in log-likelihood and by less than 0.01 in the norm of the information.
+The latter bounds the move of every estimate, on any scale, by 1% of its standard
+error. The finer of the two fits is kept.
+"""
+
+from bisect import bisect_right
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from skmix._typing import Floats
+from skmix.optimize._quasi_newton import (
+    Point,
+    Search,
+    ascend,
+    maximize,
+    positive_definite,
+)
+from skmix.quadrature._likelihood import Likelihood
+from skmix.quadrature._rule import ladder
+
+_SETTLED = 0.01
+# Fits on the way up need only be a tenth as exact as the test that compares them.
+_RUNG_TOL = (_SETTLED / 10) ** 2
+_RUNG_ITER = 30
+
+
+@dataclass(frozen=True)
+class Settings:
+    """How to search; ``n_points`` is None for the automatic choice."""
+
+    n_points: int | None
+    tol: float
+    max_iter: int
+    verbose: int = 0
+    expected_points: int = 0  # what an earlier fit needed
+
+
+class Searcher:
+    """One fit's search, with its budget of iterations."""
+
+    def __init__(self, likelihood: Likelihood, settings: Settings) -> None:
+        self._likelihood, self._settings = likelihood, settings
+        self._n_iter = 0
+
+    def run(self, starts: list[Floats]) -> tuple[Search, bool | None]:
+        """Search from the best start, and tell whether the node count sufficed.
+
+        The likelihood is left at the node count of the result.
+        """
+        likelihood = self._likelihood
+        rungs = self._rungs()
+        likelihood.n_points = rungs[0]
+        point = max(map(likelihood.evaluate, starts), key=lambda start: start.value)
+        if not np.isfinite(point.value):
+            raise ValueError(
+                "The likelihood is not finite at the starting values. Check the scale "
+                "of the offset and of sample_weight."
+            )
+        information = likelihood.rough_information(point)
+        if self._settings.n_points is not None:
+            return self._finish(point, information), None
+
+        search = self._climb(point, information)
+        for n_points in rungs[1:]:
+            coarse, likelihood.n_points = search.point, n_points
+            search = self._climb(likelihood.evaluate(coarse.x), search.information)
+            if _agree(coarse, search) or self._exhausted or n_points == rungs[-1]:
+                search = self._finish(search.point, search.information)
+                if _agree(coarse, search):
+                    return search, True
+                if self._exhausted or n_points == rungs[-1]:
+                    return search, None if self._exhausted else False
+        return self._finish(search.point, search.information), False
+
+    def _rungs(self) -> list[int]:
+        if self._settings.n_points is not None:
+            return [self._settings.n_points]
+        rungs = ladder(self._likelihood.structure.dimension)
+        # The coarsest rules mislead, and serve only where little else is affordable.
+        first = min(max(len(rungs) - 3, 0), 2)
+        below_expected = bisect_right(rungs, self._settings.expected_points) - 2
+        return rungs[max(first, below_expected) :]
+
+    @property
+    def _exhausted(self) -> bool:
+        return self._n_iter >= self._settings.max_iter
+
+    def _climb(self, point: Point, information: Floats) -> Search:
+        budget = min(self._settings.max_iter - self._n_iter, _RUNG_ITER)
+        return ascend(
+            self._likelihood,
+            point,
+            information,
+            tol=_RUNG_TOL,
+            max_iter=budget,
+            report=self._report,
+        )
+
+    def _finish(self, point: Point, information: Floats) -> Search:
+        search = maximize(
+            self._likelihood,
+            point,
+            information,
+            tol=self._settings.tol,
+            max_iter=self._settings.max_iter - self._n_iter,
+            report=self._report,
+        )
+        return replace(search, n_iter=self._n_iter)
+
+    def _report(self, point: Point, decrement: float) -> None:
+        self._n_iter += 1
+        if self._settings.verbose:
+            print(
+                f"iteration {self._n_iter:3d}  points {self._likelihood.n_points:3d}  "
+                f"objective {point.value:.6f}  decrement {decrement:.2e}"
+            )
+
+
+def _agree(coarse: Point, fine: Search) -> bool:
+    move = fine.point.x - coarse.x
+    distance = np.sqrt(move @ positive_definite(fine.information) @ move)
+    return bool(distance < _SETTLED and abs(fine.point.value - coarse.value) < _SETTLED)
