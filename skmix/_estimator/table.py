@@ -28,6 +28,7 @@ class Table:
         if not isinstance(self._data, nw.DataFrame) or 0 in self._data.shape:
             X = self._data = _as_array(X, estimator)
         validate_data(estimator, X, reset=reset, skip_check_array=True)
+        self._keys = getattr(self._data, "columns", [])
         self.n_rows, n_columns = self._data.shape
         self.names: list[str] = list(
             getattr(estimator, "feature_names_in_", (f"x{i}" for i in range(n_columns)))
@@ -36,7 +37,7 @@ class Table:
     def labels(self, position: int) -> Labels:
         """Return a column as group labels."""
         source = f"The group column '{self.names[position]}'"
-        return read_labels(self._data[:, position], source)
+        return read_labels(self._column(position), source)
 
     def numbers(self, positions: Sequence[int]) -> Floats:
         """Return a finite copy of some columns, shape ``(n_rows, len(positions))``."""
@@ -57,8 +58,13 @@ class Table:
             )
         return values
 
+    def _column(self, position: int) -> Any:
+        if isinstance(self._data, np.ndarray):
+            return self._data[:, position]
+        return self._data.get_column(self._keys[position])
+
     def _as_numbers(self, position: int) -> Floats:
-        column = self._data[:, position]
+        column = self._column(position)
         if isinstance(column, nw.Series):
             if column.dtype in _NOT_NUMBERS:
                 raise self._not_numbers(position, f"it has type {column.dtype}")

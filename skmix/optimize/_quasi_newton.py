@@ -110,6 +110,11 @@ def ascend(
     information = positive_definite(information)
     n_iter = 0
     while True:
+        try:
+            np.linalg.cholesky(information)
+        except np.linalg.LinAlgError:  # rounding, after updates along a flat direction
+            information = positive_definite(information)
+            continue
         step = np.linalg.solve(information, point.gradient)
         decrement = float(step @ point.gradient)
         if decrement < tol or n_iter >= max_iter:
@@ -167,12 +172,11 @@ def _damped_bfgs_update(information: Floats, old: Point, new: Point) -> Floats:
     if measured < 0.2 * predicted:
         share = 0.8 * predicted / (predicted - measured)
         observed = share * observed + (1 - share) * expected
-    updated = (
+    return (
         information
         - np.outer(expected, expected / predicted)
         + np.outer(observed, observed / (step @ observed))
     )
-    return positive_definite(updated)
 
 
 def _leave_saddle(

@@ -69,7 +69,7 @@ def fit_design(
         search, enough_points = Searcher(likelihood, settings).run(
             [likelihood.join(start @ basis, factor) for start, factor in starts]
         )
-        posterior = find_posterior(likelihood, search.point.x)
+        posterior = find_posterior(likelihood, search.point)
 
     reduced, factor = likelihood.split(search.point.x)
     coefficients = basis @ reduced

@@ -5,7 +5,7 @@ The vector holds the p coefficients, then the free entries of Λ.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -28,20 +28,29 @@ _LONGEST_DIFFERENCE = 1e-4
 # to this relative error, which is half as much in a standard error.
 _N_PROBES = 2
 _LOUIS_TOLERANCE = 3e-4
-# Points in each dimension that make Louis's identity a usable guess.
-_ROUGH_POINTS = 3
-_ROUGH_NODES = 20_000
+# Louis's identity needs this many points in each dimension to see any variance. As a
+# guess it may use no more nodes than the second figure.
+_LOUIS_POINTS = 3
+_ROUGH_NODES = 400
 
 _Result = TypeVar("_Result")
 
 
 @dataclass(frozen=True)
+class Integrals:
+    """One block at one point: its peaks, and what the rule made of them."""
+
+    peak: Peak
+    log_likelihood: Floats  # (g,)
+    moments: Floats  # as in `Expectations`
+
+
+@dataclass(frozen=True)
 class Evaluation(Point):
-    """A point, with what each block's groups looked like there."""
+    """A point with a finite value, and the integrals behind it."""
 
     n_points: int
-    modes: list[Floats]
-    integrals: list[Floats]
+    integrals: list[Integrals]
 
 
 class Likelihood:
@@ -77,68 +86,66 @@ class Likelihood:
 
     def evaluate(self, x: Floats) -> Point:
         """Return the value and the exact gradient; -inf if they cannot be had."""
-
-        def visit(block: Block, factor: Floats, peak: Peak) -> tuple[Floats, ...]:
-            averages = integrate(block, factor, peak, self.n_points)
-            gradient = block_gradient(block, factor, peak, averages)
-            return peak.modes, averages.log_likelihood, self.join(*gradient)
-
-        results = self.at_peaks(x, visit)
-        if results is not None:
-            modes, integrals, gradients = map(list, zip(*results, strict=True))
-            p = len(self.penalty)
-            shrinkage = self.penalty @ x[:p]
-            value = sum(
-                b.counts @ i for b, i in zip(self.blocks, integrals, strict=True)
-            )
-            value = float(value - 0.5 * shrinkage @ x[:p])
-            gradient = np.sum(gradients, axis=0)
-            gradient[:p] -= shrinkage
-            if np.isfinite(value) and np.isfinite(gradient).all():
-                self._modes = modes
-                return Evaluation(x, value, gradient, self.n_points, modes, integrals)
-        return Point(x, -np.inf, np.zeros(len(x)))
-
-    def at_peaks(
-        self, x: Floats, visit: Callable[[Block, Floats, Peak], _Result]
-    ) -> list[_Result] | None:
-        """Find each block's peaks and visit them; None if a search fails."""
         coefficients, factor = self.split(x)
         shared = factor[:, :, None]
 
-        def task(block: Block, modes: Floats) -> _Result | None:
-            # Overflow is part of the kernels' arithmetic; results are checked instead.
-            with np.errstate(all="ignore"):
-                peak = find_peak(block, coefficients, shared, modes)
-                return None if peak is None else visit(block, shared, peak)
+        def visit(block: Block, modes: Floats) -> tuple[Integrals, float, Floats] | None:
+            peak = find_peak(block, coefficients, shared, modes)
+            if peak is None:
+                return None
+            averages = integrate(block, shared, peak, self.n_points)
+            return (
+                Integrals(peak, averages.log_likelihood, averages.moments),
+                float(block.counts @ averages.log_likelihood),
+                self.join(*block_gradient(block, shared, peak, averages)),
+            )
 
-        results = list(self._mapper(task, self.blocks, self._modes))
-        return None if any(result is None for result in results) else results
+        results = [r for r in self._map(visit, self._modes) if r is not None]
+        if len(results) == len(self.blocks):
+            integrals, values, gradients = zip(*results, strict=True)
+            shrinkage = self.penalty @ coefficients
+            value = sum(values) - 0.5 * float(shrinkage @ coefficients)
+            gradient = sum(gradients[1:], gradients[0])
+            gradient[: len(shrinkage)] -= shrinkage
+            if np.isfinite(value + gradient.sum()):
+                self._modes = [block.peak.modes for block in integrals]
+                return Evaluation(x, value, gradient, self.n_points, list(integrals))
+        return Point(x, -np.inf, np.zeros(len(x)))
+
+    def revisit(
+        self, point: Evaluation, visit: Callable[[Block, Floats, Integrals], _Result]
+    ) -> list[_Result]:
+        """Call ``visit`` with each block, Λ and the block's integrals at a point."""
+        shared = self.split(point.x)[1][:, :, None]
+        return self._map(lambda block, seen: visit(block, shared, seen), point.integrals)
+
+    def _map(self, task: Callable[[Block, Any], _Result], items: list) -> list[_Result]:
+        # Overflow is part of the kernels' arithmetic; results are checked instead.
+        quiet = np.errstate(all="ignore")(task)
+        return list(self._mapper(quiet, self.blocks, items))
 
     def louis_information(self, point: Point, n_points: int) -> Floats:
         """Return the information by Louis's identity with ``n_points``."""
+        if not isinstance(point, Evaluation):
+            return np.full((len(point.x),) * 2, np.nan)
         rule = product_rule(n_points, self.structure.dimension)
-        known = {}
-        if isinstance(point, Evaluation):
-            self._modes = point.modes
-            if point.n_points == n_points:
-                known = dict(zip(map(id, self.blocks), point.integrals, strict=True))
 
-        def visit(block: Block, factor: Floats, peak: Peak) -> Floats:
-            nodes = Nodes(block, factor, peak, rule)
-            integrals = known[id(block)] if known else nodes.integrate().log_likelihood
-            return block_information(nodes, integrals, self.structure)
+        def visit(block: Block, factor: Floats, seen: Integrals) -> Floats:
+            nodes = Nodes(block, factor, seen.peak, rule)
+            known = seen if n_points == point.n_points else nodes.integrate()
+            return block_information(nodes, known.log_likelihood, self.structure)
 
         p = len(self.penalty)
-        failed = [np.full((len(point.x),) * 2, np.nan)]
-        information = np.sum(self.at_peaks(point.x, visit) or failed, axis=0)
+        information = np.sum(self.revisit(point, visit), axis=0)
         information[:p, :p] += self.penalty
         return information
 
-    def rough_information(self, point: Point) -> Floats:
-        """Return a cheap guess at the information."""
-        affordable = ladder(self.structure.dimension, _ROUGH_NODES)[-1]
-        return self.louis_information(point, min(_ROUGH_POINTS, affordable))
+    def rough_information(self, point: Point, n_points: int = _LOUIS_POINTS) -> Floats:
+        """Return a cheap guess at the information, from at most ``n_points``."""
+        dimension = self.structure.dimension
+        fewest = min(_LOUIS_POINTS, ladder(dimension)[-1])
+        affordable = min(n_points, ladder(dimension, _ROUGH_NODES)[-1])
+        return self.louis_information(point, max(fewest, affordable))
 
     def information(self, point: Point) -> Floats:
         """Return minus the Hessian of the approximation itself.
@@ -147,18 +154,18 @@ class Likelihood:
         Louis's information makes orthonormal. If the first few confirm that matrix,
         it is returned and the other directions are spared.
         """
-        if self.n_points < _ROUGH_POINTS:
+        if self.structure.kind == "none":
+            return self.louis_information(point, 1)
+        if self.n_points < _LOUIS_POINTS:
             louis = self.rough_information(point)
         else:
             louis = self.louis_information(point, self.n_points)
-        if self.structure.kind == "none":
-            return louis
         values, vectors = spectrum(louis)
         whitening = (vectors / np.sqrt(values)) @ vectors.T
         directions = whitening @ _probing_basis(len(louis), len(self.penalty))
         columns = np.empty_like(louis)
         for j, direction in enumerate(directions.T):
-            if j == _N_PROBES and self.n_points >= _ROUGH_POINTS:
+            if j == _N_PROBES and self.n_points >= _LOUIS_POINTS:
                 error = whitening @ (columns[:, :j] - louis @ directions[:, :j])
                 # A generic unit vector sees 1 / sqrt(size) of an error's norm.
                 if np.linalg.norm(error) * np.sqrt(len(louis) / j) < _LOUIS_TOLERANCE:

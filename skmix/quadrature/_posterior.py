@@ -7,14 +7,15 @@ import numpy as np
 from skmix._estimator.state import record
 from skmix._typing import Floats
 from skmix.quadrature._blocks import Block
-from skmix.quadrature._likelihood import Likelihood, integrate
-from skmix.quadrature._modes import Peak
+from skmix.quadrature._likelihood import Evaluation, Integrals, Likelihood, integrate
+from skmix.optimize._quasi_newton import Point
 from skmix.quadrature._rule import ladder
-from skmix.quadrature._stacked import product, transpose
+from skmix.quadrature._stacked import identity, product, transpose
 
 # Nodes are added until no moment moves by this much, in the Laplace fit's SDs. The
 # error of the finer rule is then several times smaller.
 _TOLERANCE = 2e-3
+_FEWEST_POINTS = 5
 _MAX_NODES = 20_000
 
 
@@ -28,42 +29,33 @@ class Posterior:
     covariances: Floats  # (n_groups, d, d)
 
 
-def find_posterior(likelihood: Likelihood, x: Floats) -> Posterior:
+def find_posterior(likelihood: Likelihood, point: Point) -> Posterior:
     """Integrate to convergence, however few nodes the fit itself used."""
-    affordable = ladder(likelihood.structure.dimension, _MAX_NODES)
-    first = min(max(likelihood.n_points, 5), affordable[-1])
-    rungs = affordable[max(np.searchsorted(affordable, first, "right") - 2, 0) :]
+    assert isinstance(point, Evaluation)
+    rungs = ladder(likelihood.structure.dimension, _MAX_NODES)[1:]
+    # The fit's own rule may already do, which a cheaper one can confirm.
+    check = [k for k in rungs if _FEWEST_POINTS <= k < point.n_points][-1:]
+    finer = [k for k in rungs if k > point.n_points]
 
-    def visit(block: Block, factor: Floats, peak: Peak) -> list[Floats]:
-        mean, covariance = _standardised_moments(block, factor, peak, rungs)
-        reach = product(factor, peak.root)
-        modes = product(factor, peak.modes)
+    def visit(block: Block, factor: Floats, seen: Integrals) -> list[Floats]:
+        peak, moments = seen.peak, seen.moments
+        if point.n_points == 1:  # Laplace takes z as standard normal
+            moments = identity(len(moments)) * moments[0, 0]
+        for n_points in check + finer if factor.any() else []:
+            other = integrate(block, factor, peak, n_points).moments
+            settled = np.abs(moments - other).max() < _TOLERANCE
+            moments = other if n_points > point.n_points else moments
+            if settled and n_points >= _FEWEST_POINTS:
+                break
+        mean = moments[1:, :1]
+        covariance = moments[1:, 1:] - mean * transpose(mean)
+        reach, modes = product(factor, peak.root), product(factor, peak.modes)
         means = modes + product(reach, mean)
         return [modes[:, 0], means[:, 0], product(reach, covariance, transpose(reach))]
 
-    results = likelihood.at_peaks(x, visit)
-    assert results is not None  # the fit has been evaluated here
     return Posterior(
         *(
             np.moveaxis(np.concatenate(parts, axis=-1), -1, 0)[likelihood.positions]
-            for parts in zip(*results, strict=True)
+            for parts in zip(*likelihood.revisit(point, visit), strict=True)
         )
     )
-
-
-def _standardised_moments(
-    block: Block, factor: Floats, peak: Peak, rungs: list[int]
-) -> tuple[Floats, Floats]:
-    """Return the mean and covariance of z, which Laplace takes as 0 and I."""
-    width = 1 + len(factor)
-    moments = np.repeat(np.eye(width)[:, :, None], len(peak.height), axis=2)
-    if factor.any():
-        for rung, n_points in enumerate(k for k in rungs if k > 1):
-            previous, moments = (
-                moments,
-                integrate(block, factor, peak, n_points).moments,
-            )
-            if rung and np.abs(moments - previous).max() < _TOLERANCE:
-                break
-    mean = moments[1:, :1]
-    return mean, moments[1:, 1:] - mean * transpose(mean)

@@ -27,6 +27,11 @@ _SETTLED = 0.01
 # Fits on the way up need only be a tenth as exact as the test that compares them.
 _RUNG_TOL = (_SETTLED / 10) ** 2
 _RUNG_ITER = 30
+# Until the decrement is below _NEAR, a rule of more than _CHEAP_NODES gives way to
+# one of _APPROACH_POINTS.
+_NEAR = 1.0
+_CHEAP_NODES = 60
+_APPROACH_POINTS = 7
 
 
 @dataclass(frozen=True)
@@ -54,14 +59,7 @@ class Searcher:
         """
         likelihood = self._likelihood
         rungs = self._rungs()
-        likelihood.n_points = rungs[0]
-        point = max(map(likelihood.evaluate, starts), key=lambda start: start.value)
-        if not np.isfinite(point.value):
-            raise ValueError(
-                "The likelihood is not finite at the starting values. Check the scale "
-                "of the offset and of sample_weight."
-            )
-        information = likelihood.rough_information(point)
+        point, information = self._approach(starts, rungs[0])
         if self._settings.n_points is not None:
             return self._finish(point, information), None
 
@@ -77,6 +75,29 @@ class Searcher:
                     return search, None if self._exhausted else False
         return self._finish(search.point, search.information), False
 
+    def _approach(self, starts: list[Floats], n_points: int) -> tuple[Point, Floats]:
+        """Get within a standard error or so of the maximum, at little cost."""
+        likelihood = self._likelihood
+        cheap = n_points**likelihood.structure.dimension <= _CHEAP_NODES
+        coarse = min(n_points, _APPROACH_POINTS)
+        likelihood.n_points = n_points if cheap or len(starts) > 1 else coarse
+        point = max(map(likelihood.evaluate, starts), key=lambda start: start.value)
+        if not np.isfinite(point.value):
+            raise ValueError(
+                "The likelihood is not finite at the starting values. Check the scale "
+                "of the offset and of sample_weight."
+            )
+        search = self._climb(point, likelihood.rough_information(point), _NEAR)
+        point, information = search.point, search.information
+        if search.n_iter > 2:
+            # After a long way, BFGS remembers curvatures that no longer hold.
+            information = likelihood.rough_information(point, _APPROACH_POINTS)
+        if likelihood.n_points != n_points:
+            search = self._climb(point, information, _NEAR / 100)
+            likelihood.n_points = n_points
+            point, information = likelihood.evaluate(search.point.x), search.information
+        return point, information
+
     def _rungs(self) -> list[int]:
         if self._settings.n_points is not None:
             return [self._settings.n_points]
@@ -90,13 +111,13 @@ class Searcher:
     def _exhausted(self) -> bool:
         return self._n_iter >= self._settings.max_iter
 
-    def _climb(self, point: Point, information: Floats) -> Search:
+    def _climb(self, point: Point, information: Floats, tol: float = _RUNG_TOL) -> Search:
         budget = min(self._settings.max_iter - self._n_iter, _RUNG_ITER)
         return ascend(
             self._likelihood,
             point,
             information,
-            tol=_RUNG_TOL,
+            tol=tol,
             max_iter=budget,
             report=self._report,
         )
