@@ -47,7 +47,10 @@ def python_peer(name):
 def r_peer(package):
     """Tell whether R has a package, and say so if it has not."""
     command = ["Rscript", "-e", f"library({package})"]
-    if shutil.which("Rscript") and not subprocess.run(command, capture_output=True).returncode:
+    if (
+        shutil.which("Rscript")
+        and not subprocess.run(command, capture_output=True).returncode
+    ):
         return True
     print(f"R with {package} is not installed, and is left out.")
     return False

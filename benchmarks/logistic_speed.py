@@ -78,7 +78,9 @@ def time_glmm(glmm, work, n_points):
     data = {name: column.to_numpy() for name, column in work.frame.items()}
     data[work.X.columns[0]] = pd.Categorical(work.X.iloc[:, 0].astype(str))
     with warnings.catch_warnings(action="ignore"):
-        fit, seconds = timed(lambda: glmm.fit(data, work.formula, "binomial", nagq=n_points))
+        fit, seconds = timed(
+            lambda: glmm.fit(data, work.formula, "binomial", nagq=n_points)
+        )
     return fit.loglik, seconds
 
 
@@ -106,7 +108,9 @@ def compare(work, n_points, glmm, lme4):
         peers["lme4"] = time_lme4(work, n_points)
     for name, (log_likelihood, theirs) in peers.items():
         row[name] = f"{theirs / seconds:.1f}x"
-        row[f"Log-likelihood above {name}"] = f"{model.log_likelihood_ - log_likelihood:.0e}"
+        row[f"Log-likelihood above {name}"] = (
+            f"{model.log_likelihood_ - log_likelihood:.0e}"
+        )
     return row
 
 

@@ -31,5 +31,5 @@ def triangular_factor(matrix: Floats, weights: Floats) -> Floats:
     for start in range(0, n_rows, step):
         rows = slice(start, start + step)
         chunk = matrix[rows] * np.sqrt(weights[rows, None])
-        factor = np.linalg.qr(np.vstack([factor, chunk]), mode="r")
+        factor = np.asarray(np.linalg.qr(np.vstack([factor, chunk]), mode="r"))
     return factor

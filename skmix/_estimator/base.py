@@ -1,9 +1,10 @@
 """The base of every estimator: reading input, publishing a fit, and reporting it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from dataclasses import replace
+from typing import Any, TypeAlias
 
 import numpy as np
 from sklearn.base import BaseEstimator
@@ -26,6 +27,8 @@ from skmix.exceptions import GroupsWarning
 from skmix.intervals._request import Request
 from skmix.intervals._result import ConfidenceIntervals
 from skmix.intervals._wald import NormalApproximation
+
+Description: TypeAlias = tuple[str, dict[str, str], list[SummaryTable], list[str]]
 
 _EFFECTS = ("posterior", "mode", "marginal", "zero")
 _METHODS_WITH_GROUPS = ("fit", "predict", "predict_proba", "decision_function", "score")
@@ -81,8 +84,13 @@ class MixedModel(BaseEstimator, ABC):
         request = Request.read(self.param_names_, alpha, parameters, function, n_jobs)
         return self._normal_approximation().answer(request)
 
-    def summary(self) -> Summary:
+    def summary(self, *, feature_names: Sequence[str] | None = None) -> Summary:
         """Report the fit: its estimates, their Wald intervals, and any doubts.
+
+        Parameters
+        ----------
+        feature_names : list of str, default=None
+            A name to show for each column of X, for a model fitted on an array.
 
         Returns
         -------
@@ -98,7 +106,16 @@ class MixedModel(BaseEstimator, ABC):
             "BIC": f"{self.bic_:.2f}",
             "Converged": "yes" if self.converged_ else "NO",
         }
-        title, more_facts, tables, notes = self._describe()
+        wald = self._normal_approximation()
+        if feature_names is not None:
+            if len(feature_names) != self.n_features_in_:
+                raise ValueError(
+                    f"feature_names must name all {self.n_features_in_} columns of X; "
+                    f"got {len(feature_names)} names."
+                )
+            columns = replace(self._columns, names=list(map(str, feature_names)))
+            wald = replace(wald, names=self._parameter_names(columns.feature_names))
+        title, more_facts, tables, notes = self._describe(wald)
         warnings = [f"Warning: {message}" for message in self._warnings]
         return Summary(title, facts | more_facts, tables, notes + warnings)
 
@@ -133,7 +150,11 @@ class MixedModel(BaseEstimator, ABC):
         self.__dict__.update(load_state(state))
 
     @abstractmethod
-    def _describe(self) -> tuple[str, dict[str, str], list[SummaryTable], list[str]]:
+    def _parameter_names(self, feature_names: list[str]) -> list[str]:
+        """Return what ``param_names_`` would be for features of these names."""
+
+    @abstractmethod
+    def _describe(self, wald: NormalApproximation) -> Description:
         """Return the summary's title, further facts, tables and notes."""
 
     @contextmanager

@@ -35,7 +35,7 @@ def read_labels(values: Any, source: str) -> Labels:
     else:
         # Left to itself NumPy would turn tuples into rows, and 1 beside "a" into "1".
         labels = np.fromiter(values, dtype=object)
-    if labels.ndim == 2 and labels.shape[1] == 1:
+    if labels.shape[1:] == (1,):
         labels = labels[:, 0]
     if labels.ndim != 1:
         raise ValueError(
@@ -152,7 +152,7 @@ def _key(label: Any) -> Any:
     if isinstance(label, datetime.datetime) and label.tzinfo is not None:
         label = label.astimezone(datetime.UTC).replace(tzinfo=None)
     if isinstance(label, datetime.date | np.datetime64):
-        return np.datetime64(label, "ns")
+        return np.datetime64(label).astype("M8[ns]")
     if isinstance(label, datetime.timedelta | np.timedelta64):
         return np.timedelta64(label, "ns")
     return label

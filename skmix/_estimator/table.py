@@ -24,7 +24,7 @@ class Table:
     """
 
     def __init__(self, estimator: BaseEstimator, X: Any, *, reset: bool) -> None:
-        self._data = nw.from_native(X, eager_only=True, pass_through=True)
+        self._data: Any = nw.from_native(X, eager_only=True, pass_through=True)
         if not isinstance(self._data, nw.DataFrame) or 0 in self._data.shape:
             X = self._data = _as_array(X, estimator)
         validate_data(estimator, X, reset=reset, skip_check_array=True)

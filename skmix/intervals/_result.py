@@ -76,7 +76,7 @@ class ConfidenceIntervals:
         return float(self.lower[position]), float(self.upper[position])
 
     def __array__(
-        self, dtype: DTypeLike = None, copy: bool | None = None
+        self, dtype: DTypeLike | None = None, copy: bool | None = None
     ) -> np.ndarray:
         if copy is False:
             raise ValueError("The ends cannot be viewed as one array without a copy.")

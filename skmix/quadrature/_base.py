@@ -13,12 +13,13 @@ from skmix._families import Family
 from skmix._summary import Table
 from skmix._threads import single_threaded_blas
 from skmix._typing import Floats
+from skmix.intervals._wald import NormalApproximation
 from skmix.quadrature._diagnosis import diagnose
 from skmix.quadrature._fit import Fit, fit_design
 from skmix.quadrature._likelihood import Likelihood
 from skmix.quadrature._model import Model
 from skmix.quadrature._rule import check_size
-from skmix.quadrature._search import Settings
+from skmix.quadrature._search import SETTLED, Settings
 
 
 class QuadratureMixedModel(MixedModel):
@@ -43,7 +44,8 @@ class QuadratureMixedModel(MixedModel):
         points = self.n_quadrature_points
         if not (_is_auto(points) or (_arguments.is_integer(points) and points >= 1)):
             raise ValueError(
-                f"n_quadrature_points must be 'auto' or an integer >= 1; got {points!r}."
+                "n_quadrature_points must be 'auto' or an integer >= 1; "
+                f"got {points!r}."
             )
 
     def _fit_sample(self, sample: Sample, family: Family) -> None:
@@ -120,12 +122,17 @@ class QuadratureMixedModel(MixedModel):
         variances = np.einsum("ia,gab,ib->gi", to_user, posterior.covariances, to_user)
         self.random_effects_sd_ = np.sqrt(np.maximum(variances, 0))
         self.n_quadrature_points_ = fit.n_points
+        self._quadrature_error = fit.quadrature_error
         self.quadrature_converged_ = fit.enough_points
         self.singular_ = bool(
             model.random.aliased.any() or not np.diag(fit.factor).all()
         )
         self.converged_ = fit.converged
         self.n_iter_ = max(fit.n_iter, 1)
+
+    def _parameter_names(self, feature_names: list[str]) -> list[str]:
+        coefficients, _, entries = self._model.names(feature_names)
+        return coefficients + entries
 
     def _fixed_effects(self) -> tuple[float, Floats]:
         """Return the intercept, and one coefficient for each column of X."""
@@ -161,7 +168,9 @@ class QuadratureMixedModel(MixedModel):
             x = likelihood.join(self._coefficients, self._factor)
             return likelihood.evaluate(x).value
 
-    def _describe_quadrature(self) -> tuple[dict[str, str], list[Table], list[str]]:
+    def _describe_quadrature(
+        self, wald: NormalApproximation
+    ) -> tuple[dict[str, str], list[Table], list[str]]:
         """Return the summary's facts, tables and notes that need no family."""
         points = self.n_quadrature_points_
         remark = {True: " (settled)", False: " (NOT settled)", None: ""}
@@ -171,12 +180,18 @@ class QuadratureMixedModel(MixedModel):
         }
         if self._model.alpha:
             facts["Penalty (alpha)"] = f"{self._model.alpha:g}"
-        wald, p = self._normal_approximation(), len(self._model.fixed.transform)
+        p = len(self._model.fixed.transform)
         tables = [
             wald.table("Fixed effects", range(p), tests=True),
             wald.table("Random effects", range(p, len(self.params_)), tests=False),
         ]
         notes = ["The intervals are Wald intervals, on the log scale for variances."]
+        if self.quadrature_converged_ is None and abs(self._quadrature_error) > SETTLED:
+            notes.append(
+                "More quadrature points would change the log-likelihood at these "
+                f"estimates by {self._quadrature_error:+.2g}. For enough points, use "
+                "n_quadrature_points='auto'."
+            )
         if self.singular_:
             notes.append(
                 "The covariance of the random effects is singular: a variance is 0, or "

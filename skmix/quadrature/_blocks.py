@@ -45,7 +45,9 @@ def arrange(design: Design) -> tuple[list[Block], Ints]:
     starts = np.cumsum(sizes) - sizes
     order = np.sort(design.codes * n_rows + np.arange(n_rows)) % n_rows
     representatives = find_representatives(design, starts, order)
-    counts = np.bincount(representatives, design.group_weights, minlength=len(sizes))
+    counts = np.bincount(representatives, design.group_weights, len(sizes)).astype(
+        float
+    )
 
     groups = np.flatnonzero(counts)
     groups = groups[np.argsort(-sizes[groups], kind="stable")]

@@ -12,6 +12,9 @@ from skmix.quadrature._design import Design
 from skmix.quadrature._fit import Fit
 from skmix.quadrature._model import Model
 
+# On the logit scale, effects this wide leave no probability between 0 and 1.
+_CERTAIN_SD = 100.0
+
 
 def diagnose(
     doubts: Doubts, model: Model, design: Design, fit: Fit, effect_names: list[str]
@@ -22,7 +25,7 @@ def diagnose(
     if fit.separation is not None:
         cure = "Set alpha > 0 for finite estimates, or drop or merge those columns."
         doubts.add_separation(model.fixed, fit.separation, cure)
-    pure = _add_pure_groups(doubts, model, design, fit)
+    infinite = _add_infinite_variance(doubts, model, design, fit)
     doubts.no_error[len(model.fixed.transform) :] |= _on_boundary(model, fit.factor)
     _add_flat_directions(doubts, model, design, fit)
     if not fit.converged:
@@ -42,7 +45,7 @@ def diagnose(
             "Simplify the random effects, or compare fits with more points."
         )
         doubts.warnings.append((message, QuadratureWarning))
-    return pure or fit.separation is not None
+    return infinite or fit.separation is not None
 
 
 def _add_aliased_effects(doubts: Doubts, model: Model, effect_names: list[str]) -> None:
@@ -58,19 +61,29 @@ def _add_aliased_effects(doubts: Doubts, model: Model, effect_names: list[str]) 
         doubts.warnings.append((message, CollinearityWarning))
 
 
-def _add_pure_groups(doubts: Doubts, model: Model, design: Design, fit: Fit) -> bool:
-    """Record that the groups themselves separate the outcomes, if they do."""
-    if not (model.random.intercept and fit.factor.any()):
-        return False
+def _add_infinite_variance(
+    doubts: Doubts, model: Model, design: Design, fit: Fit
+) -> bool:
+    """Record that the random effects separate the outcomes, if they do."""
     successes = np.bincount(design.codes, design.y)
-    if np.any((successes > 0) & (successes < np.bincount(design.codes))):
+    mixed = (successes > 0) & (successes < np.bincount(design.codes))
+    if model.random.intercept and fit.factor.any() and not mixed.any():
+        doubts.unbounded[len(model.fixed.transform), 1] = True
+        cause = (
+            "no group holds both outcomes, so 'var(intercept)' has no finite estimate"
+        )
+    elif np.linalg.norm(fit.factor) > _CERTAIN_SD:
+        cause = (
+            "they predict the outcomes within groups almost perfectly, so the "
+            "estimates are running off to infinity"
+        )
+    else:
         return False
-    first_variance = len(model.fixed.transform)
-    doubts.no_error[:] = doubts.unbounded[first_variance, 1] = True
+    doubts.no_error[:] = True
     message = (
-        "Separation by the groups: none holds both outcomes, so 'var(intercept)' has no "
-        "finite estimate, and the values shown depend on the number of quadrature "
-        "points. Fit an ordinary logistic regression to one row for each group."
+        f"Separation by the random effects: {cause}. The values shown depend on the "
+        "number of quadrature points. These data need a simpler model, such as a "
+        "logistic regression with one row for each group."
     )
     doubts.warnings.append((message, SeparationWarning))
     return True

@@ -35,6 +35,7 @@ class Fit:
     log_likelihood: float
     n_points: int
     enough_points: bool | None  # None if that was not judged
+    quadrature_error: float  # of the log-likelihood, against more nodes
     n_iter: int
     decrement: float
     converged: bool
@@ -69,7 +70,7 @@ def fit_design(
         search, enough_points = Searcher(likelihood, settings).run(
             [likelihood.join(start @ basis, factor) for start, factor in starts]
         )
-        posterior = find_posterior(likelihood, search.point)
+        posterior, quadrature_error = find_posterior(likelihood, search.point)
 
     reduced, factor = likelihood.split(search.point.x)
     coefficients = basis @ reduced
@@ -87,6 +88,7 @@ def fit_design(
         log_likelihood=search.point.value + float(penalty),
         n_points=likelihood.n_points,
         enough_points=enough_points,
+        quadrature_error=quadrature_error,
         n_iter=search.n_iter,
         decrement=search.decrement,
         converged=search.converged,

@@ -89,7 +89,9 @@ class Likelihood:
         coefficients, factor = self.split(x)
         shared = factor[:, :, None]
 
-        def visit(block: Block, modes: Floats) -> tuple[Integrals, float, Floats] | None:
+        def visit(
+            block: Block, modes: Floats
+        ) -> tuple[Integrals, float, Floats] | None:
             peak = find_peak(block, coefficients, shared, modes)
             if peak is None:
                 return None
@@ -117,7 +119,9 @@ class Likelihood:
     ) -> list[_Result]:
         """Call ``visit`` with each block, Λ and the block's integrals at a point."""
         shared = self.split(point.x)[1][:, :, None]
-        return self._map(lambda block, seen: visit(block, shared, seen), point.integrals)
+        return self._map(
+            lambda block, seen: visit(block, shared, seen), point.integrals
+        )
 
     def _map(self, task: Callable[[Block, Any], _Result], items: list) -> list[_Result]:
         # Overflow is part of the kernels' arithmetic; results are checked instead.

@@ -9,12 +9,14 @@ from sklearn.base import ClassifierMixin
 from sklearn.metrics import accuracy_score
 from sklearn.utils import Tags
 
+from skmix._estimator.base import Description
 from skmix._estimator.sample import Sample, read_weights
 from skmix._estimator.targets import encode_binary, find_two_classes, read_target
 from skmix._families import Binomial
 from skmix._public import public
 from skmix._summary import Table
 from skmix._typing import Floats, Labels
+from skmix.intervals._wald import NormalApproximation
 from skmix.quadrature._base import QuadratureMixedModel
 from skmix.quadrature._logistic_normal import averaged_log_odds
 
@@ -130,7 +132,7 @@ class AGHQLogisticMixedModel(ClassifierMixin, QuadratureMixedModel):
     >>> model.params_.round(2)
     array([-1.62, -0.16, -0.39, -0.14, 16.05])
     >>> model.predict_proba(X[:1]).round(2)
-    array([[0.15, 0.85]])
+    array([[0.16, 0.84]])
     """
 
     def __init__(
@@ -344,8 +346,8 @@ class AGHQLogisticMixedModel(ClassifierMixin, QuadratureMixedModel):
         tags.classifier_tags.multi_class = False
         return tags
 
-    def _describe(self) -> tuple[str, dict[str, str], list[Table], list[str]]:
-        facts, (fixed, random), notes = self._describe_quadrature()
+    def _describe(self, wald: NormalApproximation) -> Description:
+        facts, (fixed, random), notes = self._describe_quadrature(wald)
         # With random slopes the variance differs between rows, and is averaged.
         icc = self._mean_variance / (self._mean_variance + _LOGISTIC_VARIANCE)
         facts["ICC (latent scale)"] = f"{icc:.3f}"

@@ -110,7 +110,7 @@ class Model:
         return np.concatenate([self.fixed.to_user @ coefficients, entries])
 
     def entry_changes(self, changes: Floats) -> Floats:
-        """Turn k changes of the solver's Σ, (k, d, d), into the user's entries, (s, k)."""
+        """Map changes of the solver's Σ, (k, d, d), to the user's entries, (s, k)."""
         to_user = self.random.to_user
         return (to_user @ changes @ to_user.T).transpose(1, 2, 0)[self.entries]
 

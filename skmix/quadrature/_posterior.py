@@ -6,9 +6,9 @@ import numpy as np
 
 from skmix._estimator.state import record
 from skmix._typing import Floats
+from skmix.optimize._quasi_newton import Point
 from skmix.quadrature._blocks import Block
 from skmix.quadrature._likelihood import Evaluation, Integrals, Likelihood, integrate
-from skmix.optimize._quasi_newton import Point
 from skmix.quadrature._rule import ladder
 from skmix.quadrature._stacked import identity, product, transpose
 
@@ -29,8 +29,11 @@ class Posterior:
     covariances: Floats  # (n_groups, d, d)
 
 
-def find_posterior(likelihood: Likelihood, point: Point) -> Posterior:
-    """Integrate to convergence, however few nodes the fit itself used."""
+def find_posterior(likelihood: Likelihood, point: Point) -> tuple[Posterior, float]:
+    """Integrate to convergence, however few nodes the fit itself used.
+
+    Also return what the extra nodes add to the log-likelihood.
+    """
     assert isinstance(point, Evaluation)
     rungs = ladder(likelihood.structure.dimension, _MAX_NODES)[1:]
     # The fit's own rule may already do, which a cheaper one can confirm.
@@ -38,24 +41,28 @@ def find_posterior(likelihood: Likelihood, point: Point) -> Posterior:
     finer = [k for k in rungs if k > point.n_points]
 
     def visit(block: Block, factor: Floats, seen: Integrals) -> list[Floats]:
-        peak, moments = seen.peak, seen.moments
+        peak, moments, best = seen.peak, seen.moments, seen.log_likelihood
         if point.n_points == 1:  # Laplace takes z as standard normal
             moments = identity(len(moments)) * moments[0, 0]
         for n_points in check + finer if factor.any() else []:
-            other = integrate(block, factor, peak, n_points).moments
-            settled = np.abs(moments - other).max() < _TOLERANCE
-            moments = other if n_points > point.n_points else moments
+            other = integrate(block, factor, peak, n_points)
+            settled = np.abs(moments - other.moments).max() < _TOLERANCE
+            if n_points > point.n_points:
+                moments, best = other.moments, other.log_likelihood
             if settled and n_points >= _FEWEST_POINTS:
                 break
         mean = moments[1:, :1]
         covariance = moments[1:, 1:] - mean * transpose(mean)
         reach, modes = product(factor, peak.root), product(factor, peak.modes)
         means = modes + product(reach, mean)
-        return [modes[:, 0], means[:, 0], product(reach, covariance, transpose(reach))]
+        covariances = product(reach, covariance, transpose(reach))
+        error = block.counts * (best - seen.log_likelihood)
+        return [modes[:, 0], means[:, 0], covariances, error]
 
-    return Posterior(
-        *(
-            np.moveaxis(np.concatenate(parts, axis=-1), -1, 0)[likelihood.positions]
-            for parts in zip(*likelihood.revisit(point, visit), strict=True)
-        )
+    *parts, errors = (
+        np.moveaxis(np.concatenate(part, axis=-1), -1, 0)
+        for part in zip(*likelihood.revisit(point, visit), strict=True)
+    )
+    return Posterior(*(part[likelihood.positions] for part in parts)), float(
+        errors.sum()
     )

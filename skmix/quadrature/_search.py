@@ -23,9 +23,9 @@ from skmix.optimize._quasi_newton import (
 from skmix.quadrature._likelihood import Likelihood
 from skmix.quadrature._rule import ladder
 
-_SETTLED = 0.01
+SETTLED = 0.01
 # Fits on the way up need only be a tenth as exact as the test that compares them.
-_RUNG_TOL = (_SETTLED / 10) ** 2
+_RUNG_TOL = (SETTLED / 10) ** 2
 _RUNG_ITER = 30
 # Until the decrement is below _NEAR, a rule of more than _CHEAP_NODES gives way to
 # one of _APPROACH_POINTS.
@@ -111,7 +111,9 @@ class Searcher:
     def _exhausted(self) -> bool:
         return self._n_iter >= self._settings.max_iter
 
-    def _climb(self, point: Point, information: Floats, tol: float = _RUNG_TOL) -> Search:
+    def _climb(
+        self, point: Point, information: Floats, tol: float = _RUNG_TOL
+    ) -> Search:
         budget = min(self._settings.max_iter - self._n_iter, _RUNG_ITER)
         return ascend(
             self._likelihood,
@@ -145,4 +147,4 @@ class Searcher:
 def _agree(coarse: Point, fine: Search) -> bool:
     move = fine.point.x - coarse.x
     distance = np.sqrt(move @ positive_definite(fine.information) @ move)
-    return bool(distance < _SETTLED and abs(fine.point.value - coarse.value) < _SETTLED)
+    return bool(distance < SETTLED and abs(fine.point.value - coarse.value) < SETTLED)

@@ -58,7 +58,7 @@ def inverse_root(matrix: Floats) -> Floats:
 
 def log_determinant(triangle: Floats) -> Floats:
     """Return each group's log determinant of a triangular matrix."""
-    return sum(np.log(triangle[j, j]) for j in range(len(triangle)))  # type: ignore[return-value]
+    return np.log(triangle.diagonal().T).sum(axis=0)
 
 
 def mirror_upper(matrix: Floats) -> Floats:
