@@ -35,7 +35,7 @@ def read_labels(values: Any, source: str) -> Labels:
     else:
         # Left to itself NumPy would turn tuples into rows, and 1 beside "a" into "1".
         labels = np.fromiter(values, dtype=object)
-    if labels.shape[1:] == (1,):
+    if labels.ndim == 2 and labels.size == len(labels):
         labels = labels[:, 0]
     if labels.ndim != 1:
         raise ValueError(

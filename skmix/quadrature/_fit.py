@@ -53,7 +53,8 @@ def fit_design(
     start, separation = start_logistic(
         design.fixed, design.offset, design.y, design.weights, design.penalty
     )
-    searched, basis = design, np.eye(len(start))
+    searched = design
+    basis: Floats = np.eye(len(start))
     if separation is not None:
         searched, basis = _at_infinity(design, separation), separation.determined
         if separation.rows.all():
@@ -73,7 +74,7 @@ def fit_design(
         posterior, quadrature_error = find_posterior(likelihood, search.point)
 
     reduced, factor = likelihood.split(search.point.x)
-    coefficients = basis @ reduced
+    coefficients: Floats = basis @ reduced
     penalty = 0.5 * coefficients @ design.penalty @ coefficients
     if separation is not None:
         coefficients = _far_enough(design, separation, coefficients, factor)
