@@ -13,12 +13,16 @@ from scipy.special import expit
 from skmix import AGHQLogisticMixedModel
 
 
-def reference_data(name):
-    """Read a file that cannot ship with the project, or skip the test."""
+def reference_path(name):
+    """Locate a file that cannot ship with the project, or skip the test."""
     folder = os.environ.get("SKMIX_REFERENCE_DATA")
     if folder is None:
         pytest.skip(f"{name} is read from SKMIX_REFERENCE_DATA, which is unset")
-    path = Path(folder) / name
+    return Path(folder) / name
+
+
+def reference_data(name):
+    path = reference_path(name)
     return json.loads(path.read_text()) if path.suffix == ".json" else pd.read_csv(path)
 
 

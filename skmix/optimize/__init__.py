@@ -1,1 +1,6 @@
-"""Optimizers that know only a function and its derivatives."""
+"""Local optimisation."""
+
+from skmix.optimize._marquardt import MarquardtLevenberg
+from skmix.optimize._result import MarquardtLevenbergResult
+
+__all__ = ["MarquardtLevenberg", "MarquardtLevenbergResult"]

@@ -14,6 +14,7 @@ from skmix._summary import Table
 from skmix._threads import single_threaded_blas
 from skmix._typing import Floats
 from skmix.intervals._wald import NormalApproximation
+from skmix.optimize._marquardt import MarquardtLevenberg
 from skmix.quadrature._diagnosis import diagnose
 from skmix.quadrature._fit import Fit, fit_design
 from skmix.quadrature._likelihood import Likelihood
@@ -30,6 +31,7 @@ class QuadratureMixedModel(MixedModel):
     covariance_type: str
     n_quadrature_points: Any
     alpha: float
+    optimizer: MarquardtLevenberg | None
     fit_intercept: bool
     warm_start: bool
 
@@ -41,6 +43,11 @@ class QuadratureMixedModel(MixedModel):
             self.covariance_type, "covariance_type", ["full", "diag"]
         )
         _arguments.check_positive(self.alpha, "alpha", or_zero=True)
+        if not isinstance(self.optimizer, MarquardtLevenberg | None):
+            raise ValueError(
+                "optimizer must be None or an instance of MarquardtLevenberg; "
+                f"got {self.optimizer!r}."
+            )
         points = self.n_quadrature_points
         if not (_is_auto(points) or (_arguments.is_integer(points) and points >= 1)):
             raise ValueError(
@@ -61,7 +68,8 @@ class QuadratureMixedModel(MixedModel):
             None if _is_auto(points) else int(points),
             self.tol,
             self.max_iter,
-            self.verbose,
+            self.verbose or getattr(self.optimizer, "verbose", 0),
+            optimizer=self.optimizer,
         )
         start = None
         if self._can_start_warm(doubts.names):

@@ -11,6 +11,7 @@ from skmix.optimize._quasi_newton import FLAT, Search
 from skmix.quadrature._covariance import Structure
 from skmix.quadrature._design import Design
 from skmix.quadrature._likelihood import Likelihood
+from skmix.quadrature._marquardt_search import MarquardtSearcher
 from skmix.quadrature._posterior import Posterior, find_posterior
 from skmix.quadrature._search import Searcher, Settings
 
@@ -53,8 +54,7 @@ def fit_design(
     start, separation = start_logistic(
         design.fixed, design.offset, design.y, design.weights, design.penalty
     )
-    searched = design
-    basis: Floats = np.eye(len(start))
+    searched, basis = design, np.eye(len(start))
     if separation is not None:
         searched, basis = _at_infinity(design, separation), separation.determined
         if separation.rows.all():
@@ -66,15 +66,16 @@ def fit_design(
     starts = [(start, np.eye(structure.dimension) / np.sqrt(structure.dimension))]
     starts += [] if warm_start is None else [warm_start]
 
+    searcher = Searcher if settings.optimizer is None else MarquardtSearcher
     with thread_map(n_jobs) as mapper:
         likelihood = Likelihood(searched, structure, 1, mapper)
-        search, enough_points = Searcher(likelihood, settings).run(
+        search, enough_points = searcher(likelihood, settings).run(
             [likelihood.join(start @ basis, factor) for start, factor in starts]
         )
         posterior, quadrature_error = find_posterior(likelihood, search.point)
 
     reduced, factor = likelihood.split(search.point.x)
-    coefficients: Floats = basis @ reduced
+    coefficients = basis @ reduced
     penalty = 0.5 * coefficients @ design.penalty @ coefficients
     if separation is not None:
         coefficients = _far_enough(design, separation, coefficients, factor)

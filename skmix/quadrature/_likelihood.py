@@ -4,8 +4,9 @@ The vector holds the p coefficients, then the free entries of Λ.
 """
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
@@ -74,6 +75,12 @@ class Likelihood:
             np.zeros((structure.dimension, 1, len(block.counts)))
             for block in self.blocks
         ]
+
+    def fork(self) -> Self:
+        """Return a copy, without threads, whose evaluations leave these modes alone."""
+        other = copy(self)
+        other._mapper = map
+        return other
 
     def split(self, x: Floats) -> tuple[Floats, Floats]:
         """Return the coefficients and Λ."""

@@ -17,6 +17,7 @@ from skmix._public import public
 from skmix._summary import Table
 from skmix._typing import Floats, Labels
 from skmix.intervals._wald import NormalApproximation
+from skmix.optimize._marquardt import MarquardtLevenberg
 from skmix.quadrature._base import QuadratureMixedModel
 from skmix.quadrature._logistic_normal import averaged_log_odds
 
@@ -53,6 +54,9 @@ class AGHQLogisticMixedModel(ClassifierMixin, QuadratureMixedModel):
         Subtracts ``alpha / 2 * sum(coef_ ** 2)`` from the log-likelihood. A
         positive value gives finite, unique coefficients for separated data and
         for collinear columns.
+    optimizer : MarquardtLevenberg, default=None
+        Takes the place of the built-in search, which is faster. Its own tolerances
+        and ``max_iter`` then apply, at each node count.
     fit_intercept : bool, default=True
         Whether the fixed effects include an intercept.
     offset_column : str or int, default=None
@@ -144,6 +148,7 @@ class AGHQLogisticMixedModel(ClassifierMixin, QuadratureMixedModel):
         covariance_type: str = "full",
         n_quadrature_points: int | str = "auto",
         alpha: float = 0.0,
+        optimizer: MarquardtLevenberg | None = None,
         fit_intercept: bool = True,
         offset_column: str | int | None = None,
         row_effects: bool = False,
@@ -160,6 +165,7 @@ class AGHQLogisticMixedModel(ClassifierMixin, QuadratureMixedModel):
         self.covariance_type = covariance_type
         self.n_quadrature_points = n_quadrature_points
         self.alpha = alpha
+        self.optimizer = optimizer
         self.fit_intercept = fit_intercept
         self.offset_column = offset_column
         self.row_effects = row_effects

@@ -13,6 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from skmix._typing import Floats
+from skmix.optimize._marquardt import MarquardtLevenberg
 from skmix.optimize._quasi_newton import (
     Point,
     Search,
@@ -43,6 +44,7 @@ class Settings:
     max_iter: int
     verbose: int = 0
     expected_points: int = 0  # what an earlier fit needed
+    optimizer: MarquardtLevenberg | None = None  # in place of the built-in search
 
 
 class Searcher:
@@ -81,12 +83,7 @@ class Searcher:
         cheap = n_points**likelihood.structure.dimension <= _CHEAP_NODES
         coarse = min(n_points, _APPROACH_POINTS)
         likelihood.n_points = n_points if cheap or len(starts) > 1 else coarse
-        point = max(map(likelihood.evaluate, starts), key=lambda start: start.value)
-        if not np.isfinite(point.value):
-            raise ValueError(
-                "The likelihood is not finite at the starting values. Check the scale "
-                "of the offset and of sample_weight."
-            )
+        point = self._best(starts)
         search = self._climb(point, likelihood.rough_information(point), _NEAR)
         point, information = search.point, search.information
         if search.n_iter > 2:
@@ -97,6 +94,15 @@ class Searcher:
             likelihood.n_points = n_points
             point, information = likelihood.evaluate(search.point.x), search.information
         return point, information
+
+    def _best(self, starts: list[Floats]) -> Point:
+        point = max(map(self._likelihood.evaluate, starts), key=lambda at: at.value)
+        if not np.isfinite(point.value):
+            raise ValueError(
+                "The likelihood is not finite at the starting values. Check the scale "
+                "of the offset and of sample_weight."
+            )
+        return point
 
     def _rungs(self) -> list[int]:
         if self._settings.n_points is not None:

@@ -1,0 +1,239 @@
+"""The optimizer's result: SciPy's record, with the inference that goes with it."""
+
+import pickle
+from collections.abc import Callable, Sequence
+from dataclasses import astuple
+from typing import Any
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from skmix._arguments import check_option
+from skmix._messages import listing
+from skmix._public import public
+from skmix._summary import Summary
+from skmix._typing import Floats
+from skmix.intervals._request import Request
+from skmix.intervals._result import ConfidenceIntervals
+from skmix.intervals._wald import NormalApproximation
+from skmix.optimize._descent import Outcome, Status
+from skmix.optimize._problem import Problem
+
+_HISTORY = ("x", "fun", "params_change", "objective_change", "rdm")
+_MESSAGES = {
+    Status.CONVERGED: "Converged: the parameters, the objective and the relative "
+    "distance to the optimum all met their tolerances.",
+    Status.ITERATION_LIMIT: "The limit on iterations was reached. Increase max_iter "
+    "or try another start; a parameter may be running off to infinity.",
+    Status.SINGULAR: "The Hessian is singular in {flat}: the objective stopped "
+    "improving, but has no quadratic optimum in that direction. Those parameters may "
+    "be redundant or infinite, or the objective not smooth. Fix or bound some of them.",
+    Status.STALLED: "No step improves the objective, but the derivatives say that "
+    "this is no optimum. The objective may be unbounded, noisy or not smooth, the "
+    "tolerances too small, or jac or hess wrong. Give any limits as bounds.",
+    Status.NOT_FINITE: "The objective or its derivatives are not finite at the start, "
+    "nor at any point tried nearby. Give another start.",
+    Status.STOPPED: "The callback stopped the search.",
+}
+
+
+@public
+class MarquardtLevenbergResult(OptimizeResult):
+    """What `MarquardtLevenberg` found.
+
+    Attributes
+    ----------
+    x : ndarray of shape (n_params,)
+        The best point.
+    fun : float
+        The objective there.
+    jac : ndarray of shape (n_params,)
+        Its gradient; 0 for a fixed parameter.
+    hess : ndarray of shape (n_params, n_params)
+        Its Hessian; 0 for a fixed parameter.
+    success : bool
+        Whether ``x`` is a strict local optimum.
+    status : int
+        0 for success; 1, the limit on iterations; 2, a singular Hessian; 3, no step
+        improves on a point that is no optimum; 4, no finite start; 99, stopped by the
+        callback.
+    message : str
+        The status in words, with what to do about it.
+    rdm : float
+        The relative distance to the optimum, ``g' inv(H) g / m`` over the m
+        parameters that are neither fixed nor held by a bound. It is infinite if the
+        Hessian is not definite.
+    covariance : ndarray of shape (n_params, n_params)
+        The inverse Hessian of the function minimised. It is 0 for a fixed parameter,
+        and NaN for one that a bound holds or that ``singular`` lists. It is all NaN
+        unless the status is 0 or 2.
+    standard_errors : ndarray of shape (n_params,)
+        The roots of its diagonal.
+    names, singular : list of str
+        The parameters, and those in which the Hessian is singular.
+    nit : int
+        The iterations from the best start.
+    nfev, njev, nhev : int
+        The calls of the objective, ``jac`` and ``hess``, from all starts.
+    history : list of dict
+        The start and each iteration, with the keys ``x``, ``fun``,
+        ``params_change``, ``objective_change`` and ``rdm``.
+    starts : list of dict
+        Where each start ended, with the keys ``x``, ``fun``, ``status`` and ``nit``.
+    """
+
+    def summary(self) -> Summary:
+        """Report the search, with standard errors, Wald tests and 95% intervals.
+
+        These read the objective as a log-likelihood if it was maximised, and as the
+        negative of one if it was minimised.
+
+        Returns
+        -------
+        Summary
+            A report that prints as text and renders as HTML in a notebook.
+        """
+        last = self.history[-1]
+        facts = {
+            "Maximum" if self._sign < 0 else "Minimum": f"{self.fun:.10g}",
+            "Converged": "yes" if self.success else "NO",
+            "Iterations": f"{self.nit}",
+            "Evaluations": f"{self.nfev:,}",
+            "Last change in parameters": f"{last['params_change']:.2g}",
+            "Last change in objective": f"{last['objective_change']:.2g}",
+            "Relative distance (RDM)": f"{self.rdm:.2g}",
+        }
+        if len(self.starts) > 1:
+            converged = sum(start["status"] == 0 for start in self.starts)
+            facts["Starts"] = f"{len(self.starts)}, of which {converged} converged"
+        fixed = self._lower == self._upper
+        wald = self._normal_approximation()
+        table = wald.table("Parameters", np.flatnonzero(~fixed).tolist(), tests=True)
+        reading = "a log-likelihood" if self._sign < 0 else "a negative log-likelihood"
+        notes = [f"The errors and tests read the objective as {reading}."]
+        on_bound = ~fixed & ((self.x == self._lower) | (self.x == self._upper))
+        for label, chosen in [("Fixed", fixed), ("On a bound", on_bound)]:
+            values = [
+                f"{self.names[i]} = {self.x[i]:g}" for i in np.flatnonzero(chosen)
+            ]
+            notes += [f"{label}: {', '.join(values)}."] * bool(values)
+        notes += [f"Warning: {self.message}"] * (not self.success)
+        return Summary("Marquardt-Levenberg", facts, [table], notes)
+
+    def conf_int(
+        self,
+        alpha: float = 0.05,
+        *,
+        method: str,
+        parameters: Any = None,
+        function: Callable[[Floats], float] | None = None,
+        n_jobs: int | None = None,
+    ) -> ConfidenceIntervals:
+        """Compute confidence intervals, reading the objective as `summary` does.
+
+        Parameters
+        ----------
+        alpha : float, default=0.05
+            One minus the confidence level.
+        method : {"wald"}
+            ``"wald"`` is the estimate plus or minus a multiple of its standard error.
+        parameters : list of str or int, default=None
+            Names or positions. None means all.
+        function : callable, default=None
+            Maps a vector ordered as ``x`` to a number. The interval is then for that
+            number.
+        n_jobs : int, default=None
+            The number of joblib workers.
+
+        Returns
+        -------
+        ConfidenceIntervals
+            The intervals, with a status for each end.
+        """
+        check_option(method, "method", ["wald"])
+        request = Request.read(self.names, alpha, parameters, function, n_jobs)
+        return self._normal_approximation().answer(request)
+
+    def __repr__(self) -> str:
+        shown = ("message", "success", "status", "fun", "x", "nit", "nfev", "rdm")
+        return repr(OptimizeResult({key: self[key] for key in shown if key in self}))
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = dict(vars(self))
+        try:
+            pickle.dumps(state.get("_functions"))
+        except (pickle.PicklingError, AttributeError, TypeError):
+            state["_functions"] = None
+        return state
+
+    def _normal_approximation(self) -> NormalApproximation:
+        never = np.zeros((len(self.x), 2), dtype=bool)
+        return NormalApproximation(
+            self.names, self.x, self.covariance, never[:, 0], never
+        )
+
+
+def make_result(
+    best: Outcome, outcomes: Sequence[Outcome], problem: Problem, names: list[str]
+) -> MarquardtLevenbergResult:
+    """Publish the best of some runs, with the user's sign."""
+    sign, last = problem.sign, best.path[-1]
+    size = len(last.x)
+    gradient, hessian = np.full(size, np.nan), np.full((size, size), np.nan)
+    if best.curvature is not None:
+        gradient, hessian = best.curvature.model.gradient, best.curvature.model.hessian
+    covariance, singular = _covariance(best, problem)
+    flat = [names[position] for position in singular]
+    result = MarquardtLevenbergResult(
+        x=last.x.copy(),
+        fun=sign * last.value,
+        jac=sign * gradient,
+        hess=sign * hessian,
+        success=best.status == Status.CONVERGED,
+        status=int(best.status),
+        message=_MESSAGES[best.status].format(flat=listing(flat)),
+        rdm=np.inf if flat else last.rdm,
+        covariance=covariance,
+        standard_errors=np.sqrt(np.diag(covariance)),
+        names=names,
+        singular=flat,
+        nit=len(best.path) - 1,
+        nfev=sum(outcome.calls["value"] for outcome in outcomes),
+        njev=sum(outcome.calls["gradient"] for outcome in outcomes),
+        nhev=sum(outcome.calls["hessian"] for outcome in outcomes),
+        history=[
+            dict(zip(_HISTORY, astuple(point), strict=True), fun=sign * point.value)
+            for point in best.path
+        ],
+        starts=[
+            {
+                "x": outcome.path[-1].x,
+                "fun": sign * outcome.path[-1].value,
+                "status": int(outcome.status),
+                "nit": len(outcome.path) - 1,
+            }
+            for outcome in outcomes
+        ],
+    )
+    # Assignment would make these keys of the dictionary, and so public.
+    result.__dict__.update(
+        _sign=sign,
+        _lower=problem.lower,
+        _upper=problem.upper,
+        _functions=(problem.fun, problem.jac, problem.hess, problem.args),
+    )
+    return result
+
+
+def _covariance(outcome: Outcome, problem: Problem) -> tuple[Floats, list[int]]:
+    """Return the covariance, and the parameters in which the Hessian is singular."""
+    curvature, verdict = outcome.curvature, outcome.verdict
+    size = len(problem.lower)
+    if outcome.status not in (Status.CONVERGED, Status.SINGULAR):
+        return np.full((size, size), np.nan), []
+    assert curvature is not None
+    assert verdict is not None
+    singular = verdict.singular
+    missing = singular | ~curvature.free & (problem.lower < problem.upper)
+    covariance = np.where(missing | missing[:, None], np.nan, verdict.inverse)
+    return covariance, np.flatnonzero(singular).tolist()

@@ -1,0 +1,77 @@
+"""The outer search by a user's `MarquardtLevenberg`, on the exact gradient."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from skmix._typing import Floats
+from skmix._workers import Workers
+from skmix.optimize._descent import Descent, Iterate, Status
+from skmix.optimize._marquardt import read_tolerances
+from skmix.optimize._problem import Problem
+from skmix.optimize._quasi_newton import Point, Search, positive_definite
+from skmix.quadrature._likelihood import Likelihood
+from skmix.quadrature._search import Searcher
+
+
+@dataclass(frozen=True)
+class _Pure:
+    """A likelihood that does not depend on the order or the place of its calls."""
+
+    likelihood: Likelihood
+
+    def value(self, x: Floats) -> float:
+        return self.likelihood.fork().evaluate(x).value
+
+    def gradient(self, x: Floats) -> Floats:
+        point = self.likelihood.fork().evaluate(x)
+        return point.gradient if np.isfinite(point.value) else np.full(len(x), np.nan)
+
+
+class MarquardtSearcher(Searcher):
+    """The same ladder of node counts, with the optimizer's own limits on each."""
+
+    _converged = False
+    _reached: Point | None = None
+
+    @property
+    def _exhausted(self) -> bool:
+        return self._n_iter > 0 and not self._converged
+
+    def _approach(self, starts: list[Floats], n_points: int) -> tuple[Point, Floats]:
+        self._likelihood.n_points = n_points
+        return self._best(starts), np.empty((0, 0))
+
+    def _climb(self, point: Point, information: Floats, tol: float = 0.0) -> Search:
+        likelihood, optimizer = self._likelihood, self._settings.optimizer
+        assert optimizer is not None
+        pure, far = _Pure(likelihood.fork()), np.full(len(point.x), np.inf)
+        problem = Problem(pure.value, pure.gradient, None, (), -1.0, -far, far)
+        tolerances = read_tolerances(optimizer)
+        with Workers(problem, optimizer.n_jobs) as workers:
+            outcome = Descent(problem, tolerances, workers.map, self._watch).run(
+                point.x
+            )
+        # A flat direction is for the diagnosis to explain.
+        self._converged = outcome.status in (Status.CONVERGED, Status.SINGULAR)
+        self._reached = point = likelihood.evaluate(outcome.path[-1].x)
+        curvature = outcome.curvature
+        information = curvature.model.hessian if curvature else np.eye(len(far))
+        return self._search(point, information)
+
+    def _finish(self, point: Point, information: Floats) -> Search:
+        if point is not self._reached:
+            point = self._climb(point, information).point
+        point = self._likelihood.settle(point)
+        return self._search(point, self._likelihood.information(point))
+
+    def _search(self, point: Point, information: Floats) -> Search:
+        step = np.linalg.solve(positive_definite(information), point.gradient)
+        decrement = float(step @ point.gradient)
+        return Search(point, information, decrement, self._n_iter, self._converged)
+
+    def _watch(self, path: list[Iterate]) -> bool:
+        last = path[-1]
+        if len(path) > 1:
+            self._report(Point(last.x, -last.value, last.x), last.rdm * len(last.x))
+        return False
