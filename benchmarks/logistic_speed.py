@@ -104,7 +104,8 @@ def compare(work, n_points, glmm, lme4):
     peers = {}
     if glmm:
         peers["glmm"] = time_glmm(glmm, work, n_points)
-    if lme4 and not work.slopes:
+    # It has no quadrature for slopes, and takes over ten minutes on 100,000 rows.
+    if lme4 and not work.slopes and len(work.y) < 100_000:
         peers["lme4"] = time_lme4(work, n_points)
     for name, (log_likelihood, theirs) in peers.items():
         row[name] = f"{theirs / seconds:.1f}x"

@@ -52,7 +52,7 @@ class MixedModel(BaseEstimator, ABC):
         self,
         alpha: float = 0.05,
         *,
-        method: str,
+        method: str = "rvm",
         parameters: Any = None,
         function: Callable[[Floats], float] | None = None,
         n_jobs: int | None = None,
@@ -63,16 +63,18 @@ class MixedModel(BaseEstimator, ABC):
         ----------
         alpha : float, default=0.05
             One minus the confidence level.
-        method : {"wald"}
-            ``"wald"`` is the estimate plus or minus a multiple of its standard error,
-            on the log scale for a variance. It fails for a variance on its boundary.
+        method : {"rvm", "wald"}, default="rvm"
+            - ``"rvm"``: the profile likelihood, by the robust Venzon-Moolgavkar
+              method. It needs ``store_data=True``.
+            - ``"wald"``: the estimate plus or minus a multiple of its standard error,
+              on the log scale for a variance. It fails for a variance on its boundary.
         parameters : list of str or int, default=None
             Names from ``param_names_``, or positions in it. None means all.
         function : callable, default=None
             Maps a vector ordered as ``params_`` to a number. The interval is then
             for that number.
         n_jobs : int, default=None
-            The number of joblib workers. Wald intervals need none.
+            The number of joblib workers. It never changes the result.
 
         Returns
         -------
@@ -80,9 +82,11 @@ class MixedModel(BaseEstimator, ABC):
             The intervals, with a status for each end.
         """
         check_is_fitted(self)
-        _arguments.check_option(method, "method", ["wald"])
+        _arguments.check_option(method, "method", ["rvm", "wald"])
         request = Request.read(self.param_names_, alpha, parameters, function, n_jobs)
-        return self._normal_approximation().answer(request)
+        if method == "wald":
+            return self._normal_approximation().answer(request)
+        return self._profile_intervals(request)
 
     def summary(self, *, feature_names: Sequence[str] | None = None) -> Summary:
         """Report the fit: its estimates, their Wald intervals, and any doubts.
@@ -156,6 +160,19 @@ class MixedModel(BaseEstimator, ABC):
     @abstractmethod
     def _describe(self, wald: NormalApproximation) -> Description:
         """Return the summary's title, further facts, tables and notes."""
+
+    @abstractmethod
+    def _profile_intervals(self, request: Request) -> ConfidenceIntervals:
+        """Profile the likelihood of the training rows."""
+
+    def _training_sample(self, purpose: str) -> Sample:
+        check_is_fitted(self)
+        if self._sample is None:
+            raise ValueError(
+                f"{purpose} needs the training rows, which store_data=False did not "
+                "keep. Refit with store_data=True; Wald intervals need no rows."
+            )
+        return self._sample
 
     @contextmanager
     def _fitting(self) -> Iterator[None]:

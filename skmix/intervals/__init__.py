@@ -1,5 +1,1 @@
-"""Confidence intervals."""
-
-from skmix.intervals._result import ConfidenceIntervals
-
-__all__ = ["ConfidenceIntervals"]
+"""Confidence intervals: profile likelihood, Wald and bootstrap."""

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
+from scipy.special import ndtri
 
 from skmix._arguments import check_level, check_n_jobs, locate_all
 from skmix._typing import Floats
@@ -20,6 +21,11 @@ class Request:
     positions: list[int]
     function: Callable[[Floats], float] | None
     n_jobs: int | None
+
+    @property
+    def depth(self) -> float:
+        """How far the log-likelihood at a profile's end lies below the maximum."""
+        return float(ndtri(self.alpha / 2) ** 2 / 2)
 
     @classmethod
     def read(

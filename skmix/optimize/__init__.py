@@ -1,6 +1,1 @@
-"""Local optimisation."""
-
-from skmix.optimize._marquardt import MarquardtLevenberg
-from skmix.optimize._result import MarquardtLevenbergResult
-
-__all__ = ["MarquardtLevenberg", "MarquardtLevenbergResult"]
+"""Optimizers that know only a function, its derivatives and its bounds."""

@@ -52,6 +52,20 @@ class Differentiator:
         self._movable = problem.lower < problem.upper
         self._noise, self._size = 0.0, 1.0
 
+    def gradient(self, x: Floats) -> Floats:
+        """Return the gradient alone, by the scales learnt so far."""
+        movable, gradient = self._movable, np.zeros(len(x))
+        if self.problem.jac is not None:
+            gradient[movable] = self._map(Problem.gradient, [x])[0][movable]
+            return gradient
+        stencil = self._stencil(x, self._map(Problem.value, [x])[0])
+        stencil.tune(partial(self._sample, Problem.value, x))
+        try:
+            gradient[movable] = np.linalg.solve(stencil.steps, stencil.differences()[0])
+        except np.linalg.LinAlgError:
+            gradient[movable] = np.nan
+        return gradient
+
     def expand(self, x: Floats, value: float) -> Quadratic:
         """Return the model at ``x``, with zeros for the fixed parameters."""
         problem = self.problem

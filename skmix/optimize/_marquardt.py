@@ -241,7 +241,7 @@ class MarquardtLevenberg(BaseEstimator):
 
         best = _best(outcomes, tolerances)
         result = make_result(
-            best, outcomes, _hold(problem, held, best.path[0].x), names
+            best, outcomes, _hold(problem, held, best.path[0].x), names, self.verbose
         )
         if best.status not in (Status.CONVERGED, Status.STOPPED):
             warn(result.message, ConvergenceWarning)

@@ -13,6 +13,8 @@ from skmix._messages import listing
 from skmix._public import public
 from skmix._summary import Summary
 from skmix._typing import Floats
+from skmix.intervals._likelihood import function_profile
+from skmix.intervals._profile import profile_intervals
 from skmix.intervals._request import Request
 from skmix.intervals._result import ConfidenceIntervals
 from skmix.intervals._wald import NormalApproximation
@@ -124,7 +126,7 @@ class MarquardtLevenbergResult(OptimizeResult):
         self,
         alpha: float = 0.05,
         *,
-        method: str,
+        method: str = "rvm",
         parameters: Any = None,
         function: Callable[[Floats], float] | None = None,
         n_jobs: int | None = None,
@@ -135,8 +137,9 @@ class MarquardtLevenbergResult(OptimizeResult):
         ----------
         alpha : float, default=0.05
             One minus the confidence level.
-        method : {"wald"}
-            ``"wald"`` is the estimate plus or minus a multiple of its standard error.
+        method : {"rvm", "wald"}, default="rvm"
+            ``"rvm"`` profiles the objective, as `profile_conf_int` does. ``"wald"`` is
+            the estimate plus or minus a multiple of its standard error.
         parameters : list of str or int, default=None
             Names or positions. None means all.
         function : callable, default=None
@@ -150,9 +153,19 @@ class MarquardtLevenbergResult(OptimizeResult):
         ConfidenceIntervals
             The intervals, with a status for each end.
         """
-        check_option(method, "method", ["wald"])
+        check_option(method, "method", ["rvm", "wald"])
         request = Request.read(self.names, alpha, parameters, function, n_jobs)
-        return self._normal_approximation().answer(request)
+        if method == "wald":
+            return self._normal_approximation().answer(request)
+        if self._functions is None:
+            raise ValueError(
+                "The objective could not be pickled with this result. Pass it and x "
+                "to profile_conf_int, or use method='wald'."
+            )
+        fun, jac, hess, args = self._functions
+        problem = Problem(fun, jac, hess, args, self._sign, self._lower, self._upper)
+        profile = function_profile(problem, self.x, self.names)
+        return profile_intervals(profile, request, self._verbose)
 
     def __repr__(self) -> str:
         shown = ("message", "success", "status", "fun", "x", "nit", "nfev", "rdm")
@@ -174,7 +187,11 @@ class MarquardtLevenbergResult(OptimizeResult):
 
 
 def make_result(
-    best: Outcome, outcomes: Sequence[Outcome], problem: Problem, names: list[str]
+    best: Outcome,
+    outcomes: Sequence[Outcome],
+    problem: Problem,
+    names: list[str],
+    verbose: int,
 ) -> MarquardtLevenbergResult:
     """Publish the best of some runs, with the user's sign."""
     sign, last = problem.sign, best.path[-1]
@@ -218,6 +235,7 @@ def make_result(
     # Assignment would make these keys of the dictionary, and so public.
     result.__dict__.update(
         _sign=sign,
+        _verbose=verbose,
         _lower=problem.lower,
         _upper=problem.upper,
         _functions=(problem.fun, problem.jac, problem.hess, problem.args),

@@ -1,6 +1,7 @@
 """What the quadrature estimators share, whatever their response."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,13 @@ from skmix import _arguments
 from skmix._estimator.base import MixedModel
 from skmix._estimator.doubts import Doubts
 from skmix._estimator.sample import Sample
-from skmix._families import Family
+from skmix._families import Binomial, Family
 from skmix._summary import Table
 from skmix._threads import single_threaded_blas
 from skmix._typing import Floats
+from skmix.intervals._profile import Profile, profile_intervals
+from skmix.intervals._request import Request
+from skmix.intervals._result import ConfidenceIntervals
 from skmix.intervals._wald import NormalApproximation
 from skmix.optimize._marquardt import MarquardtLevenberg
 from skmix.quadrature._diagnosis import diagnose
@@ -21,6 +25,7 @@ from skmix.quadrature._likelihood import Likelihood
 from skmix.quadrature._model import Model
 from skmix.quadrature._rule import check_size
 from skmix.quadrature._search import SETTLED, Settings
+from skmix.quadrature._surface import QuadratureSurface, directions, user_parameters
 
 
 class QuadratureMixedModel(MixedModel):
@@ -79,7 +84,8 @@ class QuadratureMixedModel(MixedModel):
         fit = fit_design(design, model.structure, settings, start, self.n_jobs)
         model = replace(model, kind=fit.structure.kind)
 
-        self.separated_ = diagnose(doubts, model, design, fit, effect_names)
+        self._infinite_variance = diagnose(doubts, model, design, fit, effect_names)
+        self.separated_ = self._infinite_variance or fit.separation is not None
         self._publish_fit(model, fit)
         variances = np.sum((design.random @ fit.factor) ** 2, axis=1)
         self._mean_variance = float(np.average(variances, weights=sample.weights))
@@ -141,6 +147,30 @@ class QuadratureMixedModel(MixedModel):
     def _parameter_names(self, feature_names: list[str]) -> list[str]:
         coefficients, _, entries = self._model.names(feature_names)
         return coefficients + entries
+
+    def _profile_intervals(self, request: Request) -> ConfidenceIntervals:
+        sample, model = self._training_sample("Profiling"), self._model
+        if self._infinite_variance:
+            # There is no maximum to profile from, and Wald's statuses say so.
+            return replace(self._normal_approximation().answer(request), method="rvm")
+        surface = QuadratureSurface(
+            Likelihood(
+                model.design(sample, Binomial()),
+                model.structure,
+                self.n_quadrature_points_,
+            ),
+            automatic=bool(self.quadrature_converged_),
+        )
+        profile = Profile(
+            surface,
+            [surface.locate(self._coefficients, self._factor)],
+            self.param_names_,
+            partial(user_parameters, model),
+            directions(model),
+            self._positive,
+            self._unbounded,
+        )
+        return profile_intervals(profile, request, self.verbose)
 
     def _fixed_effects(self) -> tuple[float, Floats]:
         """Return the intercept, and one coefficient for each column of X."""

@@ -19,7 +19,7 @@ _CERTAIN_SD = 100.0
 def diagnose(
     doubts: Doubts, model: Model, design: Design, fit: Fit, effect_names: list[str]
 ) -> bool:
-    """Record all that limits the trust in a fit; tell whether it is separated."""
+    """Record all that limits the trust in a fit; tell if a variance is infinite."""
     doubts.add_aliased(model.fixed)
     _add_aliased_effects(doubts, model, effect_names)
     if fit.separation is not None:
@@ -45,7 +45,7 @@ def diagnose(
             "Simplify the random effects, or compare fits with more points."
         )
         doubts.warnings.append((message, QuadratureWarning))
-    return infinite or fit.separation is not None
+    return infinite
 
 
 def _add_aliased_effects(doubts: Doubts, model: Model, effect_names: list[str]) -> None:

@@ -1,0 +1,250 @@
+"""From a surface to its profile intervals: every end, and any higher maximum."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from skmix._messages import warn
+from skmix._threads import single_threaded_blas
+from skmix._typing import Floats, Mask
+from skmix._workers import Workers
+from skmix.exceptions import IntervalWarning
+from skmix.intervals._function import function_end
+from skmix.intervals._region import NEAR, TrustRegion
+from skmix.intervals._request import FUNCTION_NAME, Request
+from skmix.intervals._result import ConfidenceIntervals, warn_of_failures
+from skmix.intervals._rvm import (
+    MAX_ITER,
+    TOLERANCE,
+    End,
+    EndSearch,
+    Goal,
+    region_units,
+)
+from skmix.intervals._subproblem import Subproblem
+from skmix.intervals._surface import Chart, Surface
+from skmix.optimize._quadratic import Quadratic
+
+_MAX_RESTARTS = 6
+_POLISHING = 6
+_SIDES = (-1.0, 1.0)
+
+
+@dataclass(frozen=True)
+class Profile:
+    """A surface, its maxima, and how the user's parameters depend on it."""
+
+    surface: Surface
+    maxima: list[Floats]  # the fit first
+    names: Sequence[str]
+    parameters: Callable[[Floats], Floats]
+    # Parameter k rises with directions[k] @ x alone. A row of NaN says that it is a
+    # more general function, and a row of zeros that it is fixed.
+    directions: Floats  # (n_params, size)
+    positive: Mask  # the parameters that end at 0
+    unbounded: Mask  # (n_params, 2): the sides known to be infinite
+
+
+@dataclass(frozen=True)
+class _Searches:
+    """All that a worker needs to find any end."""
+
+    profile: Profile
+    function: Callable[[Floats], float] | None
+    starts: list[Quadratic]
+    scales: list[Floats]
+    goal: Goal
+
+
+def profile_intervals(
+    profile: Profile, request: Request, verbose: int = 0
+) -> ConfidenceIntervals:
+    """Find the ends that were asked for, starting again from any higher maximum."""
+    positions: list[int | None] = [None] if request.function else [*request.positions]
+    names = [FUNCTION_NAME if k is None else profile.names[k] for k in positions]
+    tasks = [(k, side) for k in positions for side in _SIDES]
+    fit = original = profile.maxima[0]
+    rise = 0.0
+    for _ in range(_MAX_RESTARTS):
+        with single_threaded_blas():
+            searches = _prepare(profile, request)
+        best, ends = (
+            searches.starts[0].x,
+            _find_all(searches, tasks, names, request, verbose),
+        )
+        with np.errstate(all="ignore"):
+            rise = max(rise, profile.surface.fork().value(fit) - searches.goal.best)
+            above = [end.x for end in ends if end.status == "higher"]
+            finite = [end.x for end in ends if end.status == "found"]
+            finer = None if above else profile.surface.refined(best, finite)
+            if finer:
+                fit = _maximize(finer, best)[0].x
+                profile = replace(profile, surface=finer, maxima=[fit])
+            elif above:
+                profile = replace(profile, maxima=[*above, *profile.maxima])
+            else:
+                break
+    estimate = best if rise > NEAR else original
+    intervals = _assemble(searches, estimate, positions, names, ends, request.alpha)
+    if rise > NEAR:
+        point = zip(profile.names, profile.parameters(best), strict=True)
+        warn(
+            f"Profiling found a point whose log-likelihood is {rise:.3g} above the "
+            "fit, and the intervals are taken from that higher maximum: "
+            f"{', '.join(f'{name} = {value:.6g}' for name, value in point)}.",
+            IntervalWarning,
+        )
+    warn_of_failures(
+        intervals,
+        "The search did not reach the threshold, nor show that it is never reached. "
+        "The likelihood may be noisy, unbounded, or too ill-conditioned there.",
+    )
+    return intervals
+
+
+def _find_all(
+    searches: _Searches, tasks: list, names: list[str], request: Request, verbose: int
+) -> list[End]:
+    with Workers(searches, request.n_jobs) as workers:
+        if not verbose:
+            return workers.map(_find, tasks)
+        ends = []
+        for number, end in enumerate(workers.stream(_find, tasks)):
+            label = f"{('lower', 'upper')[number % 2]} end of {names[number // 2]}"
+            print(f"{number + 1} of {len(tasks)}  {label}: {end.status}")
+            ends.append(end)
+        return ends
+
+
+@np.errstate(all="ignore")
+def _prepare(profile: Profile, request: Request) -> _Searches:
+    """Polish each maximum, and keep the distinct ones that are admissible."""
+    surface = profile.surface.fork()
+    peaks = sorted(
+        (_maximize(surface, x) for x in profile.maxima), key=lambda peak: peak[0].value
+    )
+    best = peaks[0][0].value
+    goal = Goal(best, best + request.depth)
+    starts: list[Quadratic] = []
+    scales = []
+    for model, scale in peaks:
+        new = all(np.any(np.abs(model.x - seen.x) > scale / 10) for seen in starts)
+        if new and model.value < goal.threshold:
+            starts.append(model)
+            scales.append(scale)
+    profile = replace(profile, surface=surface)
+    return _Searches(profile, request.function, starts, scales, goal)
+
+
+def _maximize(surface: Surface, x: Floats) -> tuple[Quadratic, Floats]:
+    """Return the model at the top of a point's hill, and the scales there."""
+    value = surface.value(x)
+    model = surface.expand(x, value) if np.isfinite(value) else None
+    if model is None or not model.finite:
+        raise ValueError(
+            "The log-likelihood or its derivatives are not finite at the estimate."
+        )
+    scales, region = surface.scales(model), TrustRegion(surface, -np.inf)
+    for iteration in range(MAX_ITER):
+        # A maximum at infinity is approached ever more slowly.
+        least = TOLERANCE / 100 if iteration < _POLISHING else NEAR / 10
+        units = region_units(model, scales, x)
+        sub = Subproblem.of(model, (surface.lower, surface.upper), units, None, 1)
+        better = region.climb(sub, max(least, 10 * model.noise)).accepted
+        if better is None or not (moved := surface.expand(*better)).finite:
+            break
+        model = moved
+    return model, scales if model.value > value - NEAR else surface.scales(model)
+
+
+def _quantity(searches: _Searches, position: int | None, x: Floats) -> float:
+    parameters = searches.profile.parameters(x)
+    if position is not None:
+        return float(parameters[position])
+    assert searches.function is not None
+    return searches.function(parameters)
+
+
+@np.errstate(all="ignore")
+def _find(searches: _Searches, task: tuple[int | None, float]) -> End:
+    """Search from each maximum, and return the widest end."""
+    position, sign = task
+    if position is not None and searches.profile.unbounded[position, int(sign > 0)]:
+        return End(searches.starts[0].x, "unbounded")
+    ends = [
+        _search(searches, start, scales, position, sign)
+        for start, scales in zip(searches.starts, searches.scales, strict=True)
+    ]
+
+    def width(end: End) -> tuple[bool, bool, float]:
+        reach = sign * _quantity(searches, position, end.x)
+        return end.status == "higher", end.status == "unbounded", reach
+
+    return max(ends, key=width)
+
+
+def _search(
+    searches: _Searches,
+    start: Quadratic,
+    scales: Floats,
+    position: int | None,
+    sign: float,
+) -> End:
+    profile, goal = searches.profile, searches.goal
+    surface = profile.surface.fork()
+    if position is None or np.isnan(profile.directions[position]).any():
+        function = partial(_quantity, searches, position)
+        return function_end(surface, start, scales, goal, function, sign)
+    direction = profile.directions[position]
+    if not direction.any():
+        return End(start.x, "bound")
+    pivot = int(np.argmax(np.abs(direction) * scales))
+    sign *= float(np.sign(direction[pivot]))
+    if np.count_nonzero(direction) > 1:
+        chart = Chart(surface, pivot, direction)
+        end = EndSearch(chart, chart.from_base(start), scales, goal, pivot, sign).run()
+        return replace(end, x=chart.to_base(end.x))
+    end = EndSearch(surface, start, scales, goal, pivot, sign).run()
+    if end.status == "bound":  # exactly, even if it was only approached
+        x = end.x.copy()
+        x[pivot] = (surface.upper if sign > 0 else surface.lower)[pivot]
+        return End(x, "bound")
+    return end
+
+
+@np.errstate(all="ignore")
+def _assemble(
+    searches: _Searches,
+    estimate: Floats,
+    positions: list[int | None],
+    names: list[str],
+    ends: list[End],
+    alpha: float,
+) -> ConfidenceIntervals:
+    profile, shape = searches.profile, (len(names), 2)
+    words = ["failed" if end.status == "higher" else end.status for end in ends]
+    status = np.array(words, dtype="U9").reshape(shape)
+    values = np.reshape(
+        [_quantity(searches, positions[i // 2], end.x) for i, end in enumerate(ends)],
+        shape,
+    )
+    points = np.array([profile.parameters(end.x) for end in ends])
+    points = points.reshape(*shape, len(profile.names))
+    for row, position in enumerate(positions):
+        positive = position is not None and profile.positive[position]
+        if positive and status[row, 0] in ("bound", "unbounded"):
+            status[row, 0], values[row, 0], points[row, 0, position] = "bound", 0, 0
+    values = np.where(status == "unbounded", [-np.inf, np.inf], values)
+    values[status == "failed"] = points[status == "failed"] = np.nan
+    return ConfidenceIntervals(
+        names=names,
+        estimate=np.array([_quantity(searches, k, estimate) for k in positions]),
+        lower=values[:, 0],
+        upper=values[:, 1],
+        status=status,
+        points=points,
+        alpha=alpha,
+        method="rvm",
+    )

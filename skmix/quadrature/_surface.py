@@ -1,0 +1,103 @@
+"""The quadrature likelihood as profile intervals see it."""
+
+from collections.abc import Sequence
+from copy import copy
+from typing import Self
+
+import numpy as np
+
+from skmix._typing import Floats
+from skmix.intervals._surface import Surface
+from skmix.optimize._quadratic import Quadratic
+from skmix.optimize._quasi_newton import Point
+from skmix.quadrature._likelihood import Likelihood
+from skmix.quadrature._model import Model
+from skmix.quadrature._rule import ladder
+from skmix.quadrature._search import SETTLED
+
+# The search's conclusions rest on exact values and gradients, so Louis's information
+# will do as its Hessian, given this many points and while the search is quick.
+_LOUIS_POINTS = 7
+_QUICK = 7
+
+
+class QuadratureSurface(Surface):
+    """The cost over the coefficients and Λ, whose diagonal is kept at 0 or above."""
+
+    def __init__(self, likelihood: Likelihood, *, automatic: bool) -> None:
+        self._likelihood, self._automatic = likelihood, automatic
+        structure = likelihood.structure
+        # Elsewhere a pivot of 0 is no edge: the covariances pass through it.
+        edges = structure.kind == "diag" or structure.dimension == 1
+        lowest = np.full((structure.dimension,) * 2, 0.0 if edges else -np.inf)
+        self.lower = likelihood.join(np.full(len(likelihood.penalty), -np.inf), lowest)
+        self.upper = np.full(len(self.lower), np.inf)
+        self._last: Point | None = None
+        self._n_models = 0
+
+    def locate(self, coefficients: Floats, factor: Floats) -> Floats:
+        """Return the point for a fit's coefficients and Λ."""
+        x = self._likelihood.join(coefficients, factor)
+        return np.where(self.lower == 0, np.abs(x), x)
+
+    def value(self, x: Floats) -> float:
+        """Return the cost, or +inf where there is none."""
+        return -self._at(x).value
+
+    def gradient(self, x: Floats) -> Floats:
+        """Return the exact gradient."""
+        return -self._at(x).gradient
+
+    def expand(self, x: Floats, value: float) -> Quadratic:
+        """Return the quadratic model."""
+        likelihood, point = self._likelihood, self._at(x)
+        self._n_models += 1
+        if likelihood.n_points >= _LOUIS_POINTS and self._n_models <= _QUICK:
+            hessian = likelihood.louis_information(point, likelihood.n_points)
+        else:
+            hessian = likelihood.information(point)
+        return Quadratic(x, value, -point.gradient, hessian, point.noise)
+
+    def fork(self) -> Self:
+        """Return a copy that starts from the same modes."""
+        other = copy(self)
+        other._likelihood, other._n_models = self._likelihood.fork(), 0
+        return other
+
+    def refined(self, best: Floats, ends: Sequence[Floats]) -> Self | None:
+        """Add nodes if the count was automatic, and falls short at some end."""
+        likelihood = self._likelihood
+        rungs = ladder(likelihood.structure.dimension)
+        finer = [count for count in rungs if count > likelihood.n_points]
+        if not (self._automatic and finer):
+            return None
+        coarse, fine = self.fork(), self.fork()
+        fine._likelihood.n_points, fine._last = finer[0], None
+        # The quadrature error grows with the variance, so the widest end decides.
+        widest = max(
+            [best, *ends], key=lambda x: np.linalg.norm(likelihood.split(x)[1])
+        )
+        errors = [fine.value(x) - coarse.value(x) for x in (best, widest)]
+        return fine if abs(errors[1] - errors[0]) > SETTLED else None
+
+    def _at(self, x: Floats) -> Point:
+        if self._last is None or not np.array_equal(x, self._last.x):
+            self._last = self._likelihood.evaluate(x.copy())
+        return self._last
+
+
+def user_parameters(model: Model, x: Floats) -> Floats:
+    """Return ``params_`` for a point."""
+    p = model.fixed.transform.shape[1]
+    return model.parameters(x[:p], model.structure.factor(x[p:]))
+
+
+def directions(model: Model) -> Floats:
+    """Return the combination of coordinates with which each parameter rises."""
+    structure, p = model.structure, model.fixed.transform.shape[1]
+    ones = structure.factor(np.ones(len(structure.entries[0])))
+    directions = model.jacobian(ones)
+    if structure.kind == "full" and structure.dimension > 1:
+        random = directions[len(model.fixed.transform) :]
+        random[random[:, p:].any(axis=1)] = np.nan
+    return directions
