@@ -6,6 +6,8 @@ parameters, and otherwise the widest admissible end that either method reached.
 """
 
 import warnings
+from contextlib import redirect_stderr, redirect_stdout
+from io import StringIO
 
 import numpy as np
 from joblib import Parallel, delayed
@@ -37,9 +39,10 @@ def theirs(model, x, hessian):
     known = {"fun0": model.value(x), "jac0": model.gradient(x), "hess0": hessian(x)}
     for k, side in np.ndindex(shape):
         try:
-            found = find_CI_bound(
-                x.copy(), model.value, k, side, model.gradient, hessian, **known
-            )
+            with redirect_stdout(None), redirect_stderr(StringIO()):
+                found = find_CI_bound(
+                    x.copy(), model.value, k, side, model.gradient, hessian, **known
+                )
         except (ValueError, np.linalg.LinAlgError):
             continue
         claimed[k, side], points[k, side] = found.success, found.x

@@ -6,6 +6,7 @@ from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
+from sklearn.utils import check_random_state
 
 from skmix._messages import listing
 
@@ -50,6 +51,21 @@ def check_level(alpha: Any) -> None:
         )
 
 
+def check_interval(alpha: Any, kind: Any) -> None:
+    """Require the level and the kind of a prediction interval."""
+    check_level(alpha)
+    check_option(kind, "kind", ["mean", "observation"])
+
+
+def read_generator(random_state: Any) -> np.random.Generator:
+    """Return a generator, from one or from scikit-learn's kinds of seed."""
+    if isinstance(random_state, np.random.Generator):
+        return random_state
+    return np.random.default_rng(
+        check_random_state(random_state).randint(2**31 - 1, size=4)
+    )
+
+
 def check_n_jobs(n_jobs: Any) -> None:
     """Require a count of workers as joblib reads it."""
     if not (n_jobs is None or (is_integer(n_jobs) and n_jobs != 0)):
@@ -78,7 +94,13 @@ def locate_all(keys: Any, names: Sequence[str], argument: str) -> list[int]:
     """Return the positions for a list of names or positions, or for a single one."""
     if isinstance(keys, str) or not np.iterable(keys):
         keys = [keys]
-    positions = [locate(key, names, f"Each entry of {argument}") for key in keys]
+    index = {name: position for position, name in enumerate(names)}
+    positions = [
+        index[key]
+        if isinstance(key, str) and key in index
+        else locate(key, names, f"Each entry of {argument}")
+        for key in keys
+    ]
     if len(set(positions)) < len(positions):
         raise ValueError(f"{argument} has a repeated entry: {keys!r}.")
     return positions

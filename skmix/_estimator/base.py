@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from typing import Any, TypeAlias
 
@@ -24,6 +24,7 @@ from skmix._summary import Table as SummaryTable
 from skmix._threads import single_threaded_blas
 from skmix._typing import Floats, Ints, Mask
 from skmix.exceptions import GroupsWarning
+from skmix.intervals._bootstrap import Resampler, bootstrap
 from skmix.intervals._request import Request
 from skmix.intervals._result import ConfidenceIntervals
 from skmix.intervals._wald import NormalApproximation
@@ -56,6 +57,8 @@ class MixedModel(BaseEstimator, ABC):
         parameters: Any = None,
         function: Callable[[Floats], float] | None = None,
         n_jobs: int | None = None,
+        n_resamples: int = 1000,
+        random_state: Any = None,
     ) -> ConfidenceIntervals:
         """Compute confidence intervals for the parameters, or for a function of them.
 
@@ -63,18 +66,25 @@ class MixedModel(BaseEstimator, ABC):
         ----------
         alpha : float, default=0.05
             One minus the confidence level.
-        method : {"rvm", "wald"}, default="rvm"
+        method : {"rvm", "wald", "bootstrap"}, default="rvm"
             - ``"rvm"``: the profile likelihood, by the robust Venzon-Moolgavkar
               method. It needs ``store_data=True``.
             - ``"wald"``: the estimate plus or minus a multiple of its standard error,
               on the log scale for a variance. It fails for a variance on its boundary.
+            - ``"bootstrap"``: percentiles of refits to responses simulated from the
+              fit. It needs ``store_data=True``.
         parameters : list of str or int, default=None
             Names from ``param_names_``, or positions in it. None means all.
         function : callable, default=None
             Maps a vector ordered as ``params_`` to a number. The interval is then
             for that number.
         n_jobs : int, default=None
-            The number of joblib workers. It never changes the result.
+            The number of joblib workers; by default the estimator's own ``n_jobs``.
+            It never changes the result.
+        n_resamples : int, default=1000
+            The number of bootstrap refits.
+        random_state : int, RandomState instance or None, default=None
+            Seeds the bootstrap.
 
         Returns
         -------
@@ -82,11 +92,18 @@ class MixedModel(BaseEstimator, ABC):
             The intervals, with a status for each end.
         """
         check_is_fitted(self)
-        _arguments.check_option(method, "method", ["rvm", "wald"])
+        _arguments.check_option(method, "method", ["rvm", "wald", "bootstrap"])
+        n_jobs = self.n_jobs if n_jobs is None else n_jobs
         request = Request.read(self.param_names_, alpha, parameters, function, n_jobs)
         if method == "wald":
             return self._normal_approximation().answer(request)
-        return self._profile_intervals(request)
+        if method == "rvm":
+            return self._profile_intervals(request)
+        _arguments.check_integer(n_resamples, "n_resamples", 2)
+        resampler, wald = self._resampler(), self._normal_approximation()
+        return bootstrap(
+            resampler, wald, request, n_resamples, random_state, self.verbose
+        )
 
     def summary(self, *, feature_names: Sequence[str] | None = None) -> Summary:
         """Report the fit: its estimates, their Wald intervals, and any doubts.
@@ -165,6 +182,10 @@ class MixedModel(BaseEstimator, ABC):
     def _profile_intervals(self, request: Request) -> ConfidenceIntervals:
         """Profile the likelihood of the training rows."""
 
+    @abstractmethod
+    def _resampler(self) -> Resampler:
+        """Return a function from a seed to the parameters of one bootstrap refit."""
+
     def _training_sample(self, purpose: str) -> Sample:
         check_is_fitted(self)
         if self._sample is None:
@@ -175,12 +196,12 @@ class MixedModel(BaseEstimator, ABC):
         return self._sample
 
     @contextmanager
-    def _fitting(self) -> Iterator[None]:
+    def _fitting(self, *, small_matrices: bool = True) -> Iterator[None]:
         """Check the arguments, and undo a fit that fails or is interrupted."""
         self._check_arguments()
         before = dict(self.__dict__)
         try:
-            with single_threaded_blas():
+            with single_threaded_blas() if small_matrices else nullcontext():
                 yield
         except BaseException:
             self.__dict__.clear()
@@ -205,8 +226,7 @@ class MixedModel(BaseEstimator, ABC):
                 "row_effects=True makes each row a group, so groups must be None."
             )
         table = Table(self, X, reset=True)
-        offset_column = getattr(self, "offset_column", None)
-        self._columns = Columns.assign(table, self.group_column, offset_column)
+        self._columns = Columns.assign(table, vars(self))
         return self._columns.read(table, groups)
 
     def _read_rows(self, X: Any, groups: Any, *, needs_groups: bool) -> Rows:

@@ -1,5 +1,6 @@
 """The role of each column of X, and the rows read by those roles."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -19,37 +20,47 @@ class Rows:
     features: Floats  # (n_rows, n_features)
     offset: Floats | None
     labels: Labels | None
+    trials: Floats | None
+    random: Floats | None  # (n_rows, n_random_columns)
 
 
 @record("columns")
 @dataclass(frozen=True)
 class Columns:
-    """Which columns of X hold the groups and the offset; the rest are features."""
+    """Which columns of X have a role of their own; the rest are features."""
 
     names: list[str]
     group: int | None
     offset: int | None
+    trials: int | None
+    random: list[int]
 
     @classmethod
-    def assign(cls, table: Table, group_column: Any, offset_column: Any) -> Self:
-        """Find the columns that the constructor's arguments name."""
-        group, offset = (
-            None if key is None else locate(key, table.names, argument)
-            for key, argument in [
-                (group_column, "group_column"),
-                (offset_column, "offset_column"),
-            ]
-        )
-        if group is not None and group == offset:
-            raise ValueError(
-                f"group_column and offset_column both name '{table.names[group]}'."
-            )
-        return cls(table.names, group, offset)
+    def assign(cls, table: Table, arguments: Mapping[str, Any]) -> Self:
+        """Find the columns that an estimator's arguments name."""
+        names, roles = table.names, {}
+        for role in ("group_column", "offset_column", "trials_column"):
+            key = arguments.get(role)
+            roles[role] = [] if key is None else [locate(key, names, role)]
+        keys = arguments.get("random_columns")
+        keys = range(len(names))[keys] if isinstance(keys, slice) else keys
+        random = [] if keys is None else locate_all(keys, names, "random_columns")
+        if keys is not None and not random:
+            raise ValueError("random_columns lists no column of X.")
+        owners: dict[int, str] = {}
+        for role, positions in (roles | {"random_columns": random}).items():
+            for position in positions:
+                if owners.setdefault(position, role) != role:
+                    raise ValueError(
+                        f"{owners[position]} and {role} both name '{names[position]}'."
+                    )
+        group, offset, trials = (next(iter(found), None) for found in roles.values())
+        return cls(names, group, offset, trials, random)
 
     @property
     def features(self) -> list[int]:
         """The positions in X of the fixed-effect features."""
-        reserved = (self.group, self.offset)
+        reserved = {self.group, self.offset, self.trials, *self.random}
         return [i for i in range(len(self.names)) if i not in reserved]
 
     @property
@@ -62,9 +73,10 @@ class Columns:
         positions = [] if keys is None else locate_all(keys, self.names, argument)
         features = self.features
         for position in set(positions).difference(features):
+            role = {self.group: "group", self.offset: "offset"}.get(position, "trials")
             raise ValueError(
                 f"{argument} must list features, but '{self.names[position]}' is the "
-                f"{'group' if position == self.group else 'offset'} column."
+                f"{role} column."
             )
         return [features.index(position) for position in positions]
 
@@ -87,8 +99,12 @@ class Columns:
                     f"groups disagrees with the group column '{self.names[self.group]}'"
                     ". Give the groups one way only."
                 )
-        offset = None if self.offset is None else table.numbers([self.offset])[:, 0]
-        return Rows(table.numbers(self.features), offset, labels)
+        offset, trials = (
+            None if position is None else table.numbers([position])[:, 0]
+            for position in (self.offset, self.trials)
+        )
+        random = table.numbers(self.random) if self.random else None
+        return Rows(table.numbers(self.features), offset, labels, trials, random)
 
 
 def check_length(values: np.ndarray, n_rows: int, name: str) -> None:

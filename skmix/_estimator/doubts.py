@@ -28,14 +28,14 @@ class Doubts:
         """Name the parameters that a mask over the first few of them picks."""
         return listing(self.names[position] for position in np.flatnonzero(chosen))
 
-    def add_aliased(self, scaling: Scaling) -> None:
+    def add_aliased(self, aliased: Mask) -> None:
         """Record the fixed effects that were dropped."""
-        positions = np.flatnonzero(scaling.aliased)
+        positions = np.flatnonzero(aliased)
         if len(positions):
             self.no_error[positions] = self.unbounded[positions] = True
             message = (
                 f"Dropped from the fit, with a coefficient of 0: "
-                f"{self.listing(scaling.aliased)}. Each is constant, or a linear "
+                f"{self.listing(aliased)}. Each is constant, or a linear "
                 "combination of the columns before it. Remove it; for one-hot columns "
                 "use OneHotEncoder(drop='first')."
             )

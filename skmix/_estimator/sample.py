@@ -21,6 +21,7 @@ class Sample:
     offset: Floats  # (n_rows,)
     y: Floats  # (n_rows,)
     weights: Floats  # (n_rows,)
+    trials: Floats | None  # (n_rows,), for a binomial proportion
     codes: Ints  # (n_rows,), positions in labels
     labels: Labels  # (n_groups,), sorted
     grouped: bool  # False: each row is a group, labelled by its position in X
@@ -37,6 +38,7 @@ class Sample:
             offset=offset[keep],
             y=y[keep],
             weights=weights[keep],
+            trials=None if rows.trials is None else rows.trials[keep],
             codes=codes,
             labels=distinct,
             grouped=rows.labels is not None,

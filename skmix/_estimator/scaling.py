@@ -53,9 +53,10 @@ class Scaling:
             return coefficients[kept]
         return solve_triangular(self.to_user[kept], coefficients[kept])
 
-    def apply(self, features: Floats) -> Floats:
+    def apply(self, features: Floats, out: Floats | None = None) -> Floats:
         """Return the solver's design, shape ``(n_rows, rank)``."""
-        design = np.empty((len(features), self.transform.shape[1]))
+        shape = len(features), self.transform.shape[1]
+        design = np.empty(shape) if out is None else out
         for rows in row_chunks(*features.shape):
             centered = _centered(features[rows], self.center, self.intercept)
             np.matmul(centered, self.transform, out=design[rows])

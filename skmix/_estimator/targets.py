@@ -33,6 +33,17 @@ def read_target(y: Any, n_rows: int) -> Labels:
     return values
 
 
+def read_numbers(y: Any, n_rows: int) -> Floats:
+    """Return a copy of a numeric response."""
+    values = read_target(y, n_rows)
+    if values.dtype.kind == "c":
+        raise ValueError("Complex data not supported: y must hold real numbers.")
+    try:
+        return values.astype(np.float64)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"y must hold numbers: {error}.") from None
+
+
 def find_two_classes(y: Labels) -> Labels:
     """Return the two sorted classes of a binary response."""
     try:

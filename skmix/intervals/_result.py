@@ -1,6 +1,6 @@
 """The record that every interval method returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -42,6 +42,8 @@ class ConfidenceIntervals:
         One minus the confidence level.
     method : str
         The method that found the ends.
+    n_failed : int
+        The bootstrap refits that failed and were left out; 0 for other methods.
 
     Examples
     --------
@@ -62,6 +64,7 @@ class ConfidenceIntervals:
     points: Floats
     alpha: float
     method: str
+    n_failed: int = 0
 
     def __len__(self) -> int:
         return len(self.names)
@@ -114,6 +117,16 @@ class ConfidenceIntervals:
             "lower_status": self.status[:, 0],
             "upper_status": self.status[:, 1],
         }
+
+
+def combine(parts: list[ConfidenceIntervals], order: list[int]) -> ConfidenceIntervals:
+    """Join some intervals end to end, and take their rows in a given order."""
+    names = [name for part in parts for name in part.names]
+    arrays: dict[str, Any] = {
+        field: np.concatenate([getattr(part, field) for part in parts])[order]
+        for field in ("estimate", "lower", "upper", "status", "points")
+    }
+    return replace(parts[0], names=[names[row] for row in order], **arrays)
 
 
 def warn_of_failures(intervals: ConfidenceIntervals, reason: str) -> None:

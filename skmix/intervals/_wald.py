@@ -47,6 +47,17 @@ class NormalApproximation:
         )
         return intervals
 
+    def depends_on(self, function: Callable[[Floats], float] | None, n: int) -> bool:
+        """Tell whether a function changes with any of the first n parameters."""
+        if function is None:
+            return False
+        # From a generic point, where no product vanishes with a variance of 0.
+        sizes = np.where(self.errors > 0, self.errors, 1)
+        x = self.values + sizes * (1 + np.cos(np.arange(len(sizes))) / 2) / 10
+        return any(
+            function(x + move) != function(x) for move in np.diag(sizes / 10)[:n]
+        )
+
     def table(self, title: str, positions: Sequence[int], *, tests: bool) -> Table:
         """Return a summary's table of some parameters, with 95% intervals."""
         chosen = list(positions)

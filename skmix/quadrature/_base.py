@@ -172,6 +172,9 @@ class QuadratureMixedModel(MixedModel):
         )
         return profile_intervals(profile, request, self.verbose)
 
+    def _resampler(self):
+        raise NotImplementedError
+
     def _fixed_effects(self) -> tuple[float, Floats]:
         """Return the intercept, and one coefficient for each column of X."""
         fixed = self._model.fixed

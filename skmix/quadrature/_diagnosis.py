@@ -20,7 +20,7 @@ def diagnose(
     doubts: Doubts, model: Model, design: Design, fit: Fit, effect_names: list[str]
 ) -> bool:
     """Record all that limits the trust in a fit; tell if a variance is infinite."""
-    doubts.add_aliased(model.fixed)
+    doubts.add_aliased(model.fixed.aliased)
     _add_aliased_effects(doubts, model, effect_names)
     if fit.separation is not None:
         cure = "Set alpha > 0 for finite estimates, or drop or merge those columns."

@@ -1,0 +1,93 @@
+"""Percentile intervals from a parametric bootstrap."""
+
+import operator
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from skmix._arguments import read_generator
+from skmix._messages import warn
+from skmix._typing import Floats
+from skmix._workers import Workers
+from skmix.exceptions import IntervalWarning
+from skmix.intervals._request import FUNCTION_NAME, Request
+from skmix.intervals._result import ConfidenceIntervals, warn_of_failures
+from skmix.intervals._wald import NormalApproximation
+
+# From a seed to a refit's parameters, which may be infinite; None if it failed.
+Resampler: TypeAlias = Callable[[np.random.SeedSequence], Floats | None]
+
+_PROGRESS_REPORTS = 10
+
+
+def bootstrap(
+    resampler: Resampler,
+    fit: NormalApproximation,
+    request: Request,
+    n_resamples: int,
+    random_state: Any,
+    verbose: int,
+) -> ConfidenceIntervals:
+    """Refit to simulated responses, each from a seed of its own."""
+    entropy = read_generator(random_state).integers(2**32, size=4)
+    seeds = np.random.SeedSequence(entropy.tolist()).spawn(n_resamples)
+    size = -(-n_resamples // _PROGRESS_REPORTS) if verbose else n_resamples
+    refits: list[Floats | None] = []
+    with Workers(resampler, request.n_jobs) as workers:
+        while len(refits) < n_resamples:
+            refits += workers.map(
+                operator.call, seeds[len(refits) : len(refits) + size]
+            )
+            if verbose:
+                failed = sum(refit is None for refit in refits)
+                print(f"resample {len(refits)} of {n_resamples}  failed {failed}")
+    kept = [refit for refit in refits if refit is not None]
+    n_failed = n_resamples - len(kept)
+    if n_failed:
+        warn(
+            f"{n_failed} of {n_resamples} bootstrap refits failed and are left out. "
+            "They are seldom typical, so the intervals may be too narrow.",
+            IntervalWarning,
+        )
+    if len(kept) <= n_resamples / 2:
+        kept = [np.full(len(fit.values), np.nan)]
+    intervals = _percentiles(np.array(kept), fit, request, n_failed)
+    warn_of_failures(intervals, "Most refits failed, or gave no value for it.")
+    return intervals
+
+
+@np.errstate(invalid="ignore")
+def _percentiles(
+    refits: Floats, fit: NormalApproximation, request: Request, n_failed: int
+) -> ConfidenceIntervals:
+    chosen = request.positions
+    names, estimate = [fit.names[k] for k in chosen], fit.values[chosen]
+    draws, positive = refits[:, chosen].T, fit.positive[chosen]
+    unbounded = fit.unbounded[chosen]
+    if function := request.function:
+        names, estimate = [FUNCTION_NAME], np.array([function(fit.values)])
+        draws = np.array([[function(refit) for refit in refits]])
+        positive, unbounded = np.zeros(1, dtype=bool), np.zeros((1, 2), dtype=bool)
+    # Each end is one of the refits, so that infinite ones need no arithmetic.
+    rank = max(int((len(refits) + 1) * request.alpha / 2), 1)
+    picks = np.argsort(draws, axis=1)[:, [rank - 1, len(refits) - rank]]
+    ends = np.take_along_axis(draws, picks, axis=1)
+    ends[np.isnan(draws).any(axis=1)] = np.nan
+    ends = np.where(unbounded, [-np.inf, np.inf], ends)
+    status = np.select(
+        [np.isnan(ends), np.isinf(ends), positive[:, None] & (ends == 0)],
+        ["failed", "unbounded", "bound"],
+        "found",
+    )
+    return ConfidenceIntervals(
+        names=names,
+        estimate=estimate,
+        lower=ends[:, 0],
+        upper=ends[:, 1],
+        status=status,
+        points=np.where(np.isnan(ends)[..., None], np.nan, refits[picks]),
+        alpha=request.alpha,
+        method="bootstrap",
+        n_failed=n_failed,
+    )

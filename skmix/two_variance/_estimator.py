@@ -1,0 +1,456 @@
+"""The two-variance linear mixed model as a scikit-learn regressor."""
+
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import ndtri
+from sklearn.base import RegressorMixin
+from sklearn.metrics import r2_score
+
+from skmix import _arguments
+from skmix._estimator.effects import RandomEffects
+from skmix._public import public
+from skmix._typing import Floats
+from skmix.two_variance._base import TwoVarianceBase
+from skmix.two_variance._criterion import Criterion, Prior
+from skmix.two_variance._effects import Effects
+from skmix.two_variance._matrices import Noise
+from skmix.two_variance._surface import LikelihoodSurface, Rules, map_surface
+from skmix.two_variance._terms import Terms
+
+
+@public
+class TwoVarianceLMM(RegressorMixin, TwoVarianceBase):
+    """A linear mixed model with two variances, fitted to a proven global maximum.
+
+    The model is ``y = Xβ + Zu + e``, with ``u ~ N(0, σs² Σs)`` and
+    ``e ~ N(0, σe² Σe)`` for known Σs and Σe. Its likelihood can have several
+    maxima, so the fit bounds it over every ratio of the two variances [1]_.
+
+    Z comes from one of: groups, for random intercepts; ``random_columns``; or ``Z=``
+    on the methods. `conf_int` profiles the variances under the fitted criterion
+    and the coefficients under ML.
+
+    Parameters
+    ----------
+    group_column : str or int, default=None
+        The name or position of the column of X that holds the group labels. This
+        is the way to give groups in pipelines and searches; ``groups=`` on the
+        methods is the other.
+    random_columns : list of str or int, or slice, default=None
+        The columns of X that form Z, such as a spline basis or markers.
+    random_covariance : array-like or data frame of shape (q, q), default=None
+        Σs, such as a kinship matrix; by default the identity. With groups, an array
+        is indexed by the labels 0 to q - 1, and a data frame by its own labels. A
+        group without training rows is predicted through its relatives.
+    random_precision : array-like or data frame of shape (q, q), default=None
+        The inverse of Σs, in its place. It may be singular, as for an ICAR model or
+        a difference penalty; its null space then joins the fixed effects.
+    criterion : {"reml", "ml"}, default="reml"
+        The restricted or the full likelihood.
+    prior : ((shape_e, scale_e), (shape_s, scale_s)), default=None
+        Inverse-gamma priors on σe² and σs². The fit is then the posterior mode.
+    fit_intercept : bool, default=True
+        Whether the fixed effects include an intercept.
+    row_effects : bool, default=False
+        Makes each row a group. Only a ``residual_covariance`` that differs between
+        rows can then tell the variances apart; otherwise the fit is least squares,
+        with a ``GroupsWarning``.
+    tol : float, default=1e-7
+        The ``optimality_gap_`` to reach.
+    max_iter : int, default=100
+        The limit on rounds of branching.
+    store_data : bool, default=True
+        Whether the fitted model keeps a copy of the training rows. Prediction and
+        Wald intervals do not need them.
+    n_jobs : int, default=None
+        The default number of joblib workers for `conf_int`.
+    verbose : int, default=0
+        If positive, print each round.
+
+    Attributes
+    ----------
+    coef_ : ndarray of shape (n_features_in_,)
+        The fixed effects, with 0 for the group column, the random columns and any
+        column dropped as collinear.
+    intercept_ : float
+        The fixed intercept.
+    random_variance_, residual_variance_ : float
+        σs² and σe².
+    local_maxima_ : ndarray of shape (n_maxima, 3)
+        The residual variance, random variance and criterion at each, best first. A
+        rival within 7 of the best raises ``MultipleMaximaWarning``.
+    optimality_gap_ : float
+        A proven bound on how far the criterion can lie above the fit anywhere.
+    params_, standard_errors_ : ndarray of shape (n_params,)
+        The intercept, the features' coefficients, σs² and σe². A variance on its
+        boundary has a standard error of NaN.
+    param_names_ : list of str
+        Their names. Unnamed columns are ``x0``, ``x1``, ... by position in X.
+    params_covariance_ : ndarray of shape (n_params, n_params)
+        Their covariance: generalised least squares for the coefficients, and the
+        observed information for the variances.
+    groups_ : ndarray of shape (n_groups,)
+        The sorted group labels, the random columns' names, or the positions in Z.
+    random_effects_, random_effects_sd_ : ndarray of shape (n_groups, 1)
+        The BLUPs, and their standard deviations given the parameters.
+    effective_df_ : float
+        The trace of the matrix that turns y into the fitted values.
+    log_likelihood_, aic_, bic_ : float
+        Under ``criterion``, with lme4's constants and without any prior.
+    converged_ : bool
+        Whether the maximum is proven. If not, the fit raised ``ConvergenceWarning``.
+    singular_ : bool
+        Whether either variance is 0.
+    n_iter_ : int
+        The rounds of branching.
+    n_features_in_ : int
+        The number of columns of X.
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        Their names, if X had names that are all strings.
+
+    References
+    ----------
+    .. [1] M. Lavine and J. Hodges, "Approximately exact calculations for linear
+       mixed models", 2015.
+
+    Examples
+    --------
+    >>> from skmix import TwoVarianceLMM
+    >>> from skmix.datasets import load_sleepstudy
+    >>> X, y = load_sleepstudy(return_X_y=True, as_frame=True)
+    >>> model = TwoVarianceLMM(group_column="subject").fit(X, y)
+    >>> model.params_.round(1)
+    array([ 251.4,   10.5, 1378.2,  960.5])
+    >>> model.optimality_gap_ < 1e-6
+    True
+    """
+
+    def __init__(
+        self,
+        *,
+        group_column: str | int | None = None,
+        random_columns: Any = None,
+        random_covariance: Any = None,
+        random_precision: Any = None,
+        criterion: str = "reml",
+        prior: Any = None,
+        fit_intercept: bool = True,
+        row_effects: bool = False,
+        tol: float = 1e-7,
+        max_iter: int = 100,
+        store_data: bool = True,
+        n_jobs: int | None = None,
+        verbose: int = 0,
+    ) -> None:
+        self.group_column = group_column
+        self.random_columns = random_columns
+        self.random_covariance = random_covariance
+        self.random_precision = random_precision
+        self.criterion = criterion
+        self.prior = prior
+        self.fit_intercept = fit_intercept
+        self.row_effects = row_effects
+        self.tol = tol
+        self.max_iter = max_iter
+        self.store_data = store_data
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+
+    def fit(
+        self,
+        X: Any,
+        y: ArrayLike,
+        groups: ArrayLike | None = None,
+        sample_weight: ArrayLike | None = None,
+        Z: Any = None,
+        residual_covariance: ArrayLike | None = None,
+    ) -> Self:
+        """Find the global maximum.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix or data frame of shape (n_rows, n_columns)
+            The features, with the group or random columns if they are named.
+        y : array-like of shape (n_rows,)
+            The response.
+        groups : array-like of shape (n_rows,), default=None
+            The group labels, if they are not a column of X. They are ignored beside
+            ``random_columns`` or ``Z``, as being meant for a splitter.
+        sample_weight : array-like of shape (n_rows,), default=None
+            Frequencies: a weight of w is w copies of the row in its group, and 0
+            deletes it. For precision weights, use ``residual_covariance``.
+        Z : array-like or sparse matrix of shape (n_rows, q), default=None
+            The random design.
+        residual_covariance : array-like of shape (n_rows,) or (n_rows, n_rows), \
+default=None
+            Σe, or its diagonal; by default the identity.
+
+        Returns
+        -------
+        self : object
+            The fitted estimator. A fit that fails leaves it as it was.
+        """
+        with self._fitting(small_matrices=False):
+            arrays = sample_weight, Z, residual_covariance
+            self._fit_data(self._read_training_data(X, y, groups, *arrays))
+        return self
+
+    def predict(
+        self,
+        X: Any,
+        groups: ArrayLike | None = None,
+        effects: str = "posterior",
+        Z: Any = None,
+    ) -> Floats:
+        """Predict the mean response.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix or data frame of shape (n_rows, n_columns)
+            The columns seen at fit.
+        groups : array-like of shape (n_rows,), default=None
+            The group labels, if they are not a column of X.
+        effects : {"posterior", "mode", "marginal", "zero"}, default="posterior"
+            The first two add the BLUPs, which are 0 for a group that is neither seen
+            nor related to one. The last two use the fixed effects alone.
+        Z : array-like or sparse matrix of shape (n_rows, q), default=None
+            The random design, if the model was fitted with one.
+
+        Returns
+        -------
+        ndarray of shape (n_rows,)
+            The predictions.
+        """
+        rows, design = self._read_to_predict(X, groups, effects, Z)
+        return self._mean(rows.features, design)
+
+    def predict_interval(
+        self,
+        X: Any,
+        groups: ArrayLike | None = None,
+        *,
+        alpha: float = 0.05,
+        kind: str = "mean",
+        Z: Any = None,
+        residual_covariance: ArrayLike | None = None,
+    ) -> Floats:
+        """Predict with the uncertainty of both the fixed and the random effects.
+
+        The variances are taken as known.
+
+        Parameters
+        ----------
+        X, groups, Z
+            As for `predict`.
+        alpha : float, default=0.05
+            One minus the confidence level.
+        kind : {"mean", "observation"}, default="mean"
+            The interval is for the row's mean in its own group, or for a new response.
+        residual_covariance : array-like of shape (n_rows,), default=None
+            Σe for the new responses.
+
+        Returns
+        -------
+        ndarray of shape (n_rows, 2)
+            The lower and upper ends.
+        """
+        _arguments.check_interval(alpha, kind)
+        rows, design = self._read_to_predict(X, groups, "posterior", Z)
+        variance = self._mean_variance(rows.features, design)
+        if kind == "observation":
+            noise = Noise.read(residual_covariance, np.ones(len(variance)))
+            variance += self.residual_variance_ * noise.variances
+        reach = np.outer(np.sqrt(variance), ndtri([alpha / 2, 1 - alpha / 2]))
+        return self._mean(rows.features, design)[:, None] + reach
+
+    def score(
+        self,
+        X: Any,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        groups: ArrayLike | None = None,
+        Z: Any = None,
+    ) -> float:
+        """Return the R² of `predict`.
+
+        Parameters
+        ----------
+        X, y, sample_weight, groups, Z
+            As for `fit`.
+
+        Returns
+        -------
+        float
+            The weighted coefficient of determination.
+        """
+        predicted = self.predict(X, groups, Z=Z)
+        return float(r2_score(y, predicted, sample_weight=sample_weight))
+
+    def log_likelihood(
+        self,
+        X: Any,
+        y: ArrayLike,
+        groups: ArrayLike | None = None,
+        sample_weight: ArrayLike | None = None,
+        Z: Any = None,
+        residual_covariance: ArrayLike | None = None,
+    ) -> float:
+        """Return the marginal log-likelihood of some data, taking its groups as new.
+
+        This is the full likelihood whatever the criterion, so on the training data
+        it equals ``log_likelihood_`` only under ML.
+
+        Parameters
+        ----------
+        X, y, groups, sample_weight, Z, residual_covariance
+            As for `fit`.
+
+        Returns
+        -------
+        float
+            The log-likelihood.
+        """
+        data = self._read_data(X, y, groups, sample_weight, Z, residual_covariance)
+        variances = self._fit.variances
+        if data.rows_are_groups and np.ptp(data.noise.variances) == 0:
+            variances = variances @ [[1, 0], [1 / data.noise.variances[0], 0]]
+        criterion = Criterion(self._rotate_residuals(data)[0], False, Prior(), 0.0)
+        return criterion.value(*variances)
+
+    def estimate_random_effects(
+        self,
+        X: Any,
+        y: ArrayLike,
+        groups: ArrayLike | None = None,
+        sample_weight: ArrayLike | None = None,
+        Z: Any = None,
+        residual_covariance: ArrayLike | None = None,
+    ) -> RandomEffects:
+        """Estimate the effects of some groups from these rows alone, without refitting.
+
+        Parameters
+        ----------
+        X, y, groups, sample_weight, Z, residual_covariance
+            As for `fit`.
+
+        Returns
+        -------
+        RandomEffects
+            The groups, and the mean and SD of each one's effect.
+        """
+        data = self._read_data(X, y, groups, sample_weight, Z, residual_covariance)
+        if data.rows_are_groups:  # a repeated row is another group, not more of it
+            once = replace(data.sample, weights=np.ones(len(data.sample.y)))
+            data = replace(data, sample=once, rows_are_groups=False)
+        directions = self._rotate_residuals(data)[1]
+        effects = Effects.find(
+            directions, data.structure, data.n_effects, self._fit.ratio, np.zeros(0)
+        )
+        labels, mean, sd = self._shown_effects(data, effects)
+        return RandomEffects(groups=labels, mean=mean, sd=sd)
+
+    def simulate(
+        self,
+        X: Any,
+        groups: ArrayLike | None = None,
+        *,
+        Z: Any = None,
+        residual_covariance: ArrayLike | None = None,
+        random_state: Any = None,
+    ) -> Floats:
+        """Draw a response for each row, with new random effects.
+
+        Parameters
+        ----------
+        X, groups, Z, residual_covariance
+            As for `fit`.
+        random_state : int, RandomState instance, Generator or None, default=None
+            Seeds the draws.
+
+        Returns
+        -------
+        ndarray of shape (n_rows,)
+            The responses.
+        """
+        data = self._read_data(
+            X, None, groups, None, Z, residual_covariance, blank=True
+        )
+        rng = _arguments.read_generator(random_state)
+        if data.structure.covariance is None:
+            effects = rng.standard_normal(data.n_effects)
+        else:
+            root = data.structure.root()
+            effects = root @ rng.standard_normal(root.shape[1])
+        draws, noise = rng.standard_normal(len(data.sample.y)), data.noise
+        draws = (
+            draws * np.sqrt(noise.variances)
+            if noise.factor is None
+            else noise.factor @ draws
+        )
+        mean = self._mean(data.sample.features, data.matrix, with_effects=False)
+        return mean + np.sqrt(self._fit.variances) @ [draws, data.matrix @ effects]
+
+    def likelihood_surface(
+        self,
+        tol: float = 1.0,
+        depth: float = 7.0,
+        *,
+        bounds: str = "tight",
+        start_box: tuple[float, float] | None = None,
+        max_iter: int | None = None,
+        min_width: tuple[float, float] = (0.0, 0.0),
+        relative_width: bool = False,
+        max_boxes: int = 10_000_000,
+    ) -> LikelihoodSurface:
+        """Bound the criterion over the two variances, wherever it is high.
+
+        Parameters
+        ----------
+        tol : float, default=1.0
+            The accuracy wanted where the criterion is high; the paper's ε.
+        depth : float, default=7.0
+            How far below the maximum it stops being high; the paper's M.
+        bounds : {"tight", "monotone"}, default="tight"
+            ``"monotone"`` is the paper's rule. ``"tight"`` gives the same guarantee
+            with far fewer boxes.
+        start_box : (float, float), default=None
+            The largest residual and random variance to start from; by default the
+            paper's B₁, which holds every maximum. Either is doubled until all outside
+            it lies ``depth`` below the maximum.
+        max_iter : int, default=None
+            A limit on the rounds of splitting.
+        min_width : (float, float), default=(0.0, 0.0)
+            A box narrower than this in the residual or random variance is not split.
+        relative_width : bool, default=False
+            Whether those widths are on the log scale.
+        max_boxes : int, default=10_000_000
+            A surface that needs more boxes raises ``ValueError``.
+
+        Returns
+        -------
+        LikelihoodSurface
+            The boxes and their bounds.
+        """
+        solution = self._solution("The likelihood surface")
+        rules = Rules.read(
+            tol, depth, bounds, max_iter, min_width, relative_width, max_boxes
+        )
+        if solution.fit.kind != "regular":
+            raise ValueError(
+                "There is no surface to map: the likelihood is unbounded, or cannot "
+                "tell the two variances apart."
+            )
+        criterion = solution.criterion
+        terms = Terms.of(criterion)
+        # ML adds to REML a term that falls in both variances, so B₁ holds for both.
+        lines = (
+            terms
+            if criterion.restricted
+            else Terms.of(replace(criterion, restricted=True))
+        )
+        return map_surface(
+            terms, lines.intercepts, start_box, self.local_maxima_, rules
+        )

@@ -1,0 +1,111 @@
+"""From a criterion to the variances, the coefficients and their covariance."""
+
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from skmix._estimator.state import record
+from skmix._typing import Floats
+from skmix.two_variance._criterion import Criterion
+from skmix.two_variance._search import find_maxima, is_flat
+
+_STEP = 1e-4  # for differences of exact slopes, in log ρ
+
+
+@record("two-variance fit")
+@dataclass(frozen=True)
+class Fit:
+    """The global maximum, in the solver's units."""
+
+    # "flat": the two variances cannot be told apart. "exact": nothing is left for
+    # the residual, and the likelihood is unbounded.
+    kind: Literal["regular", "flat", "exact"]
+    ratio: float  # finite even if the residual variance is 0
+    maxima: Floats  # (m, 3): residual variance, random variance, criterion
+    coefficients: Floats
+    coefficient_covariance: Floats
+    variance_covariance: Floats  # (2, 2), residual first
+    gap: float
+    n_iter: int
+
+    @property
+    def variances(self) -> Floats:
+        """The residual and the random variance."""
+        return self.maxima[0, :2]
+
+
+def is_unbounded(criterion: Criterion, rounding: float) -> bool:
+    """Tell whether f rises without end as the residual variance goes to 0."""
+    return criterion.floor <= rounding and criterion.residual_freedom > 0
+
+
+def fit_criterion(
+    criterion: Criterion, rounding: float, tol: float, max_iter: int, verbose: int = 0
+) -> Fit:
+    """Maximise; a sum of squares below ``rounding`` counts as 0."""
+    nu, largest = criterion.freedom, criterion.largest_ratio
+    plain = criterion.plain(restricted=criterion.restricted)
+    if plain.parts(np.zeros(1)).Q[0] + criterion.prior.d[0] <= rounding:
+        return _finish(criterion, "exact", 0.0, [[0, 0, np.inf]], 0.0)
+    if nu <= 0:
+        raise ValueError(
+            f"sample_weight holds frequencies, and they add up to only "
+            f"{criterion.data.counts.sum():.3g} rows for {criterion.p} coefficients. "
+            "Rescale them."
+        )
+    if is_unbounded(criterion, rounding):
+        # In the limit, the other directions alone give the random variance.
+        others = max(nu - criterion.residual_freedom, 1)
+        random = largest * criterion.parts(np.array([largest])).Q[0] / others
+        return _finish(
+            criterion, "exact", largest, [[0, random, np.inf]], random / largest
+        )
+    if is_flat(criterion):
+        parts = criterion.parts(np.zeros(1))
+        maximum = [parts.Q[0] / nu, 0, criterion.profile(parts)[0]]
+        return _finish(criterion, "flat", 0.0, [maximum], maximum[0])
+    found = find_maxima(criterion, tol, max_iter, verbose)
+    scales = criterion.parts(found.ratios).Q / nu
+    residuals = np.where(
+        (found.ratios < largest) | (criterion.floor > rounding), scales, 0
+    )
+    maxima = np.column_stack([residuals, scales * found.ratios, found.values])
+    fit = _finish(criterion, "regular", found.ratios[0], maxima, scales[0])
+    return replace(fit, gap=found.gap, n_iter=found.n_iter)
+
+
+def _finish(
+    criterion: Criterion,
+    kind: Literal["regular", "flat", "exact"],
+    ratio: float,
+    maxima: list | Floats,
+    scale: float,
+) -> Fit:
+    coefficients, unscaled = criterion.least_squares(ratio)
+    table, covariance = np.array(maxima, dtype=float), np.full((2, 2), np.nan)
+    if kind != "exact":
+        covariance = _variance_covariance(criterion, ratio, table[0, :2])
+    return Fit(
+        kind, float(ratio), table, coefficients, scale * unscaled, covariance, 0.0, 1
+    )
+
+
+def _variance_covariance(
+    criterion: Criterion, ratio: float, variances: Floats
+) -> Floats:
+    """Invert the observed information, found in log e and log ρ."""
+    nu, covariance = criterion.freedom, np.full((2, 2), np.nan)
+    if not variances.all():
+        inner = int(variances.argmax())
+        covariance[inner, inner] = 2 * variances[inner] ** 2 / nu
+        return covariance
+    parts = criterion.parts(ratio * np.exp([-_STEP, 0, _STEP]))
+    pulls = parts.ratio * parts.Q_slope / variances[0]
+    slopes = parts.ratio * parts.D_slope + pulls
+    curvature = (slopes[2] - slopes[0]) / (2 * _STEP)
+    if not nu * curvature > pulls[1] ** 2:
+        return covariance
+    information = 0.5 * np.array([[nu, -pulls[1]], [-pulls[1], curvature]])
+    jacobian = variances[:, None] * np.array([[1, 0], [1, 1]])
+    return jacobian @ np.linalg.inv(information) @ jacobian.T

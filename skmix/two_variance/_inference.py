@@ -1,0 +1,137 @@
+"""Profile intervals and bootstrap refits, all on the rotated rows.
+
+Variances are profiled under the fitted criterion. The restricted likelihood does
+not depend on the coefficients, so they are profiled under ML.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from skmix._typing import Floats
+from skmix.intervals._profile import Profile
+from skmix.intervals._surface import FunctionSurface
+from skmix.intervals._wald import NormalApproximation
+from skmix.optimize._problem import Problem
+from skmix.two_variance._criterion import Criterion
+from skmix.two_variance._fit import Fit, fit_criterion
+from skmix.two_variance._model import Model
+
+_TOL, _MAX_ITER = 1e-6, 100
+
+
+@dataclass(frozen=True)
+class Solution:
+    """A criterion and its maximum."""
+
+    model: Model
+    criterion: Criterion
+    fit: Fit
+
+    def under_ml(self) -> "Solution":
+        """Return the solution for the plain likelihood of the same data."""
+        criterion = self.criterion.plain(restricted=False)
+        fit = fit_criterion(criterion, self.model.rounding, _TOL, _MAX_ITER)
+        return Solution(self.model, criterion, fit)
+
+    def variance_profile(self, wald: NormalApproximation) -> Profile:
+        """Profile over the two variances, with the coefficients at their best."""
+        problem = Problem(self._value, None, None, (), -1.0, np.zeros(2), self._highest)
+        directions = np.vstack([np.zeros((self.model.n_shown, 2)), np.eye(2)[::-1]])
+        maxima = list(self.fit.maxima[:, :2])
+        return _profile(problem, maxima, self._at_variances, directions, wald)
+
+    def joint_profile(self, wald: NormalApproximation) -> Profile:
+        """Profile the plain likelihood over the coefficients and the variances."""
+        p, model = self.criterion.p, self.model
+        lower = np.r_[np.full(p, -np.inf), 0, 0]
+        upper = np.r_[np.full(p, np.inf), self._highest]
+        cost, slope = (partial(f, self.criterion) for f in (_cost, _gradient))
+        directions = np.zeros((model.n_shown + 2, p + 2))
+        directions[:-2, :p], directions[-2:, p:] = model.to_user, np.eye(2)[::-1]
+        maxima = [np.r_[self._best(v), v] for v in self.fit.maxima[:, :2]]
+        problem = Problem(cost, slope, None, (), 1.0, lower, upper)
+        return _profile(problem, maxima, self._at_point, directions, wald)
+
+    def resample(self, seed: np.random.SeedSequence) -> Floats | None:
+        """Draw the rotated response from the fit, and return the refit's parameters."""
+        rng, data = np.random.default_rng(seed), self.criterion.data
+        variances = self.fit.variances @ [np.ones(len(data.rows)), data.eigenvalues]
+        # A row that stands for many holds the root of their sum of squares.
+        draws = np.sqrt(2 * rng.standard_gamma(np.maximum(data.counts, 0) / 2))
+        draws *= rng.choice([-1, 1], len(draws)) * np.sqrt(variances)
+        rows = data.rows.copy()
+        rows[:, -1] = rows[:, :-1] @ self.fit.coefficients + draws
+        criterion = replace(self.criterion, data=replace(data, rows=rows))
+        fit = fit_criterion(criterion, self.model.rounding, _TOL, _MAX_ITER)
+        return (
+            self.model.parameters(fit.coefficients, fit.variances)
+            if fit.gap <= _TOL
+            else None
+        )
+
+    @property
+    def _highest(self) -> Floats:
+        """No variance has a limit, unless Z is 0 and the random one has no effect."""
+        return np.array([np.inf, np.inf if self.criterion.data.eigenvalues[-1] else 0])
+
+    def _value(self, variances: Floats) -> float:
+        return self.criterion.value(*variances)
+
+    def _best(self, variances: Floats) -> Floats:
+        residual = max(variances[0], variances[1] / self.criterion.largest_ratio)
+        return self.criterion.least_squares(variances[1] / residual if residual else 0)[
+            0
+        ]
+
+    def _at_variances(self, variances: Floats) -> Floats:
+        return self.model.parameters(self._best(variances), variances)
+
+    def _at_point(self, x: Floats) -> Floats:
+        return self.model.parameters(x[:-2], x[-2:])
+
+
+def _profile(
+    problem: Problem,
+    maxima: list,
+    parameters: Callable,
+    directions: Floats,
+    wald: NormalApproximation,
+) -> Profile:
+    surface = FunctionSurface(problem)
+    surface.smooth = True
+    return Profile(
+        surface,
+        maxima,
+        wald.names,
+        parameters,
+        directions,
+        wald.positive,
+        wald.unbounded,
+    )
+
+
+def _rows(criterion: Criterion, x: Floats) -> tuple[Floats, Floats]:
+    """Return each rotated row's residual and variance."""
+    data = criterion.data
+    variances = x[-2] + x[-1] * data.eigenvalues
+    residuals = data.rows @ np.r_[-x[:-2], 1]
+    if not criterion.residual_freedom:  # the residual row stands for nothing
+        residuals[data.residual_row], variances[data.residual_row] = 0, 1
+    return residuals, variances
+
+
+def _cost(criterion: Criterion, x: Floats) -> float:
+    residuals, variances = _rows(criterion, x)
+    terms = criterion.data.counts @ np.log(variances) + residuals**2 @ (1 / variances)
+    return float(terms + criterion.constant) / 2
+
+
+def _gradient(criterion: Criterion, x: Floats) -> Floats:
+    data = criterion.data
+    residuals, variances = _rows(criterion, x)
+    scaled = residuals / variances
+    slopes = (data.counts / variances - scaled**2) / 2
+    return np.r_[-scaled @ data.rows[:, :-1], slopes.sum(), slopes @ data.eigenvalues]

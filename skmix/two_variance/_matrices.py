@@ -1,0 +1,201 @@
+"""The known matrices of the model, Z, Σs and Σe, read and checked."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import narwhals.stable.v2 as nw
+import numpy as np
+from scipy import linalg, sparse
+from sklearn.utils.validation import check_array
+
+from skmix._estimator.groups import number_groups, read_labels
+from skmix._estimator.state import record
+from skmix._typing import Floats, Ints, Labels
+
+# The largest dense matrix to decompose: about 3 GB and a few minutes.
+MAX_ORDER = 10_000
+# Eigenvalues within this share of the largest are rounding, and count as 0...
+NULL = 1e-11
+# ...and a matrix stored with few digits may have negative ones down to this.
+_INDEFINITE = 1e-6
+
+
+def check_order(order: int, what: str) -> None:
+    """Refuse a dense decomposition that is too large."""
+    if order > MAX_ORDER:
+        raise ValueError(
+            f"{what} needs a dense decomposition of order {order:,}; the limit is "
+            f"{MAX_ORDER:,}."
+        )
+
+
+def spectrum(matrix: Floats, name: str) -> tuple[Floats, Floats]:
+    """Decompose a semidefinite matrix in place, with exact zeros for rounding."""
+    values, vectors = linalg.eigh(
+        matrix.T, overwrite_a=True, check_finite=False, driver="evd"
+    )
+    if values[0] < -_INDEFINITE * values[-1]:
+        raise _indefinite(name)
+    # What rounding has taken from one eigenvalue, it may have added to another.
+    values[values <= max(NULL * values[-1], -2 * values[0])] = 0
+    return values, vectors
+
+
+def check_semidefinite(matrix: Floats, name: str) -> None:
+    """Require a semidefinite matrix, at a tenth of the cost of its spectrum."""
+    slack = _INDEFINITE * np.linalg.norm(matrix) + np.finfo(float).tiny
+    try:
+        np.linalg.cholesky(matrix + slack * np.eye(len(matrix)))
+    except np.linalg.LinAlgError:
+        raise _indefinite(name) from None
+
+
+@record("two-variance structure")
+@dataclass(frozen=True)
+class Structure:
+    """Σs, which is the identity if ``covariance`` is None."""
+
+    covariance: Floats | None  # (q, q)
+    null_space: Floats | None  # (q, k): what a singular precision leaves free
+    levels: Labels | None  # (q,), sorted, if the effects belong to groups
+
+    @classmethod
+    def read(cls, covariance: Any, precision: Any, *, grouped: bool) -> Self:
+        """Check ``random_covariance`` or ``random_precision``."""
+        if covariance is None and precision is None:
+            return cls(None, None, None)
+        if covariance is not None and precision is not None:
+            raise ValueError("Give random_covariance or random_precision, not both.")
+        given = precision if covariance is None else covariance
+        name = "random_precision" if covariance is None else "random_covariance"
+        matrix, levels = _read_symmetric(given, name), None
+        if grouped:
+            levels, order = _read_levels(given, len(matrix), name)
+            if np.any(np.diff(order) < 0):
+                matrix = matrix[np.ix_(order, order)]
+        if precision is None:
+            return cls(matrix, None, levels)
+        values, vectors = spectrum(matrix, name)
+        root = vectors[:, values > 0] / np.sqrt(values[values > 0])
+        return cls(root @ root.T, vectors[:, values == 0], levels)
+
+    def root(self, chosen: Ints | slice = slice(None)) -> Floats:
+        """Return an L with LLᵀ a block of Σs."""
+        assert self.covariance is not None
+        block = self.covariance[chosen][:, chosen].copy()
+        values, vectors = spectrum(block, "random_covariance")
+        return vectors[:, values > 0] * np.sqrt(values[values > 0])
+
+
+@dataclass(frozen=True)
+class Indicator:
+    """A Z with one entry in each row, which is never formed."""
+
+    codes: Ints  # each row's column
+    entries: Floats | None  # None if all are 1
+    n_columns: int
+
+    def to_sparse(self) -> Any:
+        """Return Z as a sparse array."""
+        n = len(self.codes)
+        entries = np.ones(n) if self.entries is None else self.entries
+        arrays = entries, self.codes, np.arange(n + 1)
+        return sparse.csr_array(arrays, shape=(n, self.n_columns))
+
+
+def read_design(Z: Any, n_rows: int) -> Any:
+    """Return Z as a dense or CSR array."""
+    Z = check_array(Z, accept_sparse="csr", dtype=np.float64, input_name="Z")
+    if Z.shape[0] != n_rows:
+        raise ValueError(f"Z has {Z.shape[0]} rows, but X has {n_rows}.")
+    return sparse.csr_array(Z) if sparse.issparse(Z) else Z
+
+
+def as_indicator(Z: Any) -> Indicator | None:
+    """Return Z as an `Indicator` if no row has two entries."""
+    if isinstance(Z, Indicator):
+        return Z
+    if (Z != 0).sum(axis=1).max() > 1:
+        return None
+    rows, columns, values = sparse.find(Z)
+    codes, entries = np.zeros(Z.shape[0], dtype=np.intp), np.zeros(Z.shape[0])
+    codes[rows], entries[rows] = columns, values
+    return Indicator(codes, entries, Z.shape[1])
+
+
+@dataclass(frozen=True)
+class Noise:
+    """Σe: a vector for a diagonal matrix, or else the lower Cholesky factor."""
+
+    variances: Floats  # (n_rows,)
+    factor: Floats | None = None
+
+    @classmethod
+    def read(cls, given: Any, weights: Floats) -> Self:
+        """Check ``residual_covariance``, and keep the rows of positive weight."""
+        name, keep = "residual_covariance", weights > 0
+        if given is None:
+            return cls(np.ones(np.count_nonzero(keep)))
+        shape, n = np.shape(given), len(weights)
+        if shape not in [(n,), (n, n)]:
+            raise ValueError(
+                f"{name} must have shape ({n},) or ({n}, {n}); got {shape}. "
+                "Cross-validation slices only the rows of a matrix, so it can pass a "
+                "vector but not a matrix: slice both axes in a loop of your own."
+            )
+        if len(shape) == 1:
+            variances = check_array(
+                given, ensure_2d=False, dtype=float, input_name=name
+            )
+            if variances.min() <= 0:
+                raise ValueError(f"{name} must be positive in every row.")
+            return cls(variances[keep])
+        matrix = _read_symmetric(given, name)[np.ix_(keep, keep)]
+        if np.any(weights[keep] != 1):
+            raise ValueError(f"With a matrix as {name}, sample_weight must be 0 or 1.")
+        try:
+            return cls(np.diag(matrix), np.linalg.cholesky(matrix))
+        except np.linalg.LinAlgError:
+            raise ValueError(f"{name} must be positive definite.") from None
+
+    def log_determinant(self, weights: Floats) -> float:
+        """Return log|Σe|, with each row repeated by its weight."""
+        pivots = self.variances if self.factor is None else np.diag(self.factor) ** 2
+        return float(weights @ np.log(pivots))
+
+
+def _indefinite(name: str) -> ValueError:
+    return ValueError(
+        f"{name} must be positive semidefinite, but it has a negative eigenvalue that "
+        "rounding cannot explain."
+    )
+
+
+def _read_symmetric(given: Any, name: str) -> Floats:
+    shape = np.shape(given)
+    if len(shape) != 2 or shape[0] != shape[1]:
+        raise ValueError(f"{name} must be a square matrix; got shape {shape}.")
+    check_order(shape[0], name)
+    dense = given.toarray() if sparse.issparse(given) else given
+    matrix = check_array(dense, dtype=np.float64, order="C", copy=True, input_name=name)
+    if not linalg.issymmetric(matrix):
+        if np.abs(matrix - matrix.T).max() > _INDEFINITE * np.abs(matrix).max():
+            raise ValueError(f"{name} must be symmetric.")
+        matrix = (matrix + matrix.T) / 2
+    return matrix
+
+
+def _read_levels(given: Any, size: int, name: str) -> tuple[Labels, Ints]:
+    """Return a matrix's sorted labels, and the positions that sort it."""
+    frame = nw.from_native(given, eager_only=True, pass_through=True)
+    if not isinstance(frame, nw.DataFrame):
+        return np.arange(size), np.arange(size)
+    index, columns = nw.maybe_get_index(frame), list(frame.columns)
+    if index is not None and list(map(str, index)) != list(map(str, columns)):
+        raise ValueError(f"{name} must have the same labels on its rows and columns.")
+    levels, codes = number_groups(
+        read_labels(columns if index is None else index, name)
+    )
+    if len(levels) < size:
+        raise ValueError(f"{name} has a repeated label.")
+    return levels, np.argsort(codes)

@@ -1,0 +1,219 @@
+"""Rotating the rows so that they become independent.
+
+After whitening by Σe, the covariance of y is σe² I + σs² Z Σs Zᵀ. Along an
+eigenvector of the second matrix, with eigenvalue s, it is σe² + s σs². So the rows
+of [X y] are turned to those *directions*; what is left over has s = 0.
+
+This is the appendix of Lavine and Hodges but for its projection off X, which
+`_terms` adds. Leaving X in serves ML and REML alike, needs one decomposition in
+place of two, and for plain groups needs none.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import linalg, sparse
+
+from skmix._estimator.state import record
+from skmix._linalg import triangular_factor
+from skmix._typing import Floats, Ints
+from skmix.two_variance._matrices import (
+    Indicator,
+    Noise,
+    Structure,
+    as_indicator,
+    check_order,
+    check_semidefinite,
+    spectrum,
+)
+
+# A unit column with less than this share of its square outside Z lies inside it.
+_INSIDE = 1e-13
+# Beyond this many operations, a Gram matrix takes the place of the more exact SVD.
+_SVD_WORK = 2e9
+
+
+@record("rotated rows")
+@dataclass(frozen=True)
+class Rotated:
+    """Independent rows of [X y]. One with zeros in X may stand for many."""
+
+    rows: Floats  # (r, p + 1)
+    eigenvalues: Floats  # (r,), rising
+    counts: Floats  # (r,), the degrees of freedom of each row
+    log_determinant: float  # of Σe
+
+    @property
+    def residual_row(self) -> int:
+        """The row that holds what neither X nor Z can explain."""
+        return int(np.count_nonzero(self.eigenvalues == 0)) - 1
+
+
+@dataclass(frozen=True)
+class Directions:
+    """The rows with s > 0, and the covariance of u with their unit random parts."""
+
+    rows: Floats  # (k, p + 1)
+    eigenvalues: Floats  # (k,)
+    loadings: Floats | Ints  # (q, k), or the one effect behind each direction
+
+
+def rotate(
+    columns: Floats,
+    Z: Any,
+    structure: Structure,
+    noise: Noise,
+    weights: Floats,
+    copies: Floats | None = None,
+) -> tuple[Rotated, Directions]:
+    """Rotate ``columns``, which is overwritten; ``copies`` repeats whole groups."""
+    indicator = as_indicator(Z) if noise.factor is None else None
+    if indicator is None:
+        Z = Z.to_sparse() if isinstance(Z, Indicator) else Z
+        Z, columns = _whiten(Z, noise, weights), _whiten(columns, noise, weights)
+        total = np.einsum("ij,ij->j", columns, columns)
+        directions, rest = _by_decomposition(columns, Z, structure)
+    else:
+        precisions = weights / noise.variances
+        total = np.einsum("i,ij,ij->j", precisions, columns, columns)
+        directions, rest = _by_groups(columns, indicator, precisions)
+        if structure.covariance is not None:
+            directions, null = _relate(directions, structure.covariance)
+            rest = np.vstack([rest, null])
+    rows, counts = directions.rows, np.ones(len(directions.rows))
+    eigenvalues, n_rows = directions.eigenvalues, weights.sum()
+    if copies is not None:
+        rows = np.vstack([rows * np.sqrt(copies)[:, None], np.zeros_like(rows)])
+        eigenvalues, counts = np.tile(eigenvalues, 2), np.r_[counts, copies - 1]
+        weights, n_rows = copies, copies.sum()
+    within = _reduce(rest, total)
+    freedom = np.ones(len(within))
+    freedom[-1] = n_rows - counts.sum() - (len(within) - 1)
+    rows, eigenvalues, counts = _merge(rows, eigenvalues, counts)
+    rotated = Rotated(
+        np.vstack([within, rows]),
+        np.r_[np.zeros(len(within)), eigenvalues],
+        np.r_[np.where(np.abs(freedom) < 1e-9, 0, freedom), counts],
+        noise.log_determinant(weights),
+    )
+    return rotated, directions
+
+
+def _whiten(matrix: Any, noise: Noise, weights: Floats) -> Any:
+    if noise.factor is None:
+        return sparse.diags_array(np.sqrt(weights / noise.variances)) @ matrix
+    dense = matrix.toarray() if sparse.issparse(matrix) else matrix
+    return linalg.solve_triangular(noise.factor, dense, lower=True)
+
+
+def _by_groups(
+    columns: Floats, Z: Indicator, precisions: Floats
+) -> tuple[Directions, Floats]:
+    """Split each column into its group means and its deviations from them."""
+    entries = 1.0 if Z.entries is None else Z.entries
+    shares, roots = precisions * entries, np.sqrt(precisions)
+    sizes = np.bincount(Z.codes, shares * entries, Z.n_columns)
+    seen = np.flatnonzero(sizes)
+    rows = np.empty((len(seen), columns.shape[1]))
+    plain = Z.entries is None and bool(np.all(precisions == 1))
+    for column, row in zip(columns.T, rows.T, strict=True):
+        weighted = column if plain else shares * column
+        means = np.asarray(np.bincount(Z.codes, weighted, Z.n_columns), dtype=float)
+        means[seen] /= sizes[seen]
+        row[:] = means[seen] * np.sqrt(sizes[seen])
+        column -= means[Z.codes] if plain else means[Z.codes] * entries
+        if not plain:
+            column *= roots
+    return Directions(rows, sizes[seen], seen), columns
+
+
+def _relate(groups: Directions, covariance: Floats) -> tuple[Directions, Floats]:
+    """Turn the group means to the eigenvectors of their own covariance."""
+    seen, roots = groups.loadings, np.sqrt(groups.eigenvalues)
+    unseen = np.setdiff1d(np.arange(len(covariance)), seen)
+    block = covariance
+    if len(unseen):
+        check_semidefinite(covariance, "random_covariance")
+        block = covariance[np.ix_(seen, seen)]
+    block = block * roots
+    block *= roots[:, None]
+    values, vectors = spectrum(block, "random_covariance")
+    rows, first = vectors.T @ groups.rows, np.count_nonzero(values == 0)
+    values, vectors = values[first:], vectors[:, first:]
+    vectors *= np.sqrt(values)
+    vectors /= roots[:, None]
+    loadings = vectors
+    if len(unseen):
+        loadings = np.empty((len(covariance), len(values)))
+        loadings[seen] = vectors
+        loadings[unseen] = (
+            covariance[np.ix_(unseen, seen)] * roots**2 @ vectors / values
+        )
+    return Directions(rows[first:], values, loadings), rows[:first]
+
+
+def _by_decomposition(
+    columns: Floats, Z: Any, structure: Structure
+) -> tuple[Directions, Floats]:
+    """Turn the rows by the singular vectors of Z Σs^½."""
+    root = None if structure.covariance is None else structure.root()
+    Z = Z if root is None else Z @ root
+    n, q = Z.shape
+    check_order(min(n, q), "Z")
+    if n * q * min(n, q) < _SVD_WORK:
+        dense = Z.toarray() if sparse.issparse(Z) else Z
+        left, singular, right = np.linalg.svd(dense, full_matrices=False)
+        kept = singular > 1e-11 * singular.max(initial=0)
+        values, left, right = singular[kept] ** 2, left[:, kept], right[kept].T
+        rows = left.T @ columns
+        explained = left @ rows
+    else:
+        gram = Z.T @ Z if q <= n else Z @ Z.T
+        values, vectors = spectrum(
+            gram.toarray() if sparse.issparse(Z) else gram, "Z'Z"
+        )
+        values, vectors = values[values > 0], vectors[:, values > 0]
+        if q <= n:
+            right, scaled = vectors, vectors / np.sqrt(values)
+            rows = scaled.T @ (Z.T @ columns)
+            explained = Z @ (scaled @ rows)
+        else:
+            right, rows = Z.T @ (vectors / np.sqrt(values)), vectors.T @ columns
+            explained = vectors @ rows
+    rest = columns - explained if len(values) < n else columns[:0]
+    return Directions(rows, values, right if root is None else root @ right), rest
+
+
+def _reduce(rest: Floats, total: Floats) -> Floats:
+    """Return one row for each dimension of X outside Z, and one for the residual."""
+    gram, units = rest.T @ rest, np.sqrt(total[:-1])
+    values, vectors = np.linalg.eigh(gram[:-1, :-1] / np.outer(units, units))
+    values, vectors = values[values > _INSIDE], vectors[:, values > _INSIDE]
+    inverse = (vectors / values) @ vectors.T / np.outer(units, units)
+    slopes = inverse @ gram[:-1, -1]
+    # The normal equations lose digits, which a second pass restores.
+    slopes += inverse @ ((rest @ np.r_[-slopes, 1]) @ rest)[:-1]
+    rows = np.zeros((len(values) + 1, len(total)))
+    rows[:-1, :-1] = (vectors * np.sqrt(values)).T * units
+    rows[:-1, -1] = rows[:-1, :-1] @ slopes
+    rows[-1, -1] = np.linalg.norm(rest @ np.r_[-slopes, 1])
+    return rows
+
+
+def _merge(
+    rows: Floats, eigenvalues: Floats, counts: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """Sort by eigenvalue, and reduce the rows that share one to a triangle."""
+    order, width = np.argsort(eigenvalues, kind="stable"), rows.shape[1]
+    rows, eigenvalues, counts = rows[order], eigenvalues[order], counts[order]
+    _, starts, lengths = np.unique(eigenvalues, return_index=True, return_counts=True)
+    keep, long = np.ones(len(rows), dtype=bool), lengths > width
+    for start, length in zip(starts[long], lengths[long], strict=True):
+        run, head = slice(start, start + length), slice(start, start + width)
+        freedom = counts[run].sum()
+        if freedom >= width:
+            rows[head] = triangular_factor(rows[run], np.ones(length))
+            counts[head] = np.r_[np.ones(width - 1), freedom - (width - 1)]
+            keep[head.stop : run.stop] = False
+    return rows[keep], eigenvalues[keep], counts[keep]
