@@ -8,9 +8,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy.special import expit
+from scipy import stats
+from scipy.special import expit, gammaln
 
 from skmix import AGHQLogisticMixedModel
+from skmix.families import Binomial, Family, Gamma, Gaussian, NegativeBinomial, Poisson
 
 
 def reference_path(name):
@@ -48,3 +50,90 @@ def assert_same_fit(first, second, tol=1e-4):
     scale = np.nan_to_num(second.standard_errors_, nan=1)
     assert_allclose(first.params_ / scale, second.params_ / scale, rtol=0, atol=tol)
     assert_allclose(first.standard_errors_, second.standard_errors_, rtol=5 * tol)
+
+
+FAMILIES = {
+    "logit": Binomial(),
+    "probit": Binomial(link="probit"),
+    "cloglog": Binomial(link="cloglog"),
+    "poisson": Poisson(),
+    "negative_binomial": NegativeBinomial(),
+    "gamma": Gamma(),
+    "gaussian": Gaussian(),
+}
+
+
+def distribution(name, eta, trials=1, dispersion=1.0):
+    """Return SciPy's version of a family; a binomial one counts successes."""
+    mean = np.exp(np.minimum(eta, 300))
+    return {
+        "logit": lambda: stats.binom(trials, expit(eta)),
+        "probit": lambda: stats.binom(trials, stats.norm.cdf(eta)),
+        "cloglog": lambda: stats.binom(trials, -np.expm1(-mean)),
+        "poisson": lambda: stats.poisson(mean),
+        "negative_binomial": lambda: stats.nbinom(
+            1 / dispersion, 1 / (1 + dispersion * mean)
+        ),
+        "gamma": lambda: stats.gamma(1 / dispersion, scale=dispersion * mean),
+        "gaussian": lambda: stats.norm(eta, np.sqrt(dispersion)),
+    }[name]()
+
+
+def log_density(name, y, eta, trials=1, dispersion=1.0):
+    law = distribution(name, eta, trials, dispersion)
+    if name in ("gamma", "gaussian"):
+        return law.logpdf(y)
+    return law.logpmf(np.rint(y * trials))
+
+
+def family_data(name, seed=0, n_groups=40, sizes=(3, 8), sd=(0.7, 0.0), level=0.3):
+    """Return a frame with columns g, a, b and, if binomial, n; and a response."""
+    rng = np.random.default_rng(seed)
+    g = np.repeat(np.arange(n_groups), rng.integers(*sizes, n_groups))
+    a, b = rng.normal(size=(2, len(g)))
+    u = rng.normal(size=(n_groups, 2)) * sd
+    eta = level + 0.5 * a - 0.3 * b + u[g, 0] + u[g, 1] * a
+    X, trials = pd.DataFrame({"g": g, "a": a, "b": b}), 1
+    if isinstance(FAMILIES[name], Binomial):
+        X["n"] = trials = rng.integers(1, 9, len(g))
+    return X, distribution(name, eta, trials, 0.4).rvs(random_state=rng) / trials
+
+
+def family_options(name):
+    binomial = isinstance(FAMILIES[name], Binomial)
+    trials = {"trials_column": "n"} if binomial else {}
+    return {"family": FAMILIES[name], "group_column": "g"} | trials
+
+
+class StudentT(Family):
+    """A user's family that has a dispersion and is not log-concave."""
+
+    has_dispersion = True
+
+    def log_density(self, y, eta, trials, dispersion):
+        return stats.t.logpdf(y, 5, eta, np.sqrt(dispersion))
+
+    def derivatives(self, y, eta, trials, dispersion):
+        r, c = y - eta, 5 * dispersion
+        d = c + r**2
+        return 6 * r / d, 6 * (r**2 - c) / d**2, 12 * r * (r**2 - 3 * c) / d**3
+
+    def mean(self, eta):
+        return eta
+
+
+class PlainPoisson(Family):
+    """A user's family with a built-in twin."""
+
+    def log_density(self, y, eta, trials, dispersion):
+        return y * eta - np.exp(eta) - gammaln(y + 1)
+
+    def derivatives(self, y, eta, trials, dispersion):
+        mean = np.exp(eta)
+        return y - mean, -mean, -mean
+
+    def mean(self, eta):
+        return np.exp(eta)
+
+    def sample(self, eta, trials, dispersion, rng):
+        return rng.poisson(np.exp(eta))

@@ -186,6 +186,10 @@ class MixedModel(BaseEstimator, ABC):
     def _resampler(self) -> Resampler:
         """Return a function from a seed to the parameters of one bootstrap refit."""
 
+    def _converged_log_likelihood(self, X: Any, y: Any, **metadata: Any) -> float:
+        """Return ``log_likelihood``, free of any error of approximation."""
+        return float(self.log_likelihood(X, y, **metadata))
+
     def _training_sample(self, purpose: str) -> Sample:
         check_is_fitted(self)
         if self._sample is None:

@@ -3,8 +3,10 @@
 from dataclasses import dataclass, field
 
 import numpy as np
+from sklearn.exceptions import ConvergenceWarning
 
 from skmix._estimator.glm import Separation
+from skmix._estimator.response import Response
 from skmix._estimator.scaling import Scaling
 from skmix._messages import listing
 from skmix._typing import Floats, Mask
@@ -27,6 +29,15 @@ class Doubts:
     def listing(self, chosen: Mask) -> str:
         """Name the parameters that a mask over the first few of them picks."""
         return listing(self.names[position] for position in np.flatnonzero(chosen))
+
+    def raised(self, category: type[Warning]) -> bool:
+        """Tell whether there is a warning of some kind."""
+        return any(kind is category for _, kind in self.warnings)
+
+    def at_limits(self, values: Floats) -> Floats:
+        """Put infinity for the estimates that only stand in for it."""
+        falling, rising = self.unbounded.T
+        return np.where(falling == rising, values, np.where(rising, np.inf, -np.inf))
 
     def add_aliased(self, aliased: Mask) -> None:
         """Record the fixed effects that were dropped."""
@@ -56,6 +67,23 @@ class Doubts:
             f"the likelihood stopped changing. {cure}"
         )
         self.warnings.append((message, SeparationWarning))
+
+    def add_dispersion(self, response: Response, spread: Floats) -> bool:
+        """Record a dispersion of 0; tell whether it leaves no maximum."""
+        if not response.size:
+            return False
+        dispersion = response.dispersion(spread)
+        if response.may_vanish:
+            self.no_error[-1] |= dispersion == 0
+        elif dispersion <= response.rounding:
+            self.no_error[:] = True
+            message = (
+                "The model reproduces y exactly, so the likelihood has no maximum. The "
+                "dispersion is 0 up to rounding, and there are no standard errors."
+            )
+            self.warnings.append((message, ConvergenceWarning))
+            return True
+        return False
 
 
 def moved_by(jacobian: Floats, directions: Floats, tolerance: float) -> Mask:

@@ -1,23 +1,31 @@
-"""The logistic regression that starts a search, and the test for separation.
+"""The ordinary regression that starts a search, and the test for separation.
 
-With signs s = 2y - 1, the data are *separated* if some direction v has margins
-``s * (X @ v) >= 0`` with at least one positive; the likelihood then rises along v
-for ever. Newton's method settles the question either way:
+Give each row the sign s of the infinite predictor that would make its response
+certain, or 0 if none would. The data are *separated* if some direction v has margins
+``s * (X @ v) >= 0`` with at least one positive, and ``X @ v = 0`` where s is 0; the
+likelihood then rises along v for ever. For a logistic regression, Newton's method
+settles the question either way:
 
 - If a step raises no margin by 1 or more, the linearised residuals after it are
   positive weights under which the signed rows sum to zero. By Stiemke's lemma
   no such v exists.
 - Otherwise it goes on until the separated rows are fitted to rounding error, and
   v is the part of the coefficients that the other rows do not determine.
+
+Other families take the second route unless the steps become short.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from scipy.optimize import minimize_scalar
 from scipy.special import expit, log_expit
 
+from skmix._estimator.response import Response, certain_sides, has_identity_link
 from skmix._linalg import triangular_factor, weighted_gram
 from skmix._typing import Floats, Mask
+from skmix.families import Binomial
 
 _MAX_ITER = 100
 # A step that raises no margin by this much proves that the maximum is finite.
@@ -26,6 +34,8 @@ _PROOF_OF_OVERLAP = 0.9
 # is still moving has passed twice that, further steps tell nothing new.
 _SUSPECT_MARGIN = 10.0
 _RANK_TOLERANCE = 1e-9
+# Under any link, a step along a separating direction is longer than this.
+_SHORT_STEP = 0.05
 
 
 @dataclass(frozen=True)
@@ -38,7 +48,102 @@ class Separation:
     determined: Floats  # (p, p - k): its complement
 
 
-def start_logistic(
+@dataclass(frozen=True)
+class Regression:
+    """Rows without groups, whose design has orthogonal columns."""
+
+    response: Response
+    design: Floats
+    offset: Floats
+    y: Floats
+    trials: Any  # a vector, or 1
+    weights: Floats
+    penalty: Floats
+
+    def start(self) -> tuple[Floats, Separation | None]:
+        """Return rough coefficients, and any separation."""
+        if self.response.family == Binomial() and np.all(self.trials == 1):
+            arrays = self.design, self.offset, self.y, self.weights, self.penalty
+            return _start_logistic(*arrays)
+        with np.errstate(all="ignore"):
+            return self._newton()
+
+    @np.errstate(all="ignore")
+    def best_dispersion(self, coefficients: Floats) -> float:
+        """Return roughly the most likely dispersion at some coefficients."""
+        if not self.response.size:
+            return 1.0
+        eta, scale = self.offset + self.design @ coefficients, self.response.unit**2
+
+        def cost(log_ratio: float) -> float:
+            densities = self._densities(eta, scale * np.exp(log_ratio))
+            value = float(self.weights @ densities)
+            return -value if np.isfinite(value) else np.inf
+
+        best = minimize_scalar(cost, bounds=(-12, 8), options={"xatol": 0.2})
+        return float(scale * np.exp(best.x))
+
+    def _densities(self, eta: Floats, dispersion: float) -> Floats:
+        return self.response.family.log_density(self.y, eta, self.trials, dispersion)
+
+    def _first_guess(self) -> Floats:
+        """Fit the mean of y, with as much of the offset cancelled as can be."""
+        family, target = self.response.family, self.y
+        if not has_identity_link(family):
+            grid = np.linspace(-100, 100, 801)
+            mean = np.average(self.y, weights=self.weights * self.trials)
+            misses = np.nan_to_num(np.abs(family.mean(grid) - mean), nan=np.inf)
+            edge = not np.ptp(self.y) and certain_sides(family, self.y[:1], 1.0).any()
+            target = np.zeros(1) if edge else grid[np.argmin(misses)]
+        scale = self.weights.sum() * self.response.unit**2
+        return np.asarray(self.weights * (target - self.offset) @ self.design / scale)
+
+    def _newton(self) -> tuple[Floats, Separation | None]:
+        family, design, weights = self.response.family, self.design, self.weights
+        dispersion = self.response.unit**2 if self.response.size else 1.0
+
+        def evaluate(coefficients: Floats) -> tuple[Floats, Floats, float]:
+            eta = self.offset + design @ coefficients
+            densities = self._densities(eta, dispersion)
+            shrinkage = coefficients @ self.penalty @ coefficients / 2
+            return eta, densities, float(weights @ densities - shrinkage)
+
+        origin = coefficients = self._first_guess()
+        eta, densities, value = evaluate(coefficients)
+        if not np.isfinite(value):
+            raise ValueError(
+                f"{family} gives y = {self.y[np.argmin(np.isfinite(densities))]:g} no "
+                "finite log density. Check y, and the scale of any offset."
+            )
+        sides = certain_sides(family, self.y, self.trials)
+        for _ in range(_MAX_ITER if len(origin) else 0):
+            first, second, _ = family.derivatives(self.y, eta, self.trials, dispersion)
+            gradient = weights * first @ design - self.penalty @ coefficients
+            information = weighted_gram(design, weights * np.abs(second)) + self.penalty
+            step = np.linalg.lstsq(information, gradient, rcond=1e-15)[0]
+            change = np.abs(design @ step) / self.response.unit
+            if change.max() < _SHORT_STEP:
+                coefficients = coefficients + step
+                break
+            certain = (sides != 0) & (densities > -np.exp(-2 * _SUSPECT_MARGIN))
+            if certain[change > 1e-3].all():
+                break
+            reach = change.max()
+            while not (trial := evaluate(coefficients + step))[2] >= value:
+                if (reach := reach / 2) < _SHORT_STEP / 10:
+                    break
+                step /= 2
+            coefficients, (eta, densities, value) = coefficients + step, trial
+        if self.penalty.any() or not len(origin):
+            return coefficients, None
+        suspects = (sides != 0) & (densities > -np.exp(-_SUSPECT_MARGIN))
+        unit, travel = self.response.unit, coefficients - origin
+        return coefficients, _find_separation(
+            design if unit == 1 else design / unit, sides, weights, travel, suspects
+        )
+
+
+def _start_logistic(
     design: Floats, offset: Floats, y: Floats, weights: Floats, penalty: Floats
 ) -> tuple[Floats, Separation | None]:
     """Return rough coefficients of the logistic regression, and any separation."""
@@ -65,7 +170,10 @@ def start_logistic(
         coefficients, margins = coefficients + length * step, margins + length * change
     if penalty.any():
         return coefficients, None
-    return coefficients, _find_separation(design, signs, weights, coefficients, margins)
+    suspects = margins > _SUSPECT_MARGIN
+    return coefficients, _find_separation(
+        design, signs, weights, coefficients, suspects
+    )
 
 
 def _step_length(
@@ -97,9 +205,8 @@ def _find_separation(
     signs: Floats,
     weights: Floats,
     coefficients: Floats,
-    margins: Floats,
+    suspects: Mask,
 ) -> Separation | None:
-    suspects = margins > _SUSPECT_MARGIN
     while suspects.any():
         others = triangular_factor(design, weights * ~suspects / weights.sum())
         _, singular_values, basis = np.linalg.svd(others)

@@ -1,6 +1,6 @@
 """Rows with their responses, weights and groups: what a likelihood is built on."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -10,6 +10,8 @@ from skmix._estimator.columns import Rows, check_length
 from skmix._estimator.groups import number_groups
 from skmix._estimator.state import record
 from skmix._typing import Floats, Ints, Labels
+
+_MAX_COPIES = 20_000_000
 
 
 @record("sample")
@@ -53,6 +55,40 @@ class Sample:
     def group_weights(self) -> Floats:
         """The multiple of each group's log-likelihood."""
         return np.ones(len(self.labels)) if self.grouped else self.weights
+
+    @property
+    def totals(self) -> Floats | float:
+        """The trials as a family takes them."""
+        return 1.0 if self.trials is None else self.trials
+
+    def expanded(self) -> Self:
+        """Write out the copies that the weights stand for, so each can be redrawn.
+
+        The last copy of a row keeps any fraction of its weight.
+        """
+        copies = np.ceil(self.weights)
+        if copies.max() == 1:
+            return self
+        if copies.sum() > _MAX_COPIES:
+            raise ValueError(
+                f"The bootstrap draws a response for each of the {copies.sum():,.0f} "
+                f"rows that sample_weight stands for; the limit is {_MAX_COPIES:,}. "
+                "Use method='rvm'."
+            )
+        rows = np.repeat(np.arange(len(copies)), copies.astype(np.intp))
+        weights = np.ones(len(rows))
+        weights[np.cumsum(copies, dtype=np.intp) - 1] += self.weights - copies
+        own = np.arange(len(rows))
+        return replace(
+            self,
+            features=self.features[rows],
+            offset=self.offset[rows],
+            y=self.y[rows],
+            weights=weights,
+            trials=None if self.trials is None else self.trials[rows],
+            codes=self.codes[rows] if self.grouped else own,
+            labels=self.labels if self.grouped else own,
+        )
 
     @property
     def replicated(self) -> bool:

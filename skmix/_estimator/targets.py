@@ -12,7 +12,7 @@ from skmix._messages import listing
 from skmix._typing import Floats, Labels
 
 
-def read_target(y: Any, n_rows: int) -> Labels:
+def read_target(y: Any, n_rows: int, name: str = "y") -> Labels:
     """Return y as a vector with one value a row, and none missing."""
     if y is None:
         raise ValueError("skmix requires y to be passed, but the target y is None.")
@@ -20,28 +20,28 @@ def read_target(y: Any, n_rows: int) -> Labels:
         # NumPy would write a NaN among strings as "nan".
         y = np.array(y, dtype=object)
     values = column_or_1d(np.asarray(y), warn=True)
-    check_length(values, n_rows, "y")
+    check_length(values, n_rows, name)
     if values.dtype.kind == "O":
         missing = np.fromiter(map(is_missing, values), bool, n_rows)
     else:
         missing = values.dtype.kind == "f" and ~np.isfinite(values)
     if np.any(missing):
         raise ValueError(
-            f"Input y contains NaN, None or infinity, first in row "
+            f"Input {name} contains NaN, None or infinity, first in row "
             f"{np.argmax(missing)}. Drop such rows."
         )
     return values
 
 
-def read_numbers(y: Any, n_rows: int) -> Floats:
+def read_numbers(y: Any, n_rows: int, name: str = "y") -> Floats:
     """Return a copy of a numeric response."""
-    values = read_target(y, n_rows)
+    values = read_target(y, n_rows, name)
     if values.dtype.kind == "c":
-        raise ValueError("Complex data not supported: y must hold real numbers.")
+        raise ValueError(f"Complex data not supported: {name} must be real.")
     try:
         return values.astype(np.float64)
     except (TypeError, ValueError) as error:
-        raise ValueError(f"y must hold numbers: {error}.") from None
+        raise ValueError(f"{name} must hold numbers: {error}.") from None
 
 
 def find_two_classes(y: Labels) -> Labels:

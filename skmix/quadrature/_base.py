@@ -1,19 +1,26 @@
 """What the quadrature estimators share, whatever their response."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
+from sklearn.exceptions import ConvergenceWarning
 
 from skmix import _arguments
 from skmix._estimator.base import MixedModel
-from skmix._estimator.doubts import Doubts
+from skmix._estimator.columns import Rows
+from skmix._estimator.doubts import Doubts, moved_by
+from skmix._estimator.effects import RandomEffects
+from skmix._estimator.predictive import Predictor
+from skmix._estimator.response import shows_effects
 from skmix._estimator.sample import Sample
-from skmix._families import Binomial, Family
 from skmix._summary import Table
 from skmix._threads import single_threaded_blas
-from skmix._typing import Floats
+from skmix._typing import Floats, Ints
+from skmix.exceptions import SeparationWarning
+from skmix.families import Family, Gaussian
+from skmix.intervals._bootstrap import Resampler
 from skmix.intervals._profile import Profile, profile_intervals
 from skmix.intervals._request import Request
 from skmix.intervals._result import ConfidenceIntervals
@@ -21,11 +28,13 @@ from skmix.intervals._wald import NormalApproximation
 from skmix.optimize._marquardt import MarquardtLevenberg
 from skmix.quadrature._diagnosis import diagnose
 from skmix.quadrature._fit import Fit, fit_design
+from skmix.quadrature._inference import Refit, converged_value, evaluate
 from skmix.quadrature._likelihood import Likelihood
 from skmix.quadrature._model import Model
+from skmix.quadrature._posterior import Posterior, find_posterior
 from skmix.quadrature._rule import check_size
 from skmix.quadrature._search import SETTLED, Settings
-from skmix.quadrature._surface import QuadratureSurface, directions, user_parameters
+from skmix.quadrature._surface import QuadratureSurface, directions
 
 
 class QuadratureMixedModel(MixedModel):
@@ -39,6 +48,7 @@ class QuadratureMixedModel(MixedModel):
     optimizer: MarquardtLevenberg | None
     fit_intercept: bool
     warm_start: bool
+    _read_sample: Callable[..., Sample]
 
     def _check_arguments(self) -> None:
         super()._check_arguments()
@@ -61,11 +71,11 @@ class QuadratureMixedModel(MixedModel):
             )
 
     def _fit_sample(self, sample: Sample, family: Family) -> None:
-        model = self._specify(sample)
-        coefficient_names, effect_names, entry_names = model.names(
+        model = self._specify(sample, family)
+        coefficient_names, effect_names, other_names = model.names(
             self._columns.feature_names
         )
-        doubts = Doubts(coefficient_names + entry_names)
+        doubts = Doubts(coefficient_names + other_names)
         self._check_grouping(sample, doubts, identified=model.kind != "none")
 
         points = self.n_quadrature_points
@@ -77,32 +87,35 @@ class QuadratureMixedModel(MixedModel):
             optimizer=self.optimizer,
         )
         start = None
-        if self._can_start_warm(doubts.names):
+        if self._can_start_warm(doubts.names, family):
             start = model.from_user(self.params_, self.covariance_)
             settings = replace(settings, expected_points=self.n_quadrature_points_)
-        design = model.design(sample, family)
+        design = model.design(sample)
         fit = fit_design(design, model.structure, settings, start, self.n_jobs)
         model = replace(model, kind=fit.structure.kind)
 
-        self._infinite_variance = diagnose(doubts, model, design, fit, effect_names)
-        self.separated_ = self._infinite_variance or fit.separation is not None
+        self._no_maximum = diagnose(doubts, model, design, fit, effect_names)
+        self.separated_ = doubts.raised(SeparationWarning)
+        self.converged_ = not doubts.raised(ConvergenceWarning)
         self._publish_fit(model, fit)
         variances = np.sum((design.random @ fit.factor) ** 2, axis=1)
         self._mean_variance = float(np.average(variances, weights=sample.weights))
-        jacobian = model.jacobian(fit.factor)
+        jacobian = model.jacobian(fit.x)
         self._publish(
             sample,
             doubts,
-            values=model.parameters(fit.coefficients, fit.factor),
+            values=model.parameters(fit.x),
             covariance=jacobian @ fit.covariance @ jacobian.T,
             positive=np.r_[
-                np.zeros(len(coefficient_names), bool), np.equal(*model.entries)
+                np.zeros(len(coefficient_names), bool),
+                np.equal(*model.entries),
+                np.ones(model.response.size, bool),
             ],
             log_likelihood=fit.log_likelihood,
             n_free=len(fit.covariance),
         )
 
-    def _specify(self, sample: Sample) -> Model:
+    def _specify(self, sample: Sample, family: Family) -> Model:
         slopes = self._columns.among_features(self.random_slopes, "random_slopes")
         dimension = len(slopes) + int(self.random_intercept)
         if dimension == 0:
@@ -114,35 +127,44 @@ class QuadratureMixedModel(MixedModel):
             check_size(self.n_quadrature_points, dimension)
         return Model.build(
             sample,
+            family,
             slopes,
             fit_intercept=bool(self.fit_intercept),
             random_intercept=bool(self.random_intercept),
             diagonal=self.covariance_type == "diag",
-            identified=sample.replicated,
+            identified=shows_effects(family, sample),
             alpha=float(self.alpha),
         )
 
-    def _can_start_warm(self, names: list[str]) -> bool:
-        same_model = getattr(self, "param_names_", None) == names
-        return self.warm_start and same_model and not self.separated_
+    def _can_start_warm(self, names: list[str], family: Family) -> bool:
+        if not (self.warm_start and getattr(self, "param_names_", None) == names):
+            return False
+        same_family = repr(self._model.response.family) == repr(family)
+        return same_family and not (self.separated_ or self._no_maximum)
 
     def _publish_fit(self, model: Model, fit: Fit) -> None:
         self._model, self._posterior = model, fit.posterior
-        self._coefficients, self._factor = fit.coefficients, fit.factor
-        to_user, posterior = model.random.to_user, fit.posterior
+        self._x, p = fit.x, len(fit.coefficients)
+        self._coefficient_covariance = fit.covariance[:p, :p]
+        self._undetermined = (
+            np.zeros((p, 0)) if fit.separation is None else fit.separation.undetermined
+        )
         self.covariance_ = model.covariance(fit.factor)
-        self.random_effects_ = posterior.means @ to_user.T
-        self.random_modes_ = posterior.modes @ to_user.T
-        variances = np.einsum("ia,gab,ib->gi", to_user, posterior.covariances, to_user)
-        self.random_effects_sd_ = np.sqrt(np.maximum(variances, 0))
+        self.random_effects_, self.random_effects_sd_ = self._moments(fit.posterior)
+        self.random_modes_ = fit.posterior.modes @ model.random.to_user.T
         self.n_quadrature_points_ = fit.n_points
         self._quadrature_error = fit.quadrature_error
         self.quadrature_converged_ = fit.enough_points
         self.singular_ = bool(
             model.random.aliased.any() or not np.diag(fit.factor).all()
         )
-        self.converged_ = fit.converged
         self.n_iter_ = max(fit.n_iter, 1)
+
+    def _moments(self, posterior: Posterior) -> tuple[Floats, Floats]:
+        """Return the effects' means and SDs in the user's units."""
+        to_user = self._model.random.to_user
+        variances = np.einsum("ia,gab,ib->gi", to_user, posterior.covariances, to_user)
+        return posterior.means @ to_user.T, np.sqrt(np.maximum(variances, 0))
 
     def _parameter_names(self, feature_names: list[str]) -> list[str]:
         coefficients, _, entries = self._model.names(feature_names)
@@ -150,12 +172,12 @@ class QuadratureMixedModel(MixedModel):
 
     def _profile_intervals(self, request: Request) -> ConfidenceIntervals:
         sample, model = self._training_sample("Profiling"), self._model
-        if self._infinite_variance:
+        if self._no_maximum:
             # There is no maximum to profile from, and Wald's statuses say so.
             return replace(self._normal_approximation().answer(request), method="rvm")
         surface = QuadratureSurface(
             Likelihood(
-                model.design(sample, Binomial()),
+                model.design(sample),
                 model.structure,
                 self.n_quadrature_points_,
             ),
@@ -163,17 +185,22 @@ class QuadratureMixedModel(MixedModel):
         )
         profile = Profile(
             surface,
-            [surface.locate(self._coefficients, self._factor)],
+            [surface.locate(self._x)],
             self.param_names_,
-            partial(user_parameters, model),
+            model.parameters,
             directions(model),
             self._positive,
             self._unbounded,
         )
         return profile_intervals(profile, request, self.verbose)
 
-    def _resampler(self):
-        raise NotImplementedError
+    def _resampler(self) -> Resampler:
+        sample = self._training_sample("The bootstrap").expanded()
+        settings = Settings(self.n_quadrature_points_, self.tol, self.max_iter)
+        return Refit(self._model, self._x, sample, settings)
+
+    def _simulate(self, sample: Sample, rng: np.random.Generator) -> Floats:
+        return self._model.simulate(self._x, sample, rng)
 
     def _fixed_effects(self) -> tuple[float, Floats]:
         """Return the intercept, and one coefficient for each column of X."""
@@ -182,32 +209,58 @@ class QuadratureMixedModel(MixedModel):
         intercept = float(values[0]) if fixed.intercept else 0.0
         return intercept, self._columns.spread(values[int(fixed.intercept) :])
 
-    def _predictor(self, X: Any, groups: Any, effects: str) -> tuple[Floats, Floats]:
-        """Return the mean and SD of each row's linear predictor."""
-        rows, positions = self._read_rows_to_predict(X, groups, effects)
-        mean = self._model.fixed.apply(rows.features) @ self._coefficients
-        if rows.offset is not None:
-            mean += rows.offset
-        random = self._model.random_design(rows.features)
+    def _predictor(self, rows: Rows, positions: Ints, effects: str) -> Predictor:
+        """Return the law of each row's predictor, with the parameters known."""
+        model, posterior = self._model, self._posterior
+        coefficients, factor, _ = model.split(self._x)
+        fixed = model.fixed.apply(rows.features)
+        mean = model.predictor(coefficients, fixed, rows.offset)
+        random = model.random_design(rows.features)
         variance = np.zeros(len(mean))
         if effects in ("posterior", "marginal"):
-            variance = np.sum((random @ self._factor) ** 2, axis=1)
+            variance = np.sum((random @ factor) ** 2, axis=1)
         seen = positions >= 0
-        random, positions, posterior = random[seen], positions[seen], self._posterior
+        random, positions = random[seen], positions[seen]
         centres = posterior.modes if effects == "mode" else posterior.means
         mean[seen] += np.sum(random * centres[positions], axis=1)
         if effects == "posterior":
             covariances = posterior.covariances[positions]
             variance[seen] = np.einsum("na,nab,nb->n", random, covariances, random)
-        return mean, np.sqrt(np.maximum(variance, 0))
+        return Predictor.normal(mean, np.sqrt(np.maximum(variance, 0)))
 
-    def _log_likelihood(self, sample: Sample, family: Family) -> float:
-        model = replace(self._model, alpha=0.0)
-        with single_threaded_blas():
-            design = model.design(sample, family)
-            likelihood = Likelihood(design, model.structure, self.n_quadrature_points_)
-            x = likelihood.join(self._coefficients, self._factor)
-            return likelihood.evaluate(x).value
+    def _uncertain_predictor(self, rows: Rows, positions: Ints) -> Predictor:
+        """Return the posterior law, widened by the error of the fixed effects."""
+        known, seen = self._predictor(rows, positions, "posterior"), positions >= 0
+        design = self._model.fixed.apply(rows.features)
+        unlimited = moved_by(design, self._undetermined, 1e-7) | self._no_maximum
+        # A seen group's effect takes up part of any error in the coefficients.
+        random = self._model.random_design(rows.features[seen])
+        pulls = self._posterior.pulls[positions[seen]]
+        design[seen] += np.einsum("na,nap->np", random, pulls)
+        variance = np.sum(design @ self._coefficient_covariance * design, axis=1)
+        variance[unlimited] = np.inf
+        return replace(known, sds=np.sqrt(known.sds**2 + variance[:, None]))
+
+    @single_threaded_blas()
+    def _log_likelihood(self, sample: Sample) -> float:
+        """Return the marginal log-likelihood, with the model's own nodes."""
+        return evaluate(self._model, self._x, sample, self.n_quadrature_points_)[
+            1
+        ].value
+
+    @single_threaded_blas()
+    def _converged_log_likelihood(self, X: Any, y: Any, **metadata: Any) -> float:
+        sample = self._read_sample(X, y, **metadata)
+        return converged_value(self._model, self._x, sample)
+
+    @single_threaded_blas()
+    def _group_effects(self, sample: Sample) -> RandomEffects:
+        """Return each group's effects given its rows."""
+        at = evaluate(self._model, self._x, sample, self.n_quadrature_points_)
+        if not np.isfinite(at[1].value):
+            raise ValueError("The fitted model gives these rows no finite likelihood.")
+        mean, sd = self._moments(find_posterior(*at)[0])
+        return RandomEffects(groups=sample.labels, mean=mean, sd=sd)
 
     def _describe_quadrature(
         self, wald: NormalApproximation
@@ -219,12 +272,15 @@ class QuadratureMixedModel(MixedModel):
             "Quadrature points": f"{points}{remark[self.quadrature_converged_]}"
             + " (Laplace)" * (points == 1 and self._model.kind != "none")
         }
+        if self._model.response.family == Gaussian():
+            facts["Quadrature points"] = f"{points} (exact)"
         if self._model.alpha:
             facts["Penalty (alpha)"] = f"{self._model.alpha:g}"
         p = len(self._model.fixed.transform)
+        entries = range(len(self.params_))[self._model.entry_positions]
         tables = [
             wald.table("Fixed effects", range(p), tests=True),
-            wald.table("Random effects", range(p, len(self.params_)), tests=False),
+            wald.table("Random effects", entries, tests=False),
         ]
         notes = ["The intervals are Wald intervals, on the log scale for variances."]
         if self.quadrature_converged_ is None and abs(self._quadrature_error) > SETTLED:
@@ -240,6 +296,14 @@ class QuadratureMixedModel(MixedModel):
                 "standard error."
             )
         return facts, tables, notes
+
+    @np.errstate(over="ignore")
+    def _ratios(self, title: str, fixed: Table) -> Table:
+        """Return the features' rows of the fixed effects, exponentiated."""
+        features = slice(int(self._model.fixed.intercept), None)
+        shown = "estimate", "2.5%", "97.5%"
+        columns = {name: np.exp(fixed.columns[name][features]) for name in shown}
+        return Table(title, fixed.names[features], columns)
 
 
 def _is_auto(n_points: Any) -> bool:

@@ -81,10 +81,12 @@ def _gather(design: Design, rows: Ints, present: np.ndarray, counts: Floats) -> 
     random = columns(design.random)
     ones = len(random) == 1 and np.all(random == 1)
     weights = design.row_weights[rows] * present
+    trials = 1.0 if design.trials is None else design.trials[rows]
+    kernel = make_kernel(design.response, design.y[rows], weights, trials, bool(ones))
     return Block(
         fixed=columns(design.fixed),
         random=RandomIntercept(len(rows)) if ones else RandomDesign(random),
         offset=design.offset[rows],
-        kernel=make_kernel(design.family, design.y[rows], weights),
+        kernel=kernel,
         counts=counts,
     )

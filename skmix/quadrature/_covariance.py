@@ -3,11 +3,14 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal
+from typing import Literal, TypeAlias
 
 import numpy as np
 
 from skmix._typing import Floats, Ints, Mask
+
+# The coefficients, Λ, and the spread of any dispersion.
+Parts: TypeAlias = tuple[Floats, Floats, Floats]
 
 # In the solver's units, a variance above this is not worth testing against 0.
 _SMALL_VARIANCE = 1e-3
@@ -36,6 +39,15 @@ class Structure:
         factor = np.zeros((self.dimension, self.dimension))
         factor[self.entries] = values
         return factor
+
+    def split(self, x: Floats, p: int) -> Parts:
+        """Return the parts of a solver's vector that begins with p coefficients."""
+        stop = p + len(self.entries[0])
+        return x[:p], self.factor(x[p:stop]), x[stop:]
+
+    def join(self, coefficients: Floats, factor: Floats, spread: Floats) -> Floats:
+        """Return the solver's vector."""
+        return np.concatenate([coefficients, factor[self.entries], spread])
 
     def interior(self, factor: Floats) -> Mask:
         """Tell which free entries do not hold the covariance on its boundary."""

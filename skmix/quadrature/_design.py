@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from skmix._families import Family
+from skmix._estimator.response import Response
 from skmix._typing import Floats, Ints
 
 
@@ -10,7 +10,7 @@ from skmix._typing import Floats, Ints
 class Design:
     """Rows in any order, with the predictor ``offset + fixed @ β + random @ u``."""
 
-    family: Family
+    response: Response
     fixed: Floats  # (n_rows, p)
     random: Floats  # (n_rows, d)
     offset: Floats  # (n_rows,)
@@ -19,6 +19,12 @@ class Design:
     codes: Ints  # (n_rows,), each row's group; no group is empty
     group_weights: Floats  # (n_groups,), outside it
     penalty: Floats  # (p, p): βᵀ penalty β / 2 is taken off the log-likelihood
+    trials: Floats | None = None  # (n_rows,)
+
+    @property
+    def totals(self) -> Floats | float:
+        """The trials as a family takes them."""
+        return 1.0 if self.trials is None else self.trials
 
     @property
     def weights(self) -> Floats:

@@ -4,6 +4,7 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from skmix._estimator.doubts import Doubts, moved_by
+from skmix._estimator.response import certain_sides
 from skmix._messages import listing
 from skmix._typing import Floats, Mask
 from skmix.exceptions import CollinearityWarning, QuadratureWarning, SeparationWarning
@@ -19,14 +20,16 @@ _CERTAIN_SD = 100.0
 def diagnose(
     doubts: Doubts, model: Model, design: Design, fit: Fit, effect_names: list[str]
 ) -> bool:
-    """Record all that limits the trust in a fit; tell if a variance is infinite."""
+    """Record all that limits the trust in a fit; tell if it is no maximum."""
     doubts.add_aliased(model.fixed.aliased)
     _add_aliased_effects(doubts, model, effect_names)
     if fit.separation is not None:
         cure = "Set alpha > 0 for finite estimates, or drop or merge those columns."
         doubts.add_separation(model.fixed, fit.separation, cure)
     infinite = _add_infinite_variance(doubts, model, design, fit)
-    doubts.no_error[len(model.fixed.transform) :] |= _on_boundary(model, fit.factor)
+    doubts.no_error[model.entry_positions] |= _on_boundary(model, fit.factor)
+    if doubts.add_dispersion(model.response, fit.spread):
+        return True
     _add_flat_directions(doubts, model, design, fit)
     if not fit.converged:
         message = (
@@ -52,7 +55,7 @@ def _add_aliased_effects(doubts: Doubts, model: Model, effect_names: list[str]) 
     aliased = model.random.aliased
     if aliased.any():
         rows, columns = model.entries
-        doubts.no_error[-len(rows) :] |= aliased[rows] | aliased[columns]
+        doubts.no_error[model.entry_positions] |= aliased[rows] | aliased[columns]
         names = listing(np.array(effect_names)[aliased])
         message = (
             f"Dropped from the random effects, with a variance of 0: {names}. Each is "
@@ -65,8 +68,8 @@ def _add_infinite_variance(
     doubts: Doubts, model: Model, design: Design, fit: Fit
 ) -> bool:
     """Record that the random effects separate the outcomes, if they do."""
-    successes = np.bincount(design.codes, design.y)
-    mixed = (successes > 0) & (successes < np.bincount(design.codes))
+    sides = certain_sides(design.response.family, design.y, design.totals)
+    mixed = np.abs(np.bincount(design.codes, sides)) < np.bincount(design.codes)
     if model.random.intercept and fit.factor.any() and not mixed.any():
         doubts.unbounded[len(model.fixed.transform), 1] = True
         cause = (
@@ -83,7 +86,7 @@ def _add_infinite_variance(
     message = (
         f"Separation by the random effects: {cause}. The values shown depend on the "
         "number of quadrature points. These data need a simpler model, such as a "
-        "logistic regression with one row for each group."
+        "regression with one row for each group."
     )
     doubts.warnings.append((message, SeparationWarning))
     return True
@@ -99,7 +102,7 @@ def _on_boundary(model: Model, factor: Floats) -> Mask:
 def _add_flat_directions(
     doubts: Doubts, model: Model, design: Design, fit: Fit
 ) -> None:
-    flat = moved_by(model.jacobian(fit.factor), fit.flat, 1e-4) & ~doubts.no_error
+    flat = moved_by(model.jacobian(fit.x), fit.flat, 1e-4) & ~doubts.no_error
     doubts.no_error |= flat
     # At a maximum flatness is news; short of one, the convergence warning says enough.
     flat &= fit.converged
@@ -108,7 +111,7 @@ def _add_flat_directions(
     if len(changes):
         every = model.entry_changes(model.structure.jacobian(np.eye(len(fit.factor))))
         response = np.linalg.norm(model.entry_changes(changes), axis=1)
-        flat[-len(every) :] |= response > 1e-6 * np.linalg.norm(every, axis=1)
+        flat[model.entry_positions] |= response > 1e-6 * np.linalg.norm(every, axis=1)
         doubts.no_error |= flat
     if flat.any():
         message = (

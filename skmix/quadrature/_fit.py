@@ -4,11 +4,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from skmix._estimator.glm import Separation, start_logistic
+from skmix._estimator.glm import Regression, Separation
+from skmix._estimator.response import certain_sides
 from skmix._threads import thread_map
-from skmix._typing import Floats
+from skmix._typing import Floats, Mask
+from skmix.families import Binomial
 from skmix.optimize._quasi_newton import FLAT, Search
-from skmix.quadrature._covariance import Structure
+from skmix.quadrature._covariance import Parts, Structure
 from skmix.quadrature._design import Design
 from skmix.quadrature._likelihood import Likelihood
 from skmix.quadrature._marquardt_search import MarquardtSearcher
@@ -30,8 +32,9 @@ class Fit:
     structure: Structure
     coefficients: Floats  # (p,)
     factor: Floats  # (d, d)
-    covariance: Floats  # of the coefficients and the free entries of Λ
-    flat: Floats  # (p + s, k): directions that the covariance had to leave out
+    spread: Floats
+    covariance: Floats  # of the solver's vector
+    flat: Floats  # (size, k): directions that the covariance had to leave out
     posterior: Posterior
     log_likelihood: float
     n_points: int
@@ -42,18 +45,30 @@ class Fit:
     converged: bool
     separation: Separation | None
 
+    @property
+    def x(self) -> Floats:
+        """The solver's vector."""
+        return self.structure.join(self.coefficients, self.factor, self.spread)
+
 
 def fit_design(
     design: Design,
     structure: Structure,
     settings: Settings,
-    warm_start: tuple[Floats, Floats] | None,
+    warm_start: Parts | None,
     n_jobs: int | None,
 ) -> Fit:
     """Maximise the likelihood, from the GLM or from a better warm start."""
-    start, separation = start_logistic(
-        design.fixed, design.offset, design.y, design.weights, design.penalty
+    regression = Regression(
+        design.response,
+        design.fixed,
+        design.offset,
+        design.y,
+        design.totals,
+        design.weights,
+        design.penalty,
     )
+    start, separation = regression.start()
     searched, basis = design, np.eye(len(start))
     if separation is not None:
         searched, basis = _at_infinity(design, separation), separation.determined
@@ -61,29 +76,30 @@ def fit_design(
             structure = replace(structure, kind="none")
     if structure.kind == "none":
         settings = replace(settings, n_points=1)
-    else:
-        start = start * _ATTENUATION
-    starts = [(start, np.eye(structure.dimension) / np.sqrt(structure.dimension))]
+    starts = [_cold_start(regression, structure, start)]
     starts += [] if warm_start is None else [warm_start]
 
     searcher = Searcher if settings.optimizer is None else MarquardtSearcher
     with thread_map(n_jobs) as mapper:
         likelihood = Likelihood(searched, structure, 1, mapper)
         search, enough_points = searcher(likelihood, settings).run(
-            [likelihood.join(start @ basis, factor) for start, factor in starts]
+            [likelihood.join(start @ basis, *others) for start, *others in starts]
         )
         posterior, quadrature_error = find_posterior(likelihood, search.point)
 
-    reduced, factor = likelihood.split(search.point.x)
+    reduced, factor, spread = likelihood.split(search.point.x)
     coefficients = basis @ reduced
     penalty = 0.5 * coefficients @ design.penalty @ coefficients
     if separation is not None:
         coefficients = _far_enough(design, separation, coefficients, factor)
-    covariance, flat = _invert(search, basis, structure, factor)
+        posterior = replace(posterior, pulls=posterior.pulls @ basis.T)
+    inside = (spread != 0) | (not design.response.may_vanish)
+    covariance, flat = _invert(search, basis, np.r_[structure.interior(factor), inside])
     return Fit(
         structure=structure,
         coefficients=coefficients,
         factor=factor,
+        spread=spread,
         covariance=covariance,
         flat=flat,
         posterior=posterior,
@@ -98,11 +114,31 @@ def fit_design(
     )
 
 
+def _cold_start(regression: Regression, structure: Structure, start: Floats) -> Parts:
+    """Share the GLM's excess variation between the effects and the dispersion."""
+    response, dimension = regression.response, structure.dimension
+    dispersion, sd = regression.best_dispersion(start), 1.0
+    if structure.kind != "none":
+        dispersion /= 2
+        if isinstance(response.family, Binomial):
+            start = start * _ATTENUATION
+        else:
+            sd = 0.7
+    if response.may_vanish:  # 0 is stationary, and so no place to start
+        dispersion = max(dispersion, 1e-3)
+    factor = np.eye(dimension) * sd / np.sqrt(dimension)
+    return start, factor, response.spread(dispersion)
+
+
+def _sides(design: Design) -> Floats:
+    return certain_sides(design.response.family, design.y, design.totals)
+
+
 def _at_infinity(design: Design, separation: Separation) -> Design:
     """Return the limit along the separating direction, whose maximum is finite."""
     fixed = design.fixed @ separation.determined
     fixed[separation.rows] = 0
-    certain = _INFINITE_MARGIN * (2 * design.y - 1)
+    certain = _INFINITE_MARGIN * _sides(design)
     return replace(
         design,
         fixed=fixed,
@@ -117,7 +153,7 @@ def _far_enough(
 ) -> Floats:
     """Go along the separating direction until the likelihood has stopped changing."""
     rows = separation.rows
-    signs = 2 * design.y[rows] - 1
+    signs = _sides(design)[rows]
     margins = signs * (design.offset[rows] + design.fixed[rows] @ coefficients)
     sd = np.linalg.norm(design.random[rows] @ factor, axis=1)
     # The random effect costs sd**2 / 2 of the log odds, or its own far quantile.
@@ -126,11 +162,9 @@ def _far_enough(
     return coefficients + np.max((needed - margins) / gains) * separation.direction
 
 
-def _invert(
-    search: Search, basis: Floats, structure: Structure, factor: Floats
-) -> tuple[Floats, Floats]:
+def _invert(search: Search, basis: Floats, interior: Mask) -> tuple[Floats, Floats]:
     """Invert the information off the boundary; return also its flat directions."""
-    (p, searched), interior = basis.shape, structure.interior(factor)
+    p, searched = basis.shape
     free = np.r_[np.ones(searched, dtype=bool), interior]
     embedding = np.zeros((p + len(interior), len(free)))
     embedding[:p, :searched], embedding[p:, searched:] = basis, np.eye(len(interior))

@@ -11,7 +11,12 @@ row. With the symbols of `_modes`, R = ΛS and a bar for an adjoint:
    t = f''' zᵀ R C Rᵀ z to η̄.
 3. Through b̂, by implicit differentiation of h'(b̂) = 0: with a = H⁻¹ b̄, this
    adds f'' zᵀΛa to η̄.
+
+A dispersion's spread s takes the same three routes, with ∂f/∂s, ∂f''/∂s and ∂f'/∂s
+in place of f', f''' and f''.
 """
+
+import numpy as np
 
 from skmix._typing import Floats
 from skmix.quadrature._blocks import Block
@@ -22,8 +27,8 @@ from skmix.quadrature._stacked import identity, mirror_upper, product, transpose
 
 def block_gradient(
     block: Block, factor: Floats, peak: Peak, averages: Expectations
-) -> tuple[Floats, Floats]:
-    """Return the gradient in the coefficients, (p,), and in all of Λ, (d, d)."""
+) -> tuple[Floats, Floats, Floats]:
+    """Return the gradient in the coefficients, in all of Λ, and in the spread."""
     random, modes, root = block.random, peak.modes, peak.root
     first, second, third = peak.derivatives
     reach = product(factor, root)
@@ -37,14 +42,16 @@ def block_gradient(
         + identity(len(factor))
     )
     shaped = product(reach, shape_adjoint)
-    eta_adjoint = third * random.spread_quadratic(product(shaped, transpose(reach)))
+    second_adjoint = random.spread_quadratic(product(shaped, transpose(reach)))
+    eta_adjoint = third * second_adjoint
     eta_adjoint += averages.slopes[0]
 
     pull = random.gather(eta_adjoint[None])
     mode_adjoint = product(transpose(factor), pull) - effects[:, :1]
     response = product(root, product(transpose(root), mode_adjoint))
     shift = product(factor, response)
-    eta_adjoint += second * random.spread(shift)[0]
+    first_adjoint = random.spread(shift)[0]
+    eta_adjoint += second * first_adjoint
 
     factor_adjoint = (
         (pull + product(peak.curvature, shift)) * transpose(modes)
@@ -52,4 +59,10 @@ def block_gradient(
         + random.gather(first[None]) * transpose(response)
     )
     eta_adjoint *= block.counts
-    return block.fixed_sums(eta_adjoint), factor_adjoint @ block.counts
+    spread_adjoint = np.zeros(len(block.kernel.spread))
+    if len(spread_adjoint):
+        terms = block.kernel.spread_derivatives(peak.eta, 2)
+        direct = terms[0].sum(axis=0) if averages.spread is None else averages.spread
+        moved = np.sum(terms[1] * first_adjoint + terms[2] * second_adjoint, axis=0)
+        spread_adjoint[0] = (direct + moved) @ block.counts
+    return block.fixed_sums(eta_adjoint), factor_adjoint @ block.counts, spread_adjoint

@@ -5,10 +5,15 @@ weight. Row values have shape (n, g), or (q, n, g) at q nodes. Rows that only pa
 group to the block's size have weight 0.
 """
 
+from copy import copy
+from typing import Any, Self
+
 import numpy as np
 
-from skmix._families import Binomial, Family
+from skmix._estimator.response import Response
 from skmix._typing import Floats
+from skmix.families import Binomial, Poisson
+from skmix.families._special import LARGEST_EXPONENT, saturated_poisson
 
 # A product of probabilities underflows near exp(-709). A node lost to that is
 # negligible only beside a peak above this.
@@ -20,25 +25,52 @@ _PADDING = -100.0
 class Kernel:
     """The plain path, for any family."""
 
-    def __init__(self, family: Family, y: Floats, weights: Floats) -> None:
-        self._family, self._y, self._weights = family, y, weights
+    def __init__(
+        self, response: Response, y: Floats, weights: Floats, trials: Any
+    ) -> None:
+        self.response, self.spread = response, np.zeros(response.size)
+        self._family, self._y, self._weights = response.family, y, weights
+        self._trials, self._dispersion = trials, 1.0
+
+    def at(self, spread: Floats) -> Self:
+        """Return the kernel for a given dispersion."""
+        other = copy(self)
+        other.spread, other._dispersion = spread, self.response.dispersion(spread)
+        return other
 
     def log_density(self, eta: Floats) -> Floats:
-        """Return Σ f over each group's rows."""
-        values = self._family.log_density(self._y, eta, None, None)
-        return np.einsum("...ng,ng->...g", values, self._weights)
+        """Return Σ f over each group's rows; -inf where the family overflows."""
+        values = self._family.log_density(self._y, eta, self._trials, self._dispersion)
+        sums = np.einsum("...ng,ng->...g", values, self._weights)
+        return np.where(sums < np.inf, sums, -np.inf)
 
     def derivatives(self, eta: Floats, order: int) -> list[Floats]:
-        """Return the first ``order`` (2 or 3) derivatives of each row's f."""
-        values = self._family.derivatives(self._y, eta, None, None)
-        return [value * self._weights for value in values[:order]]
+        """Return the first ``order`` derivatives of each row's f."""
+        values = self._family.derivatives(self._y, eta, self._trials, self._dispersion)
+        return self._weighted(values[:order], eta, self._weights)
 
-    def prepare(self, predictor: Floats) -> Floats:
+    def spread_derivatives(self, eta: Floats, order: int) -> list[Floats]:
+        """Return the derivatives in the spread of f, f' and f'', up to ``order``."""
+        values = self._family.dispersion_derivatives(
+            self._y, eta, self._trials, self._dispersion
+        )
+        factor = self._weights * self.response.slopes(self.spread)
+        return self._weighted(values[: order + 1], eta, factor)
+
+    @staticmethod
+    def _weighted(values: tuple, eta: Floats, factor: Floats) -> list[Floats]:
+        results = [np.multiply(v, factor, out=np.empty(eta.shape)) for v in values]
+        # A user's family may overflow at a far node, which then has no mass.
+        if eta.ndim == 3 and not np.isfinite(results[0].sum()):
+            return [np.where(np.isfinite(result), result, 0) for result in results]
+        return results
+
+    def prepare(self, predictor: Floats) -> Any:
         """Put the coefficients of η in [1, z], (1 + d, n, g), in the form to weigh."""
         return predictor
 
     def weigh(
-        self, basis: Floats, prepared: Floats, log_factors: Floats, peak: Floats
+        self, basis: Floats, prepared: Any, log_factors: Floats, peak: Floats
     ) -> tuple[Floats, Floats]:
         """Return the masses exp(log_factors + Σ f), and an array for `slope_sums`.
 
@@ -47,9 +79,9 @@ class Kernel:
         """
         eta = at_nodes(basis, prepared)
         masses = np.exp(log_factors + self.log_density(eta))
-        return masses, self.derivatives(eta, 2)[0] * masses[:, None]
+        return masses, self.derivatives(eta, 1)[0] * masses[:, None]
 
-    def slope_sums(self, raw: Floats, masses: Floats) -> Floats:
+    def slope_sums(self, raw: Floats, masses: Floats, prepared: Any) -> Floats:
         """Turn sums over nodes of the two results of `weigh` into sums of mass * f'."""
         return raw
 
@@ -62,8 +94,8 @@ class LogisticKernel(Kernel):
     division, and a group's likelihood is a product with no logarithm at all.
     """
 
-    def __init__(self, family: Family, y: Floats, weights: Floats) -> None:
-        super().__init__(family, y, weights)
+    def __init__(self, response: Response, y: Floats, weights: Floats) -> None:
+        super().__init__(response, y, weights, 1.0)
         present = weights > 0
         self._unweighted = bool(np.all(weights == present))
         self._fold = (1 - 2 * y) * present
@@ -113,7 +145,7 @@ class LogisticKernel(Kernel):
             masses = np.exp(log_factors + values)
         return masses, np.divide(masses[:, None], inverse, out=inverse)
 
-    def slope_sums(self, raw: Floats, masses: Floats) -> Floats:
+    def slope_sums(self, raw: Floats, masses: Floats, prepared: Any) -> Floats:
         """Turn sums of mass * probability into sums of mass * f'."""
         np.subtract(masses[:, None], raw, out=raw)
         raw *= self._signed_weights
@@ -125,11 +157,73 @@ class LogisticKernel(Kernel):
         return -np.einsum("...ng,ng->...g", np.log(inverse), self._weights)
 
 
-def make_kernel(family: Family, y: Floats, weights: Floats) -> Kernel:
+class PoissonKernel(Kernel):
+    """The tuned path for counts.
+
+    A move δ from the mode changes f by ``(y - μ) δ - μ (expm1(δ) - δ)``, which keeps
+    its digits at any size of count. Under a random intercept all rows of a group move
+    alike, so their y and μ add up, and the pass over the nodes has no row axis.
+    """
+
+    def __init__(
+        self, response: Response, y: Floats, weights: Floats, *, intercept: bool
+    ) -> None:
+        super().__init__(response, y, weights, 1.0)
+        self._intercept, self._counts = intercept, y * weights
+        base = np.where(y > 0, y, 1)
+        self._log_base, self._base = np.log(base), base * weights
+        self._constant = np.sum((saturated_poisson(y) + (y - base)) * weights, axis=0)
+
+    def log_density(self, eta: Floats) -> Floats:
+        """Return Σ f over each group's rows."""
+        excess = np.minimum(eta - self._log_base, LARGEST_EXPONENT)
+        gain = np.einsum("...ng,ng->...g", excess, self._counts)
+        loss = np.einsum("...ng,ng->...g", np.expm1(excess, out=excess), self._base)
+        return gain - loss + self._constant
+
+    def derivatives(self, eta: Floats, order: int) -> list[Floats]:
+        """Return the first ``order`` derivatives of each row's f."""
+        second = np.exp(np.minimum(eta, LARGEST_EXPONENT))
+        second *= -self._weights
+        return [self._counts + second, second, second][:order]
+
+    def prepare(self, predictor: Floats) -> tuple[Floats, ...]:
+        """Return the coefficients of δ in z, and f, f' and f'' at the mode."""
+        first, second = self.derivatives(predictor[0], 2)
+        height, moves = self.log_density(predictor[0]), predictor[1:]
+        if self._intercept:
+            sums = first.sum(axis=0)[None], second.sum(axis=0)[None]
+            return moves[:, :1], height, *sums, first, second
+        return moves, height, first, second, first, second
+
+    def weigh(
+        self, basis: Floats, prepared: Any, log_factors: Floats, peak: Floats
+    ) -> tuple[Floats, Floats]:
+        """Return the masses, and their products with expm1(δ)."""
+        moves, height, first, second = prepared[:4]
+        delta = np.minimum(at_nodes(basis[:, 1:], moves), LARGEST_EXPONENT)
+        growth = np.expm1(delta)
+        log_factors += height + np.einsum("qng,ng->qg", delta, first)
+        log_factors += np.einsum("qng,ng->qg", growth - delta, second)
+        masses = np.exp(log_factors, out=log_factors)
+        return masses, np.multiply(growth, masses[:, None], out=growth)
+
+    def slope_sums(self, raw: Floats, masses: Floats, prepared: Any) -> Floats:
+        """Turn sums of mass * expm1(δ) into sums of mass * f'."""
+        first, second = prepared[4:]
+        return masses[:, None] * first + raw * second
+
+
+def make_kernel(
+    response: Response, y: Floats, weights: Floats, trials: Any, intercept: bool
+) -> Kernel:
     """Return the fastest kernel that serves these responses."""
-    # A subclass may have changed the density, so only the class itself qualifies.
-    binary = type(family) is Binomial and bool(np.all((y == 0) | (y == 1)))
-    return (LogisticKernel if binary else Kernel)(family, y, weights)
+    # A subclass may have changed the density, and equals no built-in family.
+    if response.family == Binomial() and np.all(trials == 1):
+        return LogisticKernel(response, y, weights)
+    if response.family == Poisson():
+        return PoissonKernel(response, y, weights, intercept=intercept)
+    return Kernel(response, y, weights, trials)
 
 
 def at_nodes(basis: Floats, coefficients: Floats) -> Floats:

@@ -1,11 +1,12 @@
 """The approximate marginal log-likelihood as a function of one vector.
 
-The vector holds the p coefficients, then the free entries of Λ.
+The vector holds the p coefficients, the free entries of Λ, and the spread of any
+dispersion.
 """
 
 from collections.abc import Callable
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -13,7 +14,7 @@ import numpy as np
 from skmix._typing import Floats
 from skmix.optimize._quasi_newton import NEGLIGIBLE, Point, spectrum
 from skmix.quadrature._blocks import Block, arrange
-from skmix.quadrature._covariance import Structure
+from skmix.quadrature._covariance import Parts, Structure
 from skmix.quadrature._design import Design
 from skmix.quadrature._gradient import block_gradient
 from skmix.quadrature._louis import block_information
@@ -33,6 +34,8 @@ _LOUIS_TOLERANCE = 3e-4
 # guess it may use no more nodes than the second figure.
 _LOUIS_POINTS = 3
 _ROUGH_NODES = 400
+# A spread above this is not worth testing against 0.
+_SMALL_SPREAD = 0.1
 
 _Result = TypeVar("_Result")
 
@@ -69,7 +72,7 @@ class Likelihood:
     ) -> None:
         self.structure, self.n_points = structure, n_points
         self.blocks, self.positions = arrange(design)
-        self.penalty = design.penalty
+        self.penalty, self.response = design.penalty, design.response
         self._mapper = mapper
         self._modes = [
             np.zeros((structure.dimension, 1, len(block.counts)))
@@ -82,18 +85,17 @@ class Likelihood:
         other._mapper = map
         return other
 
-    def split(self, x: Floats) -> tuple[Floats, Floats]:
-        """Return the coefficients and Λ."""
-        p = len(self.penalty)
-        return x[:p], self.structure.factor(x[p:])
+    def split(self, x: Floats) -> Parts:
+        """Return the coefficients, Λ and the spread."""
+        return self.structure.split(x, len(self.penalty))
 
-    def join(self, coefficients: Floats, factor: Floats) -> Floats:
-        """Return the vector for the coefficients and Λ."""
-        return np.concatenate([coefficients, factor[self.structure.entries]])
+    def join(self, coefficients: Floats, factor: Floats, spread: Floats) -> Floats:
+        """Return the vector for the coefficients, Λ and the spread."""
+        return self.structure.join(coefficients, factor, spread)
 
     def evaluate(self, x: Floats) -> Point:
         """Return the value and the exact gradient; -inf if they cannot be had."""
-        coefficients, factor = self.split(x)
+        coefficients, factor, spread = self.split(x)
         shared = factor[:, :, None]
 
         def visit(
@@ -109,7 +111,7 @@ class Likelihood:
                 self.join(*block_gradient(block, shared, peak, averages)),
             )
 
-        results = [r for r in self._map(visit, self._modes) if r is not None]
+        results = [r for r in self._map(visit, self._modes, spread) if r is not None]
         if len(results) == len(self.blocks):
             integrals, values, gradients = zip(*results, strict=True)
             shrinkage = self.penalty @ coefficients
@@ -125,15 +127,21 @@ class Likelihood:
         self, point: Evaluation, visit: Callable[[Block, Floats, Integrals], _Result]
     ) -> list[_Result]:
         """Call ``visit`` with each block, Λ and the block's integrals at a point."""
-        shared = self.split(point.x)[1][:, :, None]
+        _, factor, spread = self.split(point.x)
+        shared = factor[:, :, None]
         return self._map(
-            lambda block, seen: visit(block, shared, seen), point.integrals
+            lambda block, seen: visit(block, shared, seen), point.integrals, spread
         )
 
-    def _map(self, task: Callable[[Block, Any], _Result], items: list) -> list[_Result]:
+    def _map(
+        self, task: Callable[[Block, Any], _Result], items: list, spread: Floats
+    ) -> list[_Result]:
+        blocks = self.blocks
+        if len(spread):
+            blocks = [replace(b, kernel=b.kernel.at(spread)) for b in blocks]
         # Overflow is part of the kernels' arithmetic; results are checked instead.
         quiet = np.errstate(all="ignore")(task)
-        return list(self._mapper(quiet, self.blocks, items))
+        return list(self._mapper(quiet, blocks, items))
 
     def louis_information(self, point: Point, n_points: int) -> Floats:
         """Return the information by Louis's identity with ``n_points``."""
@@ -190,20 +198,26 @@ class Likelihood:
         return (information + information.T) / 2
 
     def settle(self, point: Point) -> Point:
-        """Move to a singular covariance if that costs nothing.
+        """Move to a singular covariance, or a dispersion of 0, if that costs nothing.
 
         Zero is always stationary in Λ, with curvature 2 ∂ℓ/∂Σ. So the search's test
         for upward curvature accepts the result only if ∂ℓ/∂Σ is negative
         semidefinite on the null space of Σ, and otherwise leaves along its top
         eigenvector.
         """
-        coefficients, factor = self.split(point.x)
+        coefficients, factor, spread = self.split(point.x)
+        if self.response.may_vanish and 0 < abs(spread[0]) < _SMALL_SPREAD:
+            point = self._if_as_good(point, coefficients, factor, 0 * spread) or point
+            spread = self.split(point.x)[2]
         for neighbour in self.structure.singular_neighbours(factor):
-            x = self.join(coefficients, neighbour)
-            trial = point if np.array_equal(x, point.x) else self.evaluate(x)
-            if trial.value >= point.value - NEGLIGIBLE - point.noise:
+            if trial := self._if_as_good(point, coefficients, neighbour, spread):
                 return trial
         return point
+
+    def _if_as_good(self, point: Point, *parts: Floats) -> Point | None:
+        x = self.join(*parts)
+        trial = point if np.array_equal(x, point.x) else self.evaluate(x)
+        return trial if trial.value >= point.value - NEGLIGIBLE - point.noise else None
 
 
 def integrate(block: Block, factor: Floats, peak: Peak, n_points: int) -> Expectations:

@@ -9,17 +9,18 @@ from sklearn.base import ClassifierMixin
 from sklearn.metrics import accuracy_score
 from sklearn.utils import Tags
 
+from skmix import _arguments
 from skmix._estimator.base import Description
+from skmix._estimator.effects import RandomEffects
 from skmix._estimator.sample import Sample, read_weights
 from skmix._estimator.targets import encode_binary, find_two_classes, read_target
-from skmix._families import Binomial
 from skmix._public import public
-from skmix._summary import Table
 from skmix._typing import Floats, Labels
+from skmix.families import Binomial
+from skmix.families._logistic_normal import averaged_log_odds
 from skmix.intervals._wald import NormalApproximation
 from skmix.optimize._marquardt import MarquardtLevenberg
 from skmix.quadrature._base import QuadratureMixedModel
-from skmix.quadrature._logistic_normal import averaged_log_odds
 
 _LOGISTIC_VARIANCE = np.pi**2 / 3
 
@@ -232,7 +233,7 @@ class AGHQLogisticMixedModel(ClassifierMixin, QuadratureMixedModel):
         ndarray of shape (n_rows,)
             The log odds.
         """
-        mean, sd = self._predictor(X, groups, effects)
+        mean, sd = self._log_odds(X, groups, effects)
         return averaged_log_odds(mean, sd) if sd.any() else mean
 
     def predict_proba(
@@ -282,7 +283,7 @@ class AGHQLogisticMixedModel(ClassifierMixin, QuadratureMixedModel):
             The class labels.
         """
         # Averaging over a symmetric effect never changes the sign of the log odds.
-        mean, _ = self._predictor(X, groups, effects)
+        mean, _ = self._log_odds(X, groups, effects)
         return self.classes_[(mean > 0).astype(int)]
 
     def score(
@@ -341,16 +342,108 @@ class AGHQLogisticMixedModel(ClassifierMixin, QuadratureMixedModel):
         float
             The log-likelihood, summed over the groups.
         """
+        return self._log_likelihood(self._read_sample(X, y, groups, sample_weight))
+
+    def predict_interval(
+        self,
+        X: Any,
+        groups: ArrayLike | None = None,
+        *,
+        alpha: float = 0.05,
+        kind: str = "mean",
+    ) -> Floats:
+        """Bound each row's probability of the second class, in its own group.
+
+        The interval holds the uncertainty of both the fixed and the random effects;
+        their covariance is taken as known. A row that depends on an infinite
+        coefficient gets (0, 1).
+
+        Parameters
+        ----------
+        X, groups
+            As for `predict`.
+        alpha : float, default=0.05
+            One minus the confidence level.
+        kind : {"mean"}, default="mean"
+            A single binary observation has no useful interval.
+
+        Returns
+        -------
+        ndarray of shape (n_rows, 2)
+            The lower and upper ends.
+        """
+        _arguments.check_interval(alpha, kind)
+        if kind == "observation":
+            raise ValueError(
+                "A binary observation is one class or the other, and has no useful "
+                "interval. Use kind='mean' for its probability."
+            )
+        rows, positions = self._read_rows_to_predict(X, groups, "posterior")
+        predictor = self._uncertain_predictor(rows, positions)
+        return predictor.mean_interval(Binomial(), alpha)
+
+    def estimate_random_effects(
+        self,
+        X: Any,
+        y: ArrayLike,
+        groups: ArrayLike | None = None,
+        sample_weight: ArrayLike | None = None,
+    ) -> RandomEffects:
+        """Estimate the effects of some groups from these rows alone, without refitting.
+
+        Parameters
+        ----------
+        X, y, groups, sample_weight
+            As for `fit`.
+
+        Returns
+        -------
+        RandomEffects
+            The groups, and the mean and SD of each one's effects.
+        """
+        return self._group_effects(self._read_sample(X, y, groups, sample_weight))
+
+    def simulate(
+        self, X: Any, groups: ArrayLike | None = None, *, random_state: Any = None
+    ) -> Labels:
+        """Draw a class for each row, with new effects for each group.
+
+        Parameters
+        ----------
+        X, groups
+            As for `fit`.
+        random_state : int, RandomState instance, Generator or None, default=None
+            Seeds the draws.
+
+        Returns
+        -------
+        ndarray of shape (n_rows,)
+            The class labels.
+        """
         rows = self._read_rows(X, groups, needs_groups=True)
-        labels = read_target(y, len(rows.features))
-        weights = read_weights(sample_weight, len(labels))
-        outcomes = encode_binary(labels, self.classes_, weights)
-        return self._log_likelihood(Sample.build(rows, outcomes, weights), Binomial())
+        ones, rng = np.ones(len(rows.features)), _arguments.read_generator(random_state)
+        outcomes = self._simulate(Sample.build(rows, ones, ones), rng)
+        return self.classes_[outcomes.astype(int)]
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.classifier_tags.multi_class = False
         return tags
+
+    def _read_sample(
+        self, X: Any, y: Any, groups: Any = None, sample_weight: Any = None
+    ) -> Sample:
+        rows = self._read_rows(X, groups, needs_groups=True)
+        labels = read_target(y, len(rows.features))
+        weights = read_weights(sample_weight, len(labels))
+        return Sample.build(
+            rows, encode_binary(labels, self.classes_, weights), weights
+        )
+
+    def _log_odds(self, X: Any, groups: Any, effects: str) -> tuple[Floats, Floats]:
+        """Return the mean and SD of each row's linear predictor."""
+        law = self._predictor(*self._read_rows_to_predict(X, groups, effects), effects)
+        return law.means[:, 0], law.sds[:, 0]
 
     def _describe(self, wald: NormalApproximation) -> Description:
         facts, (fixed, random), notes = self._describe_quadrature(wald)
@@ -358,12 +451,6 @@ class AGHQLogisticMixedModel(ClassifierMixin, QuadratureMixedModel):
         icc = self._mean_variance / (self._mean_variance + _LOGISTIC_VARIANCE)
         facts["ICC (latent scale)"] = f"{icc:.3f}"
         facts["Event"] = f"y = {self.classes_[1]}"
-        features = slice(int(self._model.fixed.intercept), None)
-        with np.errstate(over="ignore"):
-            ratios = {
-                column: np.exp(fixed.columns[column][features])
-                for column in ("estimate", "2.5%", "97.5%")
-            }
-        odds = Table("Odds ratios", fixed.names[features], ratios)
+        odds = self._ratios("Odds ratios", fixed)
         notes.insert(1, "Odds ratios compare rows with the same random effects.")
         return "Logistic mixed model", facts, [fixed, odds, random], notes

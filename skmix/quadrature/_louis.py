@@ -11,43 +11,78 @@ with the parameters, and so becomes exact only as their number grows.
 
 import numpy as np
 
-from skmix._typing import Floats
+from skmix._typing import Floats, Ints
+from skmix.quadrature._blocks import Block
 from skmix.quadrature._covariance import Structure
-from skmix.quadrature._kernels import at_nodes
+from skmix.quadrature._kernels import Kernel, at_nodes
 from skmix.quadrature._nodes import Nodes, accumulate
 from skmix.quadrature._stacked import log_determinant, transpose
+
+_SPREAD_STEP = 1e-4
 
 
 def block_information(
     nodes: Nodes, log_likelihood: Floats, structure: Structure
 ) -> Floats:
-    """Return a block's information in the coefficients and the free entries of Λ."""
+    """Return a block's information in the coefficients, Λ and the spread."""
     block = nodes.block
     rows, columns = structure.entries
     p = len(block.fixed)
-    size = p + len(rows)
+    kernel, regression = block.kernel, p + len(rows)
+    size = regression + len(kernel.spread)
     information = np.zeros((size, size))
     mean_scores = np.zeros((size, len(block.counts)))
     curvatures = None
     normaliser = log_likelihood - log_determinant(nodes.peak.root)
     for basis, pairs, log_factors in nodes.chunks(normaliser):
         eta = at_nodes(basis, nodes.predictor)
-        masses = np.exp(log_factors + block.kernel.log_density(eta))
-        first, second = block.kernel.derivatives(eta, 2)
+        masses = np.exp(log_factors + kernel.log_density(eta))
+        first, second = kernel.derivatives(eta, 2)
         second *= masses[:, None]
         curvatures = accumulate(curvatures, at_nodes(pairs.T, second))
 
         scores = np.empty((size, *masses.shape))
-        np.einsum("png,qng->pqg", block.fixed, first, out=scores[:p])
-        effects = basis @ nodes.effects
-        np.multiply(block.random.gather(first)[rows], effects[columns], out=scores[p:])
+        effects = (basis @ nodes.effects)[columns]
+        _chain(block, first, rows, effects, scores[:regression])
+        if size > regression:
+            own, mixed = kernel.spread_derivatives(eta, 1)
+            scores[-1] = own.sum(axis=1)
+            row = np.empty_like(scores)
+            _chain(block, mixed, rows, effects, row[:regression])
+            row[-1] = _spread_curvature(kernel, eta) / 2
+            expected = np.einsum("pqg,qg->p", row, masses * block.counts)
+            information[-1] -= expected
+            information[:, -1] -= expected
         mean_scores += np.einsum("pqg,qg->pg", scores, masses)
         scores *= np.sqrt(masses * block.counts)
         flat = scores.reshape(size, masses.size)
         information -= flat @ flat.T
     information += (mean_scores * block.counts) @ mean_scores.T
     assert curvatures is not None
-    return information - _expected_hessian(nodes, curvatures * block.counts, structure)
+    information[:regression, :regression] -= _expected_hessian(
+        nodes, curvatures * block.counts, structure
+    )
+    return information
+
+
+def _chain(
+    block: Block, values: Floats, rows: Ints, effects: Floats, out: Floats
+) -> None:
+    """Carry derivatives in η, (q, n, g), to the coefficients and Λ, (size, q, g)."""
+    p = len(block.fixed)
+    np.einsum("png,qng->pqg", block.fixed, values, out=out[:p])
+    np.multiply(block.random.gather(values)[rows], effects, out=out[p:])
+
+
+def _spread_curvature(kernel: Kernel, eta: Floats) -> Floats:
+    """Return Σ ∂²f/∂s² at each node, by differencing the exact derivative."""
+    size = max(abs(kernel.spread[0]), 1e-6) if kernel.response.may_vanish else 1.0
+    step = _SPREAD_STEP * size
+    above, below = (
+        kernel.at(kernel.spread + move).spread_derivatives(eta, 0)[0]
+        for move in (step, -step)
+    )
+    return np.asarray(np.sum(above - below, axis=1) / (2 * step))
 
 
 def _expected_hessian(nodes: Nodes, curvatures: Floats, structure: Structure) -> Floats:

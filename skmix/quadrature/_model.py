@@ -1,16 +1,18 @@
 """The link between the user's model and the solver's scaled one."""
 
-from dataclasses import dataclass
-from typing import Literal, Self
+from dataclasses import dataclass, replace
+from typing import Any, Literal, Self
 
 import numpy as np
+from scipy.linalg import block_diag
 
+from skmix._estimator.response import Response
 from skmix._estimator.sample import Sample
 from skmix._estimator.scaling import Scaling, normalize, whiten
 from skmix._estimator.state import record
-from skmix._families import Family
 from skmix._typing import Floats, Ints
-from skmix.quadrature._covariance import Structure, upper_factor
+from skmix.families import Family
+from skmix.quadrature._covariance import Parts, Structure, upper_factor
 from skmix.quadrature._design import Design
 
 # A binary row carries at most a quarter of a unit of information, so against the
@@ -23,6 +25,7 @@ _RIDGE_PER_ALPHA = 4.0
 class Model:
     """A model's terms, and the scalings that the training rows gave them."""
 
+    response: Response
     fixed: Scaling
     random: Scaling
     slopes: list[int]  # positions among the features
@@ -34,6 +37,7 @@ class Model:
     def build(
         cls,
         sample: Sample,
+        family: Family,
         slopes: list[int],
         *,
         fit_intercept: bool,
@@ -54,9 +58,13 @@ class Model:
                 "random intercept, so the model has no random effect."
             )
         kind: Literal["full", "diag"] = "diag" if diagonal else "full"
-        return cls(
-            fixed, random, slopes, diagonal, kind if identified else "none", alpha
+        response = Response.build(family, sample, fixed)
+        fixed, random = (
+            replace(scaling, transform=scaling.transform * response.unit)
+            for scaling in (fixed, random)
         )
+        shown: Literal["full", "diag", "none"] = kind if identified else "none"
+        return cls(response, fixed, random, slopes, diagonal, shown, alpha)
 
     @property
     def structure(self) -> Structure:
@@ -69,19 +77,30 @@ class Model:
         diagonal = np.arange(len(self.random.transform))
         return (diagonal, diagonal) if self.diagonal else np.tril_indices(len(diagonal))
 
+    @property
+    def entry_positions(self) -> slice:
+        """Where those entries stand among the user's parameters."""
+        start = len(self.fixed.transform)
+        return slice(start, start + len(self.entries[0]))
+
+    def split(self, x: Floats) -> Parts:
+        """Return the parts of the solver's vector."""
+        return self.structure.split(x, self.fixed.transform.shape[1])
+
     def random_design(self, features: Floats) -> Floats:
         """Return the solver's Z for some rows."""
         return self.random.apply(features[:, self.slopes])
 
-    def design(self, sample: Sample, family: Family) -> Design:
+    def design(self, sample: Sample) -> Design:
         """Return the solver's arrays for a sample."""
         slopes = self.fixed.transform[int(self.fixed.intercept) :]
         return Design(
-            family=family,
+            response=self.response,
             fixed=self.fixed.apply(sample.features),
             random=self.random_design(sample.features),
             offset=sample.offset,
-            y=sample.y,
+            y=sample.y - self.response.level if self.response.level else sample.y,
+            trials=sample.trials,
             row_weights=sample.row_weights,
             codes=sample.codes,
             group_weights=sample.group_weights,
@@ -89,7 +108,7 @@ class Model:
         )
 
     def names(self, feature_names: list[str]) -> tuple[list[str], list[str], list[str]]:
-        """Return the names of the coefficients, the random effects and Σ's entries."""
+        """Return the names of the coefficients, the random effects and the rest."""
         coefficients = ["intercept"] * self.fixed.intercept + feature_names
         effects = ["intercept"] * self.random.intercept
         effects += [feature_names[position] for position in self.slopes]
@@ -97,36 +116,53 @@ class Model:
             f"var({effects[i]})" if i == j else f"cov({effects[j]},{effects[i]})"
             for i, j in zip(*self.entries, strict=True)
         ]
-        return coefficients, effects, entries
+        return coefficients, effects, entries + self.response.names
 
     def covariance(self, factor: Floats) -> Floats:
         """Return the user's Σ for the solver's Λ."""
         root = self.random.to_user @ factor
         return root @ root.T
 
-    def parameters(self, coefficients: Floats, factor: Floats) -> Floats:
-        """Return the user's parameter vector."""
+    def parameters(self, x: Floats) -> Floats:
+        """Return the user's parameter vector for the solver's."""
+        coefficients, factor, spread = self.split(x)
+        fixed = self.fixed.to_user @ coefficients
+        fixed[:1] += self.response.level
         entries = self.covariance(factor)[self.entries]
-        return np.concatenate([self.fixed.to_user @ coefficients, entries])
+        return np.concatenate([fixed, entries, self.response.dispersions(spread)])
 
     def entry_changes(self, changes: Floats) -> Floats:
         """Map changes of the solver's Σ, (k, d, d), to the user's entries, (s, k)."""
         to_user = self.random.to_user
         return (to_user @ changes @ to_user.T).transpose(1, 2, 0)[self.entries]
 
-    def jacobian(self, factor: Floats) -> Floats:
-        """Return the derivative of `parameters` in the solver's vector."""
-        fixed = self.fixed.to_user
+    def jacobian(self, x: Floats) -> Floats:
+        """Return the derivative of `parameters`."""
+        _, factor, spread = self.split(x)
         random = self.entry_changes(self.structure.jacobian(factor))
-        jacobian = np.zeros(np.add(fixed.shape, random.shape))
-        jacobian[: len(fixed), : fixed.shape[1]] = fixed
-        jacobian[len(fixed) :, fixed.shape[1] :] = random
-        return jacobian
+        slopes = np.diag(self.response.slopes(spread))
+        return np.asarray(block_diag(self.fixed.to_user, random, slopes))
 
-    def from_user(
-        self, parameters: Floats, covariance: Floats
-    ) -> tuple[Floats, Floats]:
-        """Return the solver's coefficients and Λ for the user's parameters and Σ."""
-        coefficients = self.fixed.from_user(parameters[: len(self.fixed.transform)])
+    def from_user(self, parameters: Floats, covariance: Floats) -> Parts:
+        """Return the solver's parts for the user's parameters and Σ."""
+        fixed = parameters[: len(self.fixed.transform)].copy()
+        fixed[:1] -= self.response.level
         scaled = self.random.from_user(self.random.from_user(covariance).T)
-        return coefficients, upper_factor(scaled)
+        spread = self.response.spread(parameters[-1])
+        return self.fixed.from_user(fixed), upper_factor(scaled), spread
+
+    def predictor(self, coefficients: Floats, design: Floats, offset: Any) -> Floats:
+        """Return the fixed part of the predictor, in the user's units."""
+        shift = self.response.level + (0 if offset is None else offset)
+        return np.asarray(design @ coefficients + shift)
+
+    def simulate(self, x: Floats, sample: Sample, rng: np.random.Generator) -> Floats:
+        """Draw new effects for a sample's groups, and then new responses."""
+        coefficients, factor, spread = self.split(x)
+        effects = rng.standard_normal((len(sample.labels), len(factor))) @ factor.T
+        fixed = self.fixed.apply(sample.features)
+        eta = self.predictor(coefficients, fixed, sample.offset)
+        eta += np.sum(self.random_design(sample.features) * effects[sample.codes], 1)
+        dispersion = self.response.dispersion(spread)
+        draws = self.response.family.sample(eta, sample.totals, dispersion, rng)
+        return np.asarray(draws, dtype=float)

@@ -26,8 +26,7 @@ _MAX_ITER = 200
 # Newton's method squares its error, so after a step that moves no predictor by more
 # than this, the modes are good to about 1e-12.
 _LAST_STEP = 1e-6
-# When |f'''| <= |f''|, a Newton step that moves no predictor further must raise h.
-_SAFE_STEP = 1.0
+_ROUNDING = 1e-14
 _SUFFICIENT_INCREASE = 0.1
 
 
@@ -48,11 +47,16 @@ def find_peak(
 ) -> Peak | None:
     """Run Newton's method from ``modes``; return None if it fails."""
     random, kernel = block.random, block.kernel
+    unit = kernel.response.unit
+    safe_step = kernel.response.family._safe_step * unit
     eta = block.fixed_predictor(coefficients)
     eta += random.spread(product(factor, modes))[0]
     for _ in range(_MAX_ITER):
         first, second = kernel.derivatives(eta, 2)
         root = _root(factor, random.gather_quadratic(second))
+        if np.isnan(root).any():  # a family that is not log-concave, far from the mode
+            downhill = _root(factor, random.gather_quadratic(-np.abs(second)))
+            root = np.where(np.isnan(root).any(axis=(0, 1)), downhill, root)
         gradient = product(transpose(factor), random.gather(first[None])) - modes
         whitened = product(transpose(root), gradient)
         step = product(root, whitened)
@@ -60,12 +64,13 @@ def find_peak(
         largest = np.abs(change).max()
         if not np.isfinite(largest):
             return None
-        if largest > _SAFE_STEP:
-            length = _backtrack(block, eta, change, modes, step, squared_norm(whitened))
+        if largest > safe_step:
+            slope = squared_norm(whitened)
+            length = _backtrack(block, eta, change, modes, step, slope, safe_step)
             step, change = length * step, length * change
         modes = modes + step
         eta += change
-        if largest < _LAST_STEP:
+        if largest < _LAST_STEP * unit + _ROUNDING * abs(eta[0, 0]):
             derivatives = kernel.derivatives(eta, 3)
             curvature = random.gather_quadratic(derivatives[1])
             root, height = _root(factor, curvature), _height(block, eta, modes)
@@ -89,6 +94,7 @@ def _backtrack(
     modes: Floats,
     step: Floats,
     slope: Floats,
+    safe_step: float,
 ) -> Floats:
     """Halve each group's step until it is safe or raises h enough."""
     reach = np.abs(change).max(axis=0)
@@ -97,7 +103,7 @@ def _backtrack(
     while True:
         gain = _height(block, eta + length * change, modes + length * step) - height
         enough = gain >= _SUFFICIENT_INCREASE * length * slope
-        shorten = ~enough & (length * reach > _SAFE_STEP)
+        shorten = ~enough & (length * reach > safe_step)
         if not shorten.any():
             return length
         length[shorten] /= 2

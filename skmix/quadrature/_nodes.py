@@ -37,6 +37,7 @@ class Expectations:
     log_likelihood: Floats  # (g,)
     moments: Floats  # (1 + d, 1 + d, g): of [1, z][1, z]ᵀ
     slopes: Floats  # (1 + d, n, g): of [1, z] f'
+    spread: Floats | None = None  # (g,): of Σ ∂f/∂s; None at one node, or without s
 
 
 class Nodes:
@@ -68,27 +69,31 @@ class Nodes:
     def integrate(self) -> Expectations:
         """Sum over the nodes."""
         reference = self.peak.height
-        moments, slopes = self._sums(reference)
+        moments, slopes, spread = self._sums(reference)
         if moments[0, 0].min() < _SMALLEST_TOTAL:
             reference = self._highest_term()
-            moments, slopes = self._sums(reference)
+            moments, slopes, spread = self._sums(reference)
         total = moments[0, 0]
-        slopes = self.block.kernel.slope_sums(slopes, moments[0])
         slopes /= total
         log_likelihood = reference + np.log(total) + log_determinant(self.peak.root)
-        return Expectations(log_likelihood, moments / total, slopes)
+        spread = None if spread is None else spread / total
+        return Expectations(log_likelihood, moments / total, slopes, spread)
 
-    def _sums(self, reference: Floats) -> tuple[Floats, Floats]:
+    def _sums(self, reference: Floats) -> tuple[Floats, Floats, Floats | None]:
         kernel = self.block.kernel
         prepared = kernel.prepare(self.predictor)
-        moments = slopes = None
+        moments = slopes = spread = None
         for basis, pairs, log_factors in self.chunks(reference):
             masses, raw = kernel.weigh(basis, prepared, log_factors, reference)
             moments = accumulate(moments, pairs.T @ masses)
             slopes = accumulate(slopes, at_nodes(basis.T, raw))
+            if len(kernel.spread):
+                scores = kernel.spread_derivatives(at_nodes(basis, self.predictor), 0)
+                spread = accumulate(spread, np.einsum("qng,qg->g", scores[0], masses))
         assert moments is not None
         assert slopes is not None
-        return moments.reshape(self._log_prior.shape), slopes
+        moments = moments.reshape(self._log_prior.shape)
+        return moments, kernel.slope_sums(slopes, moments[0], prepared), spread
 
     def _highest_term(self) -> Floats:
         highest = np.full(len(self.peak.height), -np.inf)

@@ -20,6 +20,7 @@ def find_representatives(design: Design, starts: Ints, order: Ints) -> Ints:
     """
     everyone = np.arange(len(starts))
     columns = [design.fixed, design.random, design.offset, design.y, design.row_weights]
+    columns += [] if design.trials is None else [design.trials]
     keys = _row_keys(columns)
     # Sums of integers wrap around exactly, so the order of the rows cannot matter.
     fingerprints = np.add.reduceat(keys[order], starts)

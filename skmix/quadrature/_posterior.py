@@ -6,6 +6,7 @@ import numpy as np
 
 from skmix._estimator.state import record
 from skmix._typing import Floats
+from skmix.families import Gaussian
 from skmix.optimize._quasi_newton import Point
 from skmix.quadrature._blocks import Block
 from skmix.quadrature._likelihood import Evaluation, Integrals, Likelihood, integrate
@@ -27,6 +28,7 @@ class Posterior:
     modes: Floats  # (n_groups, d)
     means: Floats  # (n_groups, d)
     covariances: Floats  # (n_groups, d, d)
+    pulls: Floats  # (n_groups, d, p): the derivative of the mode in the coefficients
 
 
 def find_posterior(likelihood: Likelihood, point: Point) -> tuple[Posterior, float]:
@@ -39,6 +41,8 @@ def find_posterior(likelihood: Likelihood, point: Point) -> tuple[Posterior, flo
     # The fit's own rule may already do, which a cheaper one can confirm.
     check = [k for k in rungs if _FEWEST_POINTS <= k < point.n_points][-1:]
     finer = [k for k in rungs if k > point.n_points]
+    if likelihood.response.family == Gaussian():  # Laplace is exact
+        check = finer = []
 
     def visit(block: Block, factor: Floats, seen: Integrals) -> list[Floats]:
         peak, moments, best = seen.peak, seen.moments, seen.log_likelihood
@@ -57,7 +61,9 @@ def find_posterior(likelihood: Likelihood, point: Point) -> tuple[Posterior, flo
         means = modes + product(reach, mean)
         covariances = product(reach, covariance, transpose(reach))
         error = block.counts * (best - seen.log_likelihood)
-        return [modes[:, 0], means[:, 0], covariances, error]
+        coupling = block.random.gather(block.fixed * peak.derivatives[1])
+        pulls = product(reach, transpose(reach), coupling)
+        return [modes[:, 0], means[:, 0], covariances, pulls, error]
 
     *parts, errors = (
         np.moveaxis(np.concatenate(part, axis=-1), -1, 0)

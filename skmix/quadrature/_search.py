@@ -13,6 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from skmix._typing import Floats
+from skmix.families import Gaussian
 from skmix.optimize._marquardt import MarquardtLevenberg
 from skmix.optimize._quasi_newton import (
     Point,
@@ -64,6 +65,8 @@ class Searcher:
         point, information = self._approach(starts, rungs[0])
         if self._settings.n_points is not None:
             return self._finish(point, information), None
+        if self._exact:
+            return self._finish(point, information), True
 
         search = self._climb(point, information)
         for n_points in rungs[1:]:
@@ -107,11 +110,17 @@ class Searcher:
     def _rungs(self) -> list[int]:
         if self._settings.n_points is not None:
             return [self._settings.n_points]
+        if self._exact:
+            return [1]
         rungs = ladder(self._likelihood.structure.dimension)
         # The coarsest rules mislead, and serve only where little else is affordable.
         first = min(max(len(rungs) - 3, 0), 2)
         below_expected = bisect_right(rungs, self._settings.expected_points) - 2
         return rungs[max(first, below_expected) :]
+
+    @property
+    def _exact(self) -> bool:
+        return self._likelihood.response.family == Gaussian()
 
     @property
     def _exhausted(self) -> bool:

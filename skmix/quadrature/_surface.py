@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 
 from skmix._typing import Floats
+from skmix.families import Gaussian
 from skmix.intervals._surface import Surface
 from skmix.optimize._quadratic import Quadratic
 from skmix.optimize._quasi_newton import Point
@@ -22,7 +23,7 @@ _QUICK = 7
 
 
 class QuadratureSurface(Surface):
-    """The cost over the coefficients and Λ, whose diagonal is kept at 0 or above."""
+    """The cost over the solver's vector, with lone SDs kept at 0 or above."""
 
     def __init__(self, likelihood: Likelihood, *, automatic: bool) -> None:
         self._likelihood, self._automatic = likelihood, automatic
@@ -30,14 +31,15 @@ class QuadratureSurface(Surface):
         # Elsewhere a pivot of 0 is no edge: the covariances pass through it.
         edges = structure.kind == "diag" or structure.dimension == 1
         lowest = np.full((structure.dimension,) * 2, 0.0 if edges else -np.inf)
-        self.lower = likelihood.join(np.full(len(likelihood.penalty), -np.inf), lowest)
+        response, free = likelihood.response, np.full(len(likelihood.penalty), -np.inf)
+        least = np.full(response.size, 0.0 if response.may_vanish else -np.inf)
+        self.lower = likelihood.join(free, lowest, least)
         self.upper = np.full(len(self.lower), np.inf)
         self._last: Point | None = None
         self._n_models = 0
 
-    def locate(self, coefficients: Floats, factor: Floats) -> Floats:
-        """Return the point for a fit's coefficients and Λ."""
-        x = self._likelihood.join(coefficients, factor)
+    def locate(self, x: Floats) -> Floats:
+        """Return the point within the bounds that has the same parameters."""
         return np.where(self.lower == 0, np.abs(x), x)
 
     def value(self, x: Floats) -> float:
@@ -69,7 +71,7 @@ class QuadratureSurface(Surface):
         likelihood = self._likelihood
         rungs = ladder(likelihood.structure.dimension)
         finer = [count for count in rungs if count > likelihood.n_points]
-        if not (self._automatic and finer):
+        if not (self._automatic and finer) or likelihood.response.family == Gaussian():
             return None
         coarse, fine = self.fork(), self.fork()
         fine._likelihood.n_points, fine._last = finer[0], None
@@ -86,18 +88,12 @@ class QuadratureSurface(Surface):
         return self._last
 
 
-def user_parameters(model: Model, x: Floats) -> Floats:
-    """Return ``params_`` for a point."""
-    p = model.fixed.transform.shape[1]
-    return model.parameters(x[:p], model.structure.factor(x[p:]))
-
-
 def directions(model: Model) -> Floats:
     """Return the combination of coordinates with which each parameter rises."""
     structure, p = model.structure, model.fixed.transform.shape[1]
-    ones = structure.factor(np.ones(len(structure.entries[0])))
-    directions = model.jacobian(ones)
+    size = p + len(structure.entries[0]) + model.response.size
+    directions = model.jacobian(np.ones(size))
     if structure.kind == "full" and structure.dimension > 1:
-        random = directions[len(model.fixed.transform) :]
-        random[random[:, p:].any(axis=1)] = np.nan
+        random = directions[model.entry_positions]
+        random[random.any(axis=1)] = np.nan
     return directions

@@ -28,7 +28,7 @@ def test_a_pickle_names_no_private_path(toenail_model):
     paths = {
         text for text in strings if str(text).startswith(("skmix", "sklearn", "pandas"))
     }
-    assert paths == {"skmix"}
+    assert paths == {"skmix", "skmix.families"}
 
 
 def test_store_data_false_keeps_no_rows():

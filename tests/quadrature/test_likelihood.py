@@ -7,7 +7,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.stats import multivariate_normal
 
-from skmix._families import Binomial, Family
+from skmix._estimator.response import Response
+from skmix.families import Binomial, Family
 from skmix.quadrature import _patterns
 from skmix.quadrature._covariance import Structure, upper_factor
 from skmix.quadrature._design import Design
@@ -39,7 +40,7 @@ def problem(sizes, d, seed=0, kind="full", weighted=False, intercept=True):
     if intercept:
         random[:, 0] = 1
     design = Design(
-        family=Binomial(),
+        response=Response(Binomial()),
         fixed=rng.normal(size=(n, 3)),
         random=random,
         offset=rng.normal(size=n) / 2,
@@ -120,7 +121,9 @@ def test_tuned_path_agrees_with_plain_ones(
     design, structure, x = problem(sizes, d, weighted=weighted)
     x = np.r_[x[:3] * coefficient_scale, x[3:] * factor_scale]
     tuned = Likelihood(design, structure, n_points).evaluate(x)
-    plain = Likelihood(replace(design, family=PlainBinomial()), structure, n_points)
+    plain = Likelihood(
+        replace(design, response=Response(PlainBinomial())), structure, n_points
+    )
     assert tuned.value == pytest.approx(
         oracle(design, structure, x, n_points), rel=1e-9
     )
@@ -130,7 +133,7 @@ def test_tuned_path_agrees_with_plain_ones(
 @pytest.mark.parametrize("n_points", [1, 2, 3, 8])
 def test_gaussian_response_is_exact_at_any_node_count(n_points):
     design, structure, x = problem(SIZES, 2)
-    design = replace(design, family=UnitGaussian())
+    design = replace(design, response=Response(UnitGaussian()))
     root = design.random @ structure.factor(x[3:])
     covariance = root @ root.T * (design.codes[:, None] == design.codes)
     exact = multivariate_normal.logpdf(

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import expit, log_expit, logit, logsumexp
 
-from skmix.quadrature._logistic_normal import averaged_log_odds
+from skmix.families._logistic_normal import averaged_log_odds
 from tests.quadrature.oracles import on_grid
 from tests.support import binary_data, logistic
 
