@@ -7,7 +7,6 @@ from sklearn.exceptions import ConvergenceWarning
 
 from skmix._estimator.glm import Separation
 from skmix._estimator.response import Response
-from skmix._estimator.scaling import Scaling
 from skmix._messages import listing
 from skmix._typing import Floats, Mask
 from skmix.exceptions import CollinearityWarning, SeparationWarning
@@ -53,17 +52,18 @@ class Doubts:
             self.warnings.append((message, CollinearityWarning))
 
     def add_separation(
-        self, scaling: Scaling, separation: Separation, cure: str
+        self, to_user: Floats, separation: Separation, cure: str
     ) -> None:
         """Record the coefficients that separation sends to infinity."""
-        involved = moved_by(scaling.to_user, separation.undetermined, 1e-9)
+        involved = moved_by(to_user, separation.undetermined, 1e-9)
         positions = np.flatnonzero(involved)
-        rising = scaling.to_user[positions] @ separation.direction >= 0
+        rising = to_user[positions] @ separation.direction >= 0
         self.no_error[positions] = self.unbounded[positions, rising.astype(int)] = True
+        names = self.listing(involved) or "the intercept"
         message = (
             f"Separation: {np.count_nonzero(separation.rows)} of "
             f"{len(separation.rows)} rows can be predicted perfectly, so there is no "
-            f"finite estimate for {self.listing(involved)}. The values shown are where "
+            f"finite estimate for {names}. The values shown are where "
             f"the likelihood stopped changing. {cure}"
         )
         self.warnings.append((message, SeparationWarning))

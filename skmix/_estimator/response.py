@@ -108,6 +108,10 @@ class Response:
         """Return ∂φ/∂s."""
         return 2 * spread if self.may_vanish else self.dispersions(spread)
 
+    def difference_step(self, spread: Floats) -> float:
+        """Return a step for differencing an exact derivative in s."""
+        return 1e-4 * (max(abs(float(spread[0])), 1e-6) if self.may_vanish else 1.0)
+
     def spread(self, dispersion: float) -> Floats:
         """Return the s of a given φ."""
         values = np.full(self.size, dispersion)

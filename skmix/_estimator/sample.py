@@ -9,7 +9,7 @@ from sklearn.utils.validation import check_array
 from skmix._estimator.columns import Rows, check_length
 from skmix._estimator.groups import number_groups
 from skmix._estimator.state import record
-from skmix._typing import Floats, Ints, Labels
+from skmix._typing import Floats, Ints, Labels, Mask
 
 _MAX_COPIES = 20_000_000
 
@@ -61,6 +61,20 @@ class Sample:
         """The trials as a family takes them."""
         return 1.0 if self.trials is None else self.trials
 
+    def select(self, rows: Mask | Ints) -> Self:
+        """Return some of the rows, with the groups that they leave."""
+        present, codes = np.unique(self.codes[rows], return_inverse=True)
+        return replace(
+            self,
+            features=self.features[rows],
+            offset=self.offset[rows],
+            y=self.y[rows],
+            weights=self.weights[rows],
+            trials=None if self.trials is None else self.trials[rows],
+            codes=codes,
+            labels=self.labels[present],
+        )
+
     def expanded(self) -> Self:
         """Write out the copies that the weights stand for, so each can be redrawn.
 
@@ -78,17 +92,8 @@ class Sample:
         rows = np.repeat(np.arange(len(copies)), copies.astype(np.intp))
         weights = np.ones(len(rows))
         weights[np.cumsum(copies, dtype=np.intp) - 1] += self.weights - copies
-        own = np.arange(len(rows))
-        return replace(
-            self,
-            features=self.features[rows],
-            offset=self.offset[rows],
-            y=self.y[rows],
-            weights=weights,
-            trials=None if self.trials is None else self.trials[rows],
-            codes=self.codes[rows] if self.grouped else own,
-            labels=self.labels if self.grouped else own,
-        )
+        sample, own = replace(self.select(rows), weights=weights), np.arange(len(rows))
+        return sample if self.grouped else replace(sample, codes=own, labels=own)
 
     @property
     def replicated(self) -> bool:

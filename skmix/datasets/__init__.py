@@ -1,6 +1,11 @@
 """Small public data sets, and simulations from the papers."""
 
-from skmix.datasets._generators import make_logistic_intercepts, make_logistic_slopes
+from skmix.datasets._generators import (
+    make_logistic_intercepts,
+    make_logistic_mixture,
+    make_logistic_slopes,
+    make_neyman_scott,
+)
 from skmix.datasets._loaders import (
     load_cbpp,
     load_epilepsy,
@@ -16,5 +21,7 @@ __all__ = [
     "load_sleepstudy",
     "load_toenail",
     "make_logistic_intercepts",
+    "make_logistic_mixture",
     "make_logistic_slopes",
+    "make_neyman_scott",
 ]

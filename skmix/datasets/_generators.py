@@ -104,6 +104,94 @@ def make_logistic_slopes(
     return _draw(columns, ["time"], coef, covariance, as_frame, random_state)
 
 
+def make_neyman_scott(
+    n_groups: int = 100, *, as_frame: bool = False, random_state: Any = None
+) -> tuple[Any, Any]:
+    """Simulate normal rows around means from a mixture (Wang, Example 2).
+
+    Groups have 1 to 5 rows in turn. A group's mean is 0 with probability 0.7 and
+    otherwise 4, and the SD within groups is 3.
+
+    Parameters
+    ----------
+    n_groups : int, default=100
+        The number of groups.
+    as_frame : bool, default=False
+        Whether X and y are pandas objects, which needs pandas.
+    random_state : int, RandomState or Generator, default=None
+        The seed, or the source of random numbers.
+
+    Returns
+    -------
+    X : ndarray or DataFrame of shape (n_rows, 1)
+        The column ``group``.
+    y : ndarray or Series of shape (n_rows,)
+        The responses.
+
+    Examples
+    --------
+    >>> from skmix.datasets import make_neyman_scott
+    >>> make_neyman_scott(random_state=0)[0].shape
+    (300, 1)
+    """
+    rng = _generator(random_state)
+    group, means = _two_points(n_groups, [1, 2, 3, 4, 5], rng)
+    return pack({"group": group}, rng.normal(means, 3), "y", as_frame)
+
+
+def make_logistic_mixture(
+    n_groups: int = 100, *, as_frame: bool = False, random_state: Any = None
+) -> tuple[Any, Any]:
+    """Simulate proportions with intercepts from a mixture (Wang, Example 3).
+
+    Groups have 2 or 3 rows, of 6 to 10 trials each. The log odds are ``θ + a + 3 * b``,
+    where a and b are normal with mean -0.5 and SD 1, and a group's θ is 0 with
+    probability 0.7 and otherwise 4.
+
+    Parameters
+    ----------
+    n_groups : int, default=100
+        The number of groups.
+    as_frame : bool, default=False
+        Whether X and y are pandas objects, which needs pandas.
+    random_state : int, RandomState or Generator, default=None
+        The seed, or the source of random numbers.
+
+    Returns
+    -------
+    X : ndarray or DataFrame of shape (n_rows, 4)
+        The columns ``group``, ``trials``, ``a`` and ``b``.
+    y : ndarray or Series of shape (n_rows,)
+        The proportions of successes.
+
+    Examples
+    --------
+    >>> from skmix.datasets import make_logistic_mixture
+    >>> make_logistic_mixture(random_state=0)[0].shape
+    (250, 4)
+    """
+    rng = _generator(random_state)
+    group, intercepts = _two_points(n_groups, [2, 3], rng)
+    trials, (a, b) = 6 + group % 5, rng.normal(-0.5, 1, (2, len(group)))
+    y = rng.binomial(trials, expit(intercepts + a + 3 * b)) / trials
+    return pack({"group": group, "trials": trials, "a": a, "b": b}, y, "y", as_frame)
+
+
+def _generator(random_state: Any) -> np.random.Generator:
+    if isinstance(random_state, np.random.RandomState):
+        random_state = random_state.randint(2**31)
+    return np.random.default_rng(random_state)
+
+
+def _two_points(
+    n_groups: int, sizes: list[int], rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return each row's group, and its intercept."""
+    check_integer(n_groups, "n_groups", 1)
+    group = np.repeat(np.arange(n_groups), np.resize(sizes, n_groups))
+    return group, rng.choice([0.0, 4.0], n_groups, p=[0.7, 0.3])[group]
+
+
 def _two_arms(n_groups: int, group_size: int) -> dict[str, np.ndarray]:
     check_integer(n_groups, "n_groups", 1)
     check_integer(group_size, "group_size", 1)
@@ -129,9 +217,7 @@ def _draw(
         raise ValueError(f"coef must hold {fixed.shape[1]} numbers; got {coef}.")
     if covariance.shape != (d, d):
         raise ValueError(f"covariance must have shape {d, d}; got {covariance.shape}.")
-    if isinstance(random_state, np.random.RandomState):
-        random_state = random_state.randint(2**31)
-    rng = np.random.default_rng(random_state)
+    rng = _generator(random_state)
     effects = rng.multivariate_normal(
         np.zeros(d), covariance, group[-1] + 1, check_valid="raise"
     )

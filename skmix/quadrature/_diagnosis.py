@@ -25,7 +25,7 @@ def diagnose(
     _add_aliased_effects(doubts, model, effect_names)
     if fit.separation is not None:
         cure = "Set alpha > 0 for finite estimates, or drop or merge those columns."
-        doubts.add_separation(model.fixed, fit.separation, cure)
+        doubts.add_separation(model.fixed.to_user, fit.separation, cure)
     infinite = _add_infinite_variance(doubts, model, design, fit)
     doubts.no_error[model.entry_positions] |= _on_boundary(model, fit.factor)
     if doubts.add_dispersion(model.response, fit.spread):

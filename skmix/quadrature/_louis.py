@@ -18,8 +18,6 @@ from skmix.quadrature._kernels import Kernel, at_nodes
 from skmix.quadrature._nodes import Nodes, accumulate
 from skmix.quadrature._stacked import log_determinant, transpose
 
-_SPREAD_STEP = 1e-4
-
 
 def block_information(
     nodes: Nodes, log_likelihood: Floats, structure: Structure
@@ -76,8 +74,7 @@ def _chain(
 
 def _spread_curvature(kernel: Kernel, eta: Floats) -> Floats:
     """Return Σ ∂²f/∂s² at each node, by differencing the exact derivative."""
-    size = max(abs(kernel.spread[0]), 1e-6) if kernel.response.may_vanish else 1.0
-    step = _SPREAD_STEP * size
+    step = kernel.response.difference_step(kernel.spread)
     above, below = (
         kernel.at(kernel.spread + move).spread_derivatives(eta, 0)[0]
         for move in (step, -step)

@@ -1,0 +1,1 @@
+"""Random intercepts of unknown distribution, by the algorithms of Wang."""

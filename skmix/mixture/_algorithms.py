@@ -1,0 +1,157 @@
+"""Wang's three algorithms for the joint maximum over G and the slopes.
+
+Each is a generator of iterates. `solve` stops it when the paper's conditions hold:
+(6) the gradient in the slopes is 0, and (7) the gradient function is nowhere
+positive. Each is sent the peaks that the test has found.
+"""
+
+from collections.abc import Callable, Generator
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+
+from skmix._typing import Floats
+from skmix.mixture import _cnm, _finite, _newton
+from skmix.mixture._bfgs import BFGS
+from skmix.mixture._peaks import Peaks, find_peaks
+from skmix.mixture._state import State
+
+Iterates: TypeAlias = Generator[State, Peaks, None]
+
+_MAX_INNER = 100
+# This many iterations that improve neither the likelihood nor its gradients end it.
+_PATIENCE = 10
+
+
+@dataclass(frozen=True)
+class Settings:
+    """How to search; ``limit`` is the most support points allowed."""
+
+    algorithm: str
+    tol: float
+    max_iter: int
+    limit: int | None = None
+    only_finite: bool = False  # without the limit there is no maximum
+    verbose: int = 0
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """Where a search ended."""
+
+    b: Floats
+    support: Floats
+    weights: Floats
+    value: float
+    n_iter: int
+    converged: bool
+
+
+def _alternate(state: State, tol: float) -> Iterates:
+    """CNM-AP (Algorithm 2): one iteration of CNM, then the best slopes for that G."""
+    while True:
+        search = BFGS(State.at, _cnm.iterate(state, (yield state)))
+        for _ in range(_MAX_INNER):
+            if search.decrement < tol**2 or search.state.exact or not search.step():
+                break
+        state = search.state
+
+
+def _profile(state: State, tol: float) -> Iterates:
+    """CNM-PL (Algorithm 3): BFGS on the profile, each value a whole run of CNM."""
+
+    def move(state: State, b: Floats) -> State:
+        moved = state.at(b)
+        return _cnm.npmle(moved, tol / 10) if np.isfinite(moved.value) else moved
+
+    yield state
+    search = BFGS(move, move(state, state.b))
+    while True:
+        if not search.step():
+            search = BFGS(move, move(search.state, search.state.b))
+        yield search.state
+
+
+def _modify_support(state: State, tol: float) -> Iterates:
+    """CNM-MS (Algorithm 4): one iteration of CNM, then a local maximum in all."""
+    while True:
+        state = _newton.maximize(_cnm.iterate(state, (yield state)), tol)
+
+
+ALGORITHMS: dict[str, Callable[[State, float], Iterates]] = {
+    "cnm-ms": _modify_support,
+    "cnm-pl": _profile,
+    "cnm-ap": _alternate,
+}
+
+
+@np.errstate(all="ignore")
+def solve(state: State, settings: Settings) -> Outcome:
+    """Search from a start."""
+    n_iter, converged, limit = 1, False, settings.limit
+    if not settings.only_finite:
+        state, n_iter, converged = _run(state, settings)
+    if limit is not None and (settings.only_finite or len(state.support) > limit):
+        state = _finite.maximize(state, limit, settings.tol)
+        model = _newton.expand(state)
+        free = model.free
+        distance = _newton.decrement(
+            model.gradient[free], model.information[free][:, free]
+        )
+        converged = distance < settings.tol
+    converged = converged and not state.exact
+    return Outcome(
+        state.b, state.support, state.weights, state.value, n_iter, converged
+    )
+
+
+def _run(state: State, settings: Settings) -> tuple[State, int, bool]:
+    tol = settings.tol
+    iterates = ALGORITHMS[settings.algorithm](state, tol)
+    peaks, best, idle = find_peaks(next(iterates), tol), (-np.inf, np.inf), 0
+    for n_iter in range(1, settings.max_iter + 1):
+        state = iterates.send(peaks)
+        if state.exact:
+            break
+        peaks, model = find_peaks(state, tol), _newton.expand(state)
+        distance = _newton.decrement(model.slope_gradient, model.slope_information)
+        if settings.verbose:
+            print(
+                f"iteration {n_iter:3d}  points {len(state.support):3d}  "
+                f"log-likelihood {state.value:.6f}  "
+                f"gradient function {peaks.supremum:.1e}"
+            )
+        # The profile is flatter than ℓ with G held, so condition 6 gets a margin.
+        error = max(peaks.supremum, 1e3 * distance)
+        if error <= tol:
+            return _tidy(state, settings), n_iter, True
+        progress = state.value > best[0] + state.noise or error < best[1] / 2
+        best, idle = (state.value, min(error, best[1])), 0 if progress else idle + 1
+        if idle == _PATIENCE:
+            break
+    return state, n_iter, False
+
+
+def _tidy(state: State, settings: Settings) -> State:
+    """Resolve the clusters that CNM leaves for one point, keeping the certificate."""
+    if settings.algorithm == "cnm-ms":
+        return state
+    tidy = _newton.maximize(_newton.settle(state), settings.tol, slopes=False)
+    return tidy if find_peaks(tidy, settings.tol).supremum <= settings.tol else state
+
+
+def best_mixing(state: State, settings: Settings) -> State:
+    """Return the best G at the state's own slopes, by the quickest means."""
+    tol, limit = settings.tol, settings.limit
+    for _ in range(0 if settings.only_finite else _MAX_INNER):
+        peaks = find_peaks(state, tol)
+        if peaks.supremum <= tol:
+            break
+        better = _newton.maximize(_cnm.iterate(state, peaks), tol, slopes=False)
+        stalled, state = better.value <= state.value, better
+        if stalled:
+            break
+    if limit is not None and (settings.only_finite or len(state.support) > limit):
+        state = _finite.maximize(state, limit, tol, slopes=False)
+    return state

@@ -1,0 +1,250 @@
+"""What `SemiparametricMixtureRegressor` does behind its public methods."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+
+from skmix import _arguments
+from skmix._estimator.base import Description
+from skmix._estimator.columns import Rows
+from skmix._estimator.doubts import Doubts, moved_by
+from skmix._estimator.effects import RandomEffects
+from skmix._estimator.predictive import Predictor
+from skmix._estimator.regressor import FamilyRegressor
+from skmix._estimator.response import shows_effects
+from skmix._estimator.sample import Sample
+from skmix._estimator.scaling import Scaling
+from skmix._estimator.terms import Terms
+from skmix._summary import Table
+from skmix._typing import Floats, Ints
+from skmix.exceptions import SeparationWarning
+from skmix.families import Family
+from skmix.intervals._bootstrap import Resampler
+from skmix.intervals._profile import Profile, profile_intervals
+from skmix.intervals._request import Request
+from skmix.intervals._result import ConfidenceIntervals
+from skmix.intervals._wald import NormalApproximation
+from skmix.mixture._algorithms import ALGORITHMS, Settings
+from skmix.mixture._design import Domain
+from skmix.mixture._diagnosis import add_plateaus, diagnose
+from skmix.mixture._fit import Fit, fit_sample
+from skmix.mixture._inference import ProfileSurface, Refit, simulate
+from skmix.mixture._model import Mixture, Model
+from skmix.mixture._peaks import find_peaks
+from skmix.mixture._state import State
+
+
+class MixtureBase(FamilyRegressor):
+    """Fits a mixture, predicts from it, and reports on it."""
+
+    algorithm: str
+    max_components: int | None
+    support: Any
+    n_init: int
+    warm_start: bool
+    _mixture: Mixture
+
+    def _check_arguments(self) -> None:
+        super()._check_arguments()
+        _arguments.check_option(self.algorithm, "algorithm", list(ALGORITHMS))
+        _arguments.check_integer(self.n_init, "n_init", 1)
+        _arguments.check_flag(self.warm_start, "warm_start")
+        if self.max_components is not None:
+            _arguments.check_integer(self.max_components, "max_components", 1)
+
+    def _fit_sample(self, sample: Sample, family: Family) -> None:
+        model = Model.build(sample, family, Domain.read(self.support))
+        doubts = Doubts(self._columns.feature_names + model.response.names)
+        settings = self._plan(sample, model, doubts)
+        warm = self._mixture if self._can_start_warm(doubts.names, family) else None
+        n_starts = self.n_init - (warm is not None)
+        fit = fit_sample(model, sample, settings, n_starts, warm, self.n_jobs)
+        self._model, self._mixture = model, fit.mixture
+        self._limit, self._only_finite = settings.limit, settings.only_finite
+        self._algorithm, state = self.algorithm, self._state(sample)
+
+        self._no_maximum = diagnose(doubts, model, fit, settings)
+        self._plateaus = np.full(len(doubts.names), np.inf)
+        if not self._no_maximum:
+            features = sample.features[np.argsort(sample.codes, kind="stable")]
+            self._plateaus = add_plateaus(doubts, state, features, settings)
+        self.separated_ = doubts.raised(SeparationWarning)
+        self.converged_ = not doubts.raised(ConvergenceWarning)
+        self._publish_fit(fit, state)
+        m, p = len(self.support_), sample.features.shape[1]
+        self._publish(
+            sample,
+            doubts,
+            values=fit.mixture.params,
+            covariance=fit.covariance[m:, m:],
+            positive=np.arange(len(doubts.names)) >= p,
+            log_likelihood=state.value,
+            n_free=len(state.b) + 2 * m - 1,
+        )
+
+    def _plan(self, sample: Sample, model: Model, doubts: Doubts) -> Settings:
+        """Decide how many points the rows can support, and warn of the groups."""
+        response, limit = model.response, self.max_components
+        # A free dispersion lets each single row have a spike of its own.
+        spikes = bool(response.size) and not (response.may_vanish or sample.replicated)
+        if spikes:
+            identified = limit is not None or model.domain.points is not None
+        else:
+            identified = shows_effects(response.family, sample)
+        self._check_grouping(sample, doubts, identified=identified)
+        limit = limit if identified else 1
+        only_finite = limit == 1 or (spikes and model.domain.points is None)
+        return Settings(
+            self.algorithm, self.tol, self.max_iter, limit, only_finite, self.verbose
+        )
+
+    def _can_start_warm(self, names: list[str], family: Family) -> bool:
+        if not (self.warm_start and getattr(self, "param_names_", None) == names):
+            return False
+        same_family = repr(self._model.response.family) == repr(family)
+        return same_family and not (self.separated_ or self._no_maximum)
+
+    @np.errstate(all="ignore")
+    def _publish_fit(self, fit: Fit, state: State) -> None:
+        self.support_, self.weights_ = fit.mixture.support, fit.mixture.weights
+        self.support_at_infinity_ = fit.at_infinity
+        self.max_gradient_ = find_peaks(state, self.tol).supremum
+        self.singular_, self.n_iter_ = len(self.support_) == 1, fit.n_iter
+        self._posterior = np.ascontiguousarray(state.posterior.T)
+        self.random_effects_, self.random_effects_sd_ = self._moments(self._posterior)
+        self._maxima = [fit.mixture.params] + [params for _, params in fit.maxima[1:]]
+        self._center, self._covariance = fit.center, fit.covariance
+        rank = self._model.scaling.transform.shape[1]
+        self._undetermined = (
+            fit.separation.undetermined if fit.separation else np.zeros((rank, 0))
+        )
+
+    @property
+    def _median(self) -> float:
+        below = np.cumsum(self.weights_)
+        return float(self.support_[np.searchsorted(below, 0.5 - 1e-9)])
+
+    def _moments(self, posterior: Floats) -> tuple[Floats, Floats]:
+        effects = self.support_ - self._median
+        mean = posterior @ effects[:, None]
+        variance = np.sum(posterior * (effects - mean) ** 2, axis=1, keepdims=True)
+        return mean, np.sqrt(variance)
+
+    def _fixed_effects(self) -> tuple[float, Floats]:
+        return self._median, self._columns.spread(self.params_[: len(self._center)])
+
+    @np.errstate(all="ignore")
+    def _state(self, sample: Sample) -> State:
+        return self._model.state(self._model.design(sample), self._mixture)
+
+    @property
+    def _settings(self) -> Settings:
+        """How to search again near the fit; any algorithm has the same maximum."""
+        return Settings(
+            "cnm-ms", self.tol, self.max_iter, self._limit, self._only_finite
+        )
+
+    def _probabilities(self, positions: Ints) -> Floats:
+        seen = positions[:, None] >= 0
+        return np.where(seen, self._posterior[positions], self.weights_)
+
+    def _predictor(self, rows: Rows, positions: Ints, effects: str) -> Predictor:
+        eta = rows.features @ self.params_[: len(self._center)]
+        eta += 0 if rows.offset is None else rows.offset
+        weights = self._probabilities(positions)
+        if effects in ("posterior", "marginal"):
+            return Predictor(weights, eta[:, None] + self.support_, 0 * weights)
+        likeliest = self.support_[weights.argmax(axis=1)]
+        eta += np.where(positions >= 0, likeliest, self.intercept_)
+        return Predictor.normal(eta, np.zeros(len(eta)))
+
+    def _uncertain_predictor(self, rows: Rows, positions: Ints) -> Predictor:
+        m, p, covariance = len(self.support_), len(self._center), self._covariance
+        centered, slopes = rows.features - self._center, slice(m, m + p)
+        variance = np.diag(covariance)[:m] + 2 * centered @ covariance[slopes, :m]
+        variance += np.sum(centered @ covariance[slopes, slopes] * centered, 1)[:, None]
+        design = self._model.scaling.apply(rows.features)
+        variance[moved_by(design, self._undetermined, 1e-7) | self._no_maximum] = np.inf
+        known = self._predictor(rows, positions, "posterior")
+        return replace(known, sds=np.sqrt(np.maximum(variance, 0)))
+
+    def _log_likelihood(self, sample: Sample) -> float:
+        return self._state(sample).value
+
+    def _group_effects(self, sample: Sample) -> RandomEffects:
+        mean, sd = self._moments(self._state(sample).posterior.T)
+        return RandomEffects(groups=sample.labels, mean=mean, sd=sd)
+
+    def _simulate(self, sample: Sample, rng: np.random.Generator) -> Floats:
+        return simulate(self._family, self._mixture, sample, rng)
+
+    def _resampler(self) -> Resampler:
+        sample = self._training_sample("The bootstrap").expanded()
+        return Refit(self._model, self._mixture, sample, self._settings)
+
+    def _profile(self, purpose: str) -> Profile:
+        state, model = self._state(self._training_sample(purpose)), self._model
+        return Profile(
+            ProfileSurface(state, self._settings),
+            [model.vector(params) for params in self._maxima],
+            self.param_names_,
+            model.parameters,
+            model.jacobian(np.ones(len(state.b))),
+            self._positive,
+            self._unbounded,
+        )
+
+    def _profile_intervals(self, request: Request) -> ConfidenceIntervals:
+        profile = self._profile("Profiling")
+        if self._no_maximum or not len(profile.maxima[0]):  # nothing to profile from
+            return replace(self._normal_approximation().answer(request), method="rvm")
+        endless = self._plateaus < request.depth
+        profile = replace(profile, unbounded=self._unbounded | endless[:, None])
+        return profile_intervals(profile, request, self.verbose)
+
+    @property
+    def _fixed_scaling(self) -> Scaling:
+        return self._model.scaling
+
+    def _mark_terms(self, sample: Sample) -> Terms:
+        domain = self._model.domain
+        points = None if domain.points is None else domain.points.tolist()
+        return Terms.build(
+            sample,
+            self._model.scaling,
+            np.ones((len(sample.y), 1)),
+            family=repr(self._family),
+            setting=f"mixture of {self._limit} in {domain.low, domain.high, points}",
+        )
+
+    def _parameter_names(self, feature_names: list[str]) -> list[str]:
+        return feature_names + self._model.response.names
+
+    def _describe(self, wald: NormalApproximation) -> Description:
+        p, m = len(self._center), len(self.support_)
+        facts = {
+            "Family": repr(self._family),
+            "Algorithm": self._algorithm.upper(),
+            "Support points": f"{m}",
+            "Gradient function": f"at most {max(self.max_gradient_, 0):.1g}",
+        }
+        names = [
+            f"point {j}" + " (infinite)" * bool(infinite)
+            for j, infinite in enumerate(self.support_at_infinity_, start=1)
+        ]
+        mixing = {"intercept": self.support_, "weight": self.weights_}
+        tables = [
+            wald.table("Slopes", range(p), tests=True),
+            wald.table("Response", range(p, len(self.params_)), tests=False),
+            Table("Mixing distribution", names, mixing),
+        ]
+        notes = [
+            "The intervals are Wald intervals, which hold the number of points fixed "
+            "and are often too narrow. conf_int() profiles over all mixing "
+            "distributions."
+        ]
+        if self.support_at_infinity_.any():
+            notes.append("An infinite point is shown where the likelihood is level.")
+        return "Semiparametric mixture model", facts, tables, notes

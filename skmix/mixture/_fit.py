@@ -1,0 +1,197 @@
+"""From a sample to a fitted mixture: the starts, the best of them, and its errors."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from skmix._estimator.glm import Separation
+from skmix._estimator.response import certain_sides
+from skmix._estimator.sample import Sample
+from skmix._typing import Floats
+from skmix._workers import Workers
+from skmix.mixture._algorithms import Outcome, Settings, solve
+from skmix.mixture._design import Design
+from skmix.mixture._model import Mixture, Model
+from skmix.mixture._newton import expand
+from skmix.mixture._starts import first_state, starting_slopes
+from skmix.mixture._state import State
+
+# Two searches that end closer than this in log-likelihood have found one maximum.
+_SAME_MAXIMUM = 1e-4
+# A point at infinity is held this far beyond every group's shoulder...
+_FAR = 35.0
+# ...and separated rows get at least this margin.
+_REPORTED_MARGIN = 25.0
+# Information below this share of what it would be with G known, or below this much
+# in the solver's units, counts as none.
+_FLAT = 1e-7
+_NO_INFORMATION = 1e-5
+
+
+@dataclass(frozen=True)
+class Fit:
+    """The best maximum found. Its points are finite, and marked where they stand in."""
+
+    mixture: Mixture
+    at_infinity: np.ndarray
+    maxima: list[tuple[float, Floats]]  # the value and params of each, best first
+    center: Floats  # of the features, where the points' covariance is taken
+    covariance: Floats  # of the points, then params
+    flat: Floats  # directions of the solver's vector without information, as columns
+    jacobian: Floats  # of params in the solver's vector
+    n_iter: int
+    converged: bool
+    separation: Separation | None
+
+
+@np.errstate(all="ignore")
+def fit_sample(
+    model: Model,
+    sample: Sample,
+    settings: Settings,
+    n_starts: int,
+    warm: Mixture | None,
+    n_jobs: int | None,
+) -> Fit:
+    """Search from ``n_starts`` cold starts, and from a warm one if given."""
+    regression = model.regression(sample)
+    coefficients, separation = regression.start()
+    if separation is not None:
+        return _separated(model, sample, separation, settings, n_starts or 1, n_jobs)
+    design = model.design(sample)
+    dispersion = max(regression.best_dispersion(coefficients), _least_dispersion(model))
+    first = np.r_[
+        coefficients[int(model.scaling.intercept) :], model.response.spread(dispersion)
+    ]
+    starts: list[Floats | State] = []
+    if warm is not None:
+        state = model.state(design, warm)
+        support = model.domain.nearest(state.support)
+        state = State(state.components, support, state.weights)
+        starts += [state] if np.isfinite(state.value) else []
+    if n_starts or not starts:
+        starts += starting_slopes(
+            design, first, 1 if settings.limit == 1 else n_starts or 1
+        )
+    with Workers((design, settings), n_jobs) as workers:
+        outcomes = workers.map(_search, starts)
+    return _summarise(model, design, outcomes)
+
+
+def _least_dispersion(model: Model) -> float:
+    """Keep a start off 0, which is stationary where it is allowed."""
+    return 1e-3 if model.response.may_vanish else 0.0
+
+
+@np.errstate(all="ignore")
+def _search(shared: tuple[Design, Settings], start: Floats | State) -> Outcome:
+    design, settings = shared
+    if not isinstance(start, State):
+        start = first_state(
+            design, start, settings.limit if settings.only_finite else None
+        )
+    if not np.isfinite(start.value):
+        return Outcome(start.b, start.support, start.weights, -np.inf, 0, False)
+    return solve(start, settings)
+
+
+def _summarise(model: Model, design: Design, outcomes: list[Outcome]) -> Fit:
+    top = max(outcome.value for outcome in outcomes)
+    if not np.isfinite(top):
+        raise ValueError(
+            "The likelihood is not finite at any start. Check support, and the scale "
+            "of the offset and of sample_weight."
+        )
+    # Among equals the earliest that converged wins, whatever the rounding.
+    equals = [outcome for outcome in outcomes if outcome.value > top - _SAME_MAXIMUM]
+    best = max(equals, key=lambda outcome: outcome.converged)
+    maxima = [(best.value, model.parameters(best.b))]
+    for outcome in sorted(outcomes, key=lambda outcome: -outcome.value):
+        if outcome.converged and outcome.value < maxima[-1][0] - _SAME_MAXIMUM:
+            maxima.append((outcome.value, model.parameters(outcome.b)))
+    state = model.state(design, model.to_user(best.b, best.support, best.weights))
+    covariance, flat = _covariance(model, state)
+    centres = np.r_[state.components.modes[0], best.support[np.isfinite(best.support)]]
+    support = np.clip(
+        best.support, np.floor(centres.min() - _FAR), np.ceil(centres.max() + _FAR)
+    )
+    return Fit(
+        mixture=model.to_user(best.b, support, best.weights),
+        at_infinity=np.isinf(best.support),
+        maxima=maxima,
+        center=model.scaling.center,
+        covariance=covariance,
+        flat=flat,
+        jacobian=model.jacobian(best.b),
+        n_iter=best.n_iter,
+        converged=best.converged,
+        separation=None,
+    )
+
+
+def _covariance(model: Model, state: State) -> tuple[Floats, Floats]:
+    """Invert the information, leaving out its flat directions in the slopes."""
+    expansion, m = expand(state), len(state.support)
+    information, response, conditional = expansion.profile()
+    sizes = np.maximum(
+        np.abs(np.diag(expansion.slope_information)), _NO_INFORMATION / _FLAT
+    )
+    scale = np.sqrt(sizes)
+    values, vectors = np.linalg.eigh(
+        np.nan_to_num(information / scale / scale[:, None])
+    )
+    vectors, curved = vectors / scale[:, None], values > _FLAT
+    root = np.vstack([response[m:], model.jacobian(state.b)]) @ vectors[:, curved]
+    covariance = root / values[curved] @ root.T
+    covariance[:m, :m] += conditional[m:, m:]
+    flat = vectors[:, ~curved]
+    return covariance, flat / np.linalg.norm(flat, axis=0)
+
+
+def _separated(
+    model: Model,
+    sample: Sample,
+    separation: Separation,
+    settings: Settings,
+    n_starts: int,
+    n_jobs: int | None,
+) -> Fit:
+    """Fit the rows that are not separated, then go out until the others are certain."""
+    family, p = model.response.family, sample.features.shape[1]
+    if separation.rows.all():
+        point = model.domain.nearest(np.zeros(1))
+        mixture = Mixture(
+            np.r_[np.zeros(p), np.ones(model.response.size)], point, np.ones(1)
+        )
+        size = len(mixture.params)
+        fit = Fit(
+            mixture,
+            np.zeros(1, bool),
+            [],
+            np.zeros(p),
+            np.zeros((size + 1, size + 1)),
+            np.zeros((size, 0)),
+            np.eye(size),
+            1,
+            True,
+            None,
+        )
+    else:
+        rest = sample.select(~separation.rows)
+        inner = Model.build(rest, family, model.domain)
+        fit = fit_sample(inner, rest, settings, n_starts, None, n_jobs)
+    mixture, rows = fit.mixture, sample.select(separation.rows)
+    direction = model.scaling.to_user @ separation.direction
+    shift, slopes = (
+        direction[: len(direction) - p].sum(),
+        direction[len(direction) - p :],
+    )
+    sides = certain_sides(family, rows.y, rows.totals)
+    eta = rows.offset + rows.features @ mixture.params[:p]
+    margins = np.min(sides[:, None] * (eta[:, None] + mixture.support[[0, -1]]), axis=1)
+    length = np.max(
+        (_REPORTED_MARGIN - margins) / (sides * (shift + rows.features @ slopes))
+    )
+    params = mixture.params + np.r_[length * slopes, np.zeros(model.response.size)]
+    moved = Mixture(params, mixture.support + length * shift, mixture.weights)
+    return replace(fit, mixture=moved, maxima=[], separation=separation)

@@ -1,0 +1,152 @@
+"""The profile likelihood over all mixing distributions, and a bootstrap refit."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from skmix._estimator.doubts import Doubts
+from skmix._estimator.sample import Sample
+from skmix._typing import Floats
+from skmix.families import Family
+from skmix.intervals._surface import Surface
+from skmix.mixture._algorithms import Settings, best_mixing
+from skmix.mixture._diagnosis import diagnose
+from skmix.mixture._fit import fit_sample
+from skmix.mixture._model import Mixture, Model
+from skmix.mixture._newton import expand
+from skmix.mixture._starts import first_state
+from skmix.mixture._state import State
+from skmix.optimize._quadratic import Quadratic
+from skmix.optimize._quasi_newton import Point, maximize
+
+# The profile's error is below the gradient function's supremum, and far below it
+# after Newton's method.
+_TOL = 1e-6
+_NOISE = 1e-9
+
+
+class ProfileSurface(Surface):
+    """Minus the profile log-likelihood in b. Each value is certified over all G."""
+
+    def __init__(self, state: State, settings: Settings) -> None:
+        self._state, self._settled = state, False
+        self._settings = replace(settings, tol=min(settings.tol, _TOL))
+        self.upper = np.full(len(state.b), np.inf)
+        self.lower = -self.upper
+        if state.design.response.may_vanish:
+            self.lower[-1] = 0
+
+    def value(self, x: Floats) -> float:
+        """Return the cost, or +inf where there is none."""
+        state = self._at(x)
+        return np.inf if state is None else -state.value
+
+    def gradient(self, x: Floats) -> Floats:
+        """Return the gradient, which at the best G needs no term for G's change."""
+        state = self._at(x)
+        return x * np.nan if state is None else -expand(state).slope_gradient
+
+    def expand(self, x: Floats, value: float) -> Quadratic:
+        """Return the quadratic model."""
+        state = self._at(x)
+        assert state is not None
+        model = expand(state)
+        noise = state.noise + _NOISE
+        return Quadratic(x, value, -model.slope_gradient, model.profile()[0], noise)
+
+    @np.errstate(all="ignore")
+    def _at(self, x: Floats) -> State | None:
+        if not (self._settled and np.array_equal(x, self._state.b)):
+            settings, warm = self._settings, self._state.at(x.copy())
+            cold = first_state(warm.design, warm.b, settings.limit)
+            start = max(warm, cold, key=lambda state: state.value)
+            if not np.isfinite(start.value):
+                return None
+            self._state, self._settled = best_mixing(start, settings), True
+        return self._state
+
+
+class _Held:
+    """The profile as a function of the other parameters, with one of them held."""
+
+    def __init__(self, surface: Surface, origin: Floats, basis: Floats) -> None:
+        self._surface, self._origin, self._basis = surface, origin, basis
+
+    def evaluate(self, x: Floats) -> Point:
+        b = self._origin + self._basis @ x
+        value = -self._surface.value(b)
+        if not np.isfinite(value):
+            return Point(x, -np.inf, 0 * x)
+        return Point(x, value, -self._surface.gradient(b) @ self._basis)
+
+    def information(self, point: Point) -> Floats:
+        b = self._origin + self._basis @ point.x
+        hessian = self._surface.expand(b, -point.value).hessian
+        return np.asarray(self._basis.T @ hessian @ self._basis)
+
+    def settle(self, point: Point) -> Point:
+        return point
+
+
+@np.errstate(all="ignore")
+def trace(
+    surface: Surface, maxima: list[Floats], direction: Floats, targets: Floats
+) -> Floats:
+    """Maximise the profile with ``direction @ b`` at each target.
+
+    Each search starts from the last result and from every known maximum.
+    """
+    basis = np.linalg.svd(direction[None])[2][1:].T
+    values = np.full(len(targets), -np.inf)
+    last: list[Floats] = []
+    for row in np.argsort(targets):
+        held = _Held(surface, direction * targets[row] / (direction @ direction), basis)
+        for start in [*last, *(b @ basis for b in maxima)][: None if basis.size else 1]:
+            point = held.evaluate(start)
+            if basis.size and np.isfinite(point.value):
+                point = maximize(
+                    held,
+                    point,
+                    held.information(point),
+                    tol=1e-8,
+                    max_iter=200,
+                    report=lambda *_: None,
+                ).point
+            if point.value > values[row]:
+                values[row], last = point.value, [point.x]
+    return values
+
+
+def simulate(
+    family: Family, mixture: Mixture, sample: Sample, rng: np.random.Generator
+) -> Floats:
+    """Draw new intercepts for a sample's groups, and then new responses."""
+    p = sample.features.shape[1]
+    points = rng.choice(mixture.support, len(sample.labels), p=mixture.weights)
+    eta = sample.offset + sample.features @ mixture.params[:p] + points[sample.codes]
+    dispersion = float(mixture.params[p]) if family.has_dispersion else 1.0
+    return np.asarray(family.sample(eta, sample.totals, dispersion, rng), dtype=float)
+
+
+@dataclass(frozen=True)
+class Refit:
+    """One resample of the parametric bootstrap, started from the fit."""
+
+    model: Model
+    mixture: Mixture
+    sample: Sample
+    settings: Settings
+
+    def __call__(self, seed: np.random.SeedSequence) -> Floats | None:
+        """Return the parameters, infinite where separated; None on failure."""
+        model, rng = self.model, np.random.default_rng(seed)
+        y = simulate(model.response.family, self.mixture, self.sample, rng)
+        sample = replace(self.sample, y=y)
+        try:
+            fit = fit_sample(model, sample, self.settings, 0, self.mixture, 1)
+        except (ValueError, np.linalg.LinAlgError):
+            return None
+        doubts = Doubts([""] * len(fit.mixture.params))
+        if diagnose(doubts, model, fit, self.settings) or not fit.converged:
+            return None
+        return doubts.at_limits(fit.mixture.params)

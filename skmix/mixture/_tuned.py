@@ -1,0 +1,134 @@
+"""Faster components for the common families."""
+
+from functools import cached_property
+
+import numpy as np
+
+from skmix._typing import Floats
+from skmix.families import Binomial, Gaussian, Poisson
+from skmix.families._special import LARGEST_EXPONENT, LOG_2PI, capped
+from skmix.mixture._components import Components, Derivatives
+from skmix.mixture._design import Design
+
+# Beyond this, the logit's plain sum loses digits that the family's own form keeps.
+_FEW_TRIALS = 1e3
+
+
+def make_components(design: Design, b: Floats) -> Components:
+    """Return the fastest components that serve a design."""
+    family = design.response.family
+    if family == Gaussian():
+        return _Gaussian(design, b)
+    if family == Poisson():
+        return _Poisson(design, b)
+    if family == Binomial() and np.max(design.trials) <= _FEW_TRIALS:
+        return _Logit(design, b)
+    return Components(design, b)
+
+
+class _Gaussian(Components):
+    """A group is its size n, and its residuals' mean r and sum of squares."""
+
+    def __init__(self, design: Design, b: Floats) -> None:
+        super().__init__(design, b)
+        residuals = design.y - self.eta
+        self._means = design.sum(design.weights * residuals) / design.sizes
+        self._within = residuals - self._means[design.codes]
+        self._squares = design.sum(design.weights * self._within**2) / self.dispersion
+        self._precisions = design.sizes / self.dispersion
+        log_scale = LOG_2PI + np.log(self.dispersion)
+        self._heights = -(self._squares + design.sizes * log_scale) / 2
+
+    @cached_property
+    def modes(self) -> tuple[Floats, Floats]:
+        return self._means, self._precisions**-0.5
+
+    @property
+    def _width(self) -> int:
+        return len(self._means)
+
+    def _values(self, theta: Floats) -> Floats:
+        return self._heights - (self._means - theta) ** 2 * (self._precisions / 2)
+
+    def slopes(self, theta: Floats) -> tuple[Floats, Floats]:
+        return (self._means - theta) * self._precisions, -self._precisions
+
+    def derivatives(self, theta: Floats, masses: Floats) -> Derivatives:
+        design, p = self.design, len(self.design.fixed)
+        gaps = self._means - theta[:, None]
+        first, weighted = gaps * self._precisions, design.fixed * design.weights
+        centres = design.sum(weighted) / design.sizes
+        within = design.sum(weighted * self._within) / self.dispersion
+        scores = np.empty((p + 1, *masses.shape))
+        scores[:p] = within[:, None] + first * centres[:, None]
+        scores[p] = (self._squares + first * gaps - design.sizes) / 2
+        mixed = -np.vstack(
+            [centres * self._precisions @ masses.T, np.sum(masses * first, axis=1)]
+        )
+        own, totals = np.empty((p + 1, p + 1)), masses.sum(axis=0)
+        own[:p, :p] = (
+            weighted * totals[design.codes] @ design.fixed.T / -self.dispersion
+        )
+        own[p] = own[:, p] = -scores.reshape(p + 1, -1) @ masses.ravel()
+        own[p, p] -= totals @ design.sizes / 2
+        return Derivatives(first, -self._precisions, scores, mixed, own)
+
+
+class _Poisson(Components):
+    """A group is its total count, and the total of its rows' means."""
+
+    def __init__(self, design: Design, b: Floats) -> None:
+        super().__init__(design, b)
+        self._counts = design.sum(design.weights * design.y)
+        self._base = np.where(self._counts > 0, self._counts, 0.5)
+        top = np.maximum.reduceat(self.eta, design.starts)
+        means = design.sum(design.weights * np.exp(self.eta - top[design.codes]))
+        self._modes = np.log(self._base / means) - top
+        self._heights = self.at_rows(self.eta + self._modes[design.codes])
+
+    @cached_property
+    def modes(self) -> tuple[Floats, Floats]:
+        return self._modes, self._base**-0.5
+
+    @property
+    def _width(self) -> int:
+        return len(self._modes)
+
+    def _values(self, theta: Floats) -> Floats:
+        move = theta - self._modes
+        return self._heights + self._counts * move - self._base * np.expm1(capped(move))
+
+    def slopes(self, theta: Floats) -> tuple[Floats, Floats]:
+        second = -self._base * np.exp(capped(theta - self._modes))
+        return self._counts + second, second
+
+
+class _Logit(Components):
+    """The odds factor into a row's and a point's, leaving one log for each pair."""
+
+    def __init__(self, design: Design, b: Floats) -> None:
+        super().__init__(design, b)
+        if not design.cache:
+            totals = design.weights * design.trials
+            even = self.at_rows(np.zeros(len(totals)))
+            ways = even + np.log(2) * design.sum(totals)
+            successes = totals * design.y
+            design.cache["logit"] = totals, successes, design.sum(successes), ways
+        self._totals, self._successes, self._counts, ways = design.cache["logit"]
+        self._linear = ways + design.sum(self._successes * self.eta)
+        self._odds, self._largest = np.exp(capped(self.eta)), np.abs(self.eta).max()
+
+    def _values(self, theta: Floats) -> Floats:
+        if max(self._largest, np.abs(theta).max()) > LARGEST_EXPONENT:
+            return super()._values(theta)
+        losses = np.exp(theta) * self._odds
+        losses += 1
+        np.log(losses, out=losses)
+        losses *= self._totals
+        return self._linear + theta * self._counts - self.design.sum(losses)
+
+    def _row_slopes(self, eta: Floats) -> tuple[Floats, Floats]:
+        odds = np.exp(np.minimum(eta, LARGEST_EXPONENT))
+        failure = 1 / (1 + odds)
+        expected = odds * failure * self._totals
+        return self._successes - expected, -expected * failure
