@@ -1,0 +1,26 @@
+"""Pictures of fits. They need the ``plot`` extra.
+
+Each function draws on ``ax``, or on a new figure, and returns a `Display`. None
+calls ``show``.
+"""
+
+from skmix.plotting._display import Display
+from skmix.plotting._intervals import plot_intervals, plot_profile, plot_random_effects
+from skmix.plotting._methods import (
+    plot_mixing_distribution,
+    plot_quadrature,
+    plot_surface,
+    plot_trace,
+)
+
+__all__ = [
+    "Display",
+    "plot_intervals",
+    "plot_mixing_distribution",
+    "plot_profile",
+    "plot_quadrature",
+    "plot_random_effects",
+    "plot_surface",
+    "plot_trace",
+]
+Display.__module__ = __name__

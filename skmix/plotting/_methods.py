@@ -1,0 +1,238 @@
+"""Plots that show how one method reached its answer."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone
+from sklearn.utils.validation import check_is_fitted
+
+from skmix._typing import Floats
+from skmix.mixture._estimator import SemiparametricMixtureRegressor
+from skmix.optimize._result import MarquardtLevenbergResult
+from skmix.plotting._display import GUIDE, Display, axes, display, legend, require
+from skmix.quadrature._base import QuadratureMixedModel
+from skmix.two_variance._surface import LikelihoodSurface
+
+_PIXELS = 400
+# An axis is logarithmic if the high region spans more than this ratio, and it shows
+# at most the second one.
+_WIDE = 30.0
+_WIDEST = 1e6
+
+
+def plot_quadrature(
+    model: Any,
+    X: Any,
+    y: Any,
+    *,
+    points: Sequence[int] = (1, 3, 5, 7, 11, 17, 25),
+    ax: Any = None,
+    **fit_params: Any,
+) -> Display:
+    """Refit at several node counts, and draw how far each estimate is from its last.
+
+    Parameters
+    ----------
+    model : AGHQLogisticMixedModel or AGHQMixedRegressor
+        The model to clone; it need not be fitted, and is not changed.
+    X, y
+        The data to fit.
+    points : list of int, default=(1, 3, 5, 7, 11, 17, 25)
+        The values of ``n_quadrature_points``.
+    ax : matplotlib.axes.Axes, default=None
+        Where to draw; by default in a new figure.
+    **fit_params
+        Passed to ``fit``.
+
+    Returns
+    -------
+    Display
+        With the artist ``"lines"``, one for each parameter that has a standard error.
+
+    Examples
+    --------
+    >>> from skmix import AGHQLogisticMixedModel, datasets, plotting
+    >>> X, y = datasets.load_toenail(return_X_y=True, as_frame=True)
+    >>> model = AGHQLogisticMixedModel(group_column="patient")
+    >>> display = plotting.plot_quadrature(model, X, y)
+    """
+    require(model, QuadratureMixedModel, "one of the quadrature estimators")
+    counts = sorted(points)
+    fits = [
+        clone(model).set_params(n_quadrature_points=k).fit(X, y, **fit_params)
+        for k in counts
+    ]
+    last, ax = fits[-1], axes(ax)
+    known = np.flatnonzero(np.isfinite(last.standard_errors_))
+    moves = np.array([fit.params_ - last.params_ for fit in fits])[:, known]
+    lines = ax.plot(counts, moves / last.standard_errors_[known], "o-", markersize=4)
+    ax.axhline(0, **GUIDE)
+    legend(ax, lines, [last.param_names_[k] for k in known])
+    ax.set(xlabel="quadrature points", xticks=counts)
+    ax.set_ylabel(f"standard errors from the fit at {counts[-1]} points")
+    return display(ax, lines=lines)
+
+
+def plot_surface(surface: LikelihoodSurface, *, ax: Any = None) -> Display:
+    """Draw the criterion over the two variances, with its local maxima.
+
+    Parameters
+    ----------
+    surface : LikelihoodSurface
+        The result of ``TwoVarianceLMM.likelihood_surface``. A smaller ``tol`` gives a
+        smoother picture.
+    ax : matplotlib.axes.Axes, default=None
+        Where to draw; by default in a new figure.
+
+    Returns
+    -------
+    Display
+        With the artists ``"mesh"``, ``"colorbar"``, ``"best"`` and ``"others"``.
+
+    Examples
+    --------
+    >>> from skmix import TwoVarianceLMM, datasets, plotting
+    >>> X, y = datasets.load_sleepstudy(return_X_y=True, as_frame=True)
+    >>> model = TwoVarianceLMM(group_column="subject").fit(X, y)
+    >>> display = plotting.plot_surface(model.likelihood_surface())
+    """
+    require(surface, LikelihoodSurface, "the result of likelihood_surface()")
+    ax, top = axes(ax), surface.maxima[0, 2]
+    high = surface.upper >= top - surface.depth
+    maxima = surface.maxima[surface.maxima[:, 2] >= top - surface.depth]
+    boxes, heights = (
+        surface.boxes[high],
+        (surface.lower + surface.upper)[high] / 2 - top,
+    )
+    (x, x_scale), (y, y_scale) = (
+        _edges(boxes[:, 2 * k : 2 * k + 2], maxima[:, k]) for k in range(2)
+    )
+    # Each pixel takes the box that holds its centre, however many boxes there are.
+    columns = np.searchsorted((x[1:] + x[:-1]) / 2, boxes[:, :2])
+    rows = np.searchsorted((y[1:] + y[:-1]) / 2, boxes[:, 2:])
+    image = np.full((_PIXELS, _PIXELS), np.nan)
+    for k in np.flatnonzero(np.diff(columns) * np.diff(rows)):
+        image[slice(*rows[k]), slice(*columns[k])] = max(heights[k], -surface.depth)
+    mesh = ax.pcolormesh(x, y, image, vmin=-surface.depth, vmax=0, rasterized=True)
+    bar = ax.figure.colorbar(mesh, ax=ax, label="log units below the maximum")
+    places = np.maximum(maxima[:, :2], [x[0], y[0]])
+    style = {"markeredgecolor": "black", "clip_on": False, "zorder": 3}
+    (best,) = ax.plot(*places[0], "*", color="C3", markersize=14, **style)
+    (others,) = ax.plot(*places[1:].T, "o", color="white", **style)
+    labels = ["global maximum", "other maximum"][: len(maxima)]
+    legend(ax, [best, others][: len(labels)], labels, loc="upper right")
+    ax.set(xscale=x_scale, yscale=y_scale, xlim=x[[0, -1]], ylim=y[[0, -1]])
+    ax.set(xlabel="residual variance", ylabel="random variance")
+    return display(ax, mesh=mesh, colorbar=bar, best=best, others=others)
+
+
+def _edges(ranges: Floats, maxima: Floats) -> tuple[Floats, str]:
+    """Return the pixels' edges along one axis, and its scale."""
+    low, high = ranges.min(), ranges.max()
+    inner = maxima[maxima > 0].min(initial=high / _WIDE)
+    if high <= _WIDE * (low or inner):
+        margin = (high - low) / 20
+        return np.linspace(max(low - margin, 0), high + margin, _PIXELS + 1), "linear"
+    low = max(low or inner / _WIDE, min(high / _WIDEST, inner / 3))
+    return np.geomspace(low / 1.2, high * 1.2, _PIXELS + 1), "log"
+
+
+def plot_mixing_distribution(model: Any, *, ax: Any = None) -> Display:
+    """Draw a mixture's weights, above the gradient function that certifies them.
+
+    A point at infinity is drawn as an arrow at the edge.
+
+    Parameters
+    ----------
+    model : SemiparametricMixtureRegressor
+        A fitted model. With ``store_data=False`` the gradient function is left out.
+    ax : matplotlib.axes.Axes, default=None
+        Where to draw; by default in a new figure.
+
+    Returns
+    -------
+    Display
+        With the artists ``"weights"``, ``"points"`` and ``"gradient"``. The last is
+        on a twin of the axes.
+
+    Examples
+    --------
+    >>> from skmix import SemiparametricMixtureRegressor, datasets, plotting
+    >>> X, y = datasets.make_neyman_scott(random_state=0)
+    >>> model = SemiparametricMixtureRegressor(group_column=0).fit(X, y)
+    >>> display = plotting.plot_mixing_distribution(model)
+    """
+    require(model, SemiparametricMixtureRegressor, "a SemiparametricMixtureRegressor")
+    check_is_fitted(model)
+    ax, far, weights = axes(ax), model.support_at_infinity_, model.weights_
+    finite = model.support_ if far.all() else model.support_[~far]
+    margin = 0.2 * np.ptp(finite) or model._model.response.unit
+    limits = finite[0] - margin, finite[-1] + margin
+    places = np.clip(model.support_, *limits)
+    markers = np.select(
+        [places > model.support_, places < model.support_], [*"<>"], "o"
+    )
+    artists = {"weights": ax.vlines(places, 0, weights, color="C0"), "points": []}
+    for marker in np.unique(markers):
+        chosen = markers == marker
+        artists["points"] += ax.plot(
+            places[chosen], weights[chosen], marker, color="C0"
+        )
+    top = 1.1 * weights.max()
+    ax.axhline(0, **GUIDE)
+    ax.set(xlabel="intercept", ylim=(0, top))
+    ax.set_ylabel("weight", color="C0", loc="top")
+    if model._sample is not None:
+        grid = np.union1d(np.linspace(*limits, 600), finite)
+        values, twin = model.gradient_function(grid), ax.twinx()
+        (artists["gradient"],) = twin.plot(grid, values, color="C1")
+        between = values[(grid >= finite[0]) & (grid <= finite[-1])]
+        # The function plunges outside the support, which would flatten the rest.
+        reach = 1.3 * (np.abs(between if len(finite) > 1 else values).max() or 1)
+        reach = max(reach, 1.1 * values.max())
+        twin.set_ylim(-reach, reach)
+        twin.set_ylabel("gradient function", color="C1", loc="bottom")
+        ax.set(yticks=[t for t in ax.get_yticks() if 0 <= t <= top], ylim=(-top, top))
+    return display(ax, **artists)
+
+
+def plot_trace(result: MarquardtLevenbergResult, *, ax: Any = None) -> Display:
+    """Draw the optimizer's three stopping criteria at each iteration.
+
+    Parameters
+    ----------
+    result : MarquardtLevenbergResult
+        The result of ``minimize`` or ``maximize``.
+    ax : matplotlib.axes.Axes, default=None
+        Where to draw; by default in a new figure.
+
+    Returns
+    -------
+    Display
+        With the artists ``"params_change"``, ``"objective_change"`` and ``"rdm"``. A
+        gap is a value of 0, or an RDM where the Hessian was not definite.
+
+    Examples
+    --------
+    >>> from scipy.optimize import rosen
+    >>> from skmix import MarquardtLevenberg, plotting
+    >>> display = plotting.plot_trace(MarquardtLevenberg().minimize(rosen, [-1.2, 1]))
+    """
+    require(result, MarquardtLevenbergResult, "the result of MarquardtLevenberg")
+    ax, artists = axes(ax), {}
+    labels = {
+        "params_change": "change in the parameters",
+        "objective_change": "change in the objective",
+        "rdm": "relative distance to the optimum",
+    }
+    for key in labels:
+        values = np.array([step[key] for step in result.history], dtype=float)
+        values[~((values > 0) & (values < np.inf))] = np.nan
+        (artists[key],) = ax.plot(values, "o-", markersize=4)
+    if any(np.isfinite(line.get_ydata()).any() for line in artists.values()):
+        ax.set_yscale("log")
+    ax.xaxis.get_major_locator().set_params(integer=True)
+    ax.set(xlabel="iteration", ylabel="stopping criterion")
+    legend(ax, list(artists.values()), labels.values())
+    return display(ax, **artists)
