@@ -3,6 +3,7 @@ from hypothesis import HealthCheck, settings
 
 from skmix import AGHQLogisticMixedModel
 from skmix.datasets import load_toenail
+from tests.support import SUBJECTS
 
 settings.register_profile(
     "seeded",
@@ -24,3 +25,9 @@ def toenail():
 def toenail_model(toenail):
     model = AGHQLogisticMixedModel(group_column="patient", n_quadrature_points=25)
     return model.fit(*toenail)
+
+
+@pytest.fixture(params=SUBJECTS)
+def subject(request):
+    """Each of the four estimators in turn, with data."""
+    return SUBJECTS[request.param]

@@ -2,6 +2,8 @@
 
 import json
 import os
+from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -10,8 +12,14 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 from scipy.special import expit, gammaln
+from sklearn.base import is_classifier
 
-from skmix import AGHQLogisticMixedModel
+from skmix import (
+    AGHQLogisticMixedModel,
+    AGHQMixedRegressor,
+    SemiparametricMixtureRegressor,
+    TwoVarianceLMM,
+)
 from skmix.families import Binomial, Family, Gamma, Gaussian, NegativeBinomial, Poisson
 
 
@@ -137,3 +145,45 @@ class PlainPoisson(Family):
 
     def sample(self, eta, trials, dispersion, rng):
         return rng.poisson(np.exp(eta))
+
+
+@dataclass(frozen=True)
+class Subject:
+    """An estimator with data to suit it: a frame with columns g, a, b, and y."""
+
+    cls: type
+    options: dict
+    X: pd.DataFrame
+    y: np.ndarray
+
+    def make(self, **options):
+        return self.cls(**{"group_column": 0} | self.options | options)
+
+    @cached_property
+    def fitted(self):
+        return self.make().fit(self.X, self.y)
+
+
+def mean(model, *arguments, **options):
+    """Predict the mean response, be the model a classifier or a regressor."""
+    if is_classifier(model):
+        return model.predict_proba(*arguments, **options)[:, 1]
+    return model.predict(*arguments, **options)
+
+
+SUBJECTS = {
+    "logistic": Subject(
+        AGHQLogisticMixedModel, {"n_quadrature_points": 9}, *binary_data()
+    ),
+    "counts": Subject(
+        AGHQMixedRegressor,
+        {"family": "negative_binomial", "n_quadrature_points": 9},
+        *family_data("negative_binomial", n_groups=60),
+    ),
+    "linear": Subject(TwoVarianceLMM, {}, *family_data("gaussian", n_groups=60)),
+    "mixture": Subject(
+        SemiparametricMixtureRegressor,
+        {"n_init": 1},
+        *family_data("gaussian", n_groups=60),
+    ),
+}

@@ -16,8 +16,10 @@ from skmix._estimator.columns import Columns, Rows
 from skmix._estimator.doubts import Doubts
 from skmix._estimator.groups import match_groups
 from skmix._estimator.sample import Sample
+from skmix._estimator.scaling import Scaling
 from skmix._estimator.state import dump_state, load_state
 from skmix._estimator.table import Table
+from skmix._estimator.terms import Terms
 from skmix._messages import warn
 from skmix._summary import Summary
 from skmix._summary import Table as SummaryTable
@@ -186,6 +188,19 @@ class MixedModel(BaseEstimator, ABC):
     def _resampler(self) -> Resampler:
         """Return a function from a seed to the parameters of one bootstrap refit."""
 
+    @abstractmethod
+    def _mark_terms(self, sample: Sample) -> Terms:
+        """Return what a likelihood-ratio test must know of the fit."""
+
+    @property
+    @abstractmethod
+    def _fixed_scaling(self) -> Scaling:
+        """The scaling of the intercept and the features."""
+
+    @property
+    def _terms(self) -> Terms:
+        return self._marked or self._mark_terms(self._training_sample("The test"))
+
     def _converged_log_likelihood(self, X: Any, y: Any, **metadata: Any) -> float:
         """Return ``log_likelihood``, free of any error of approximation."""
         return float(self.log_likelihood(X, y, **metadata))
@@ -301,6 +316,7 @@ class MixedModel(BaseEstimator, ABC):
         self._n_free, self._grouped = n_free, sample.grouped
         self._positive, self._unbounded = positive, doubts.unbounded
         self._sample = sample if self.store_data else None
+        self._marked = None if self.store_data else self._mark_terms(sample)
         self._warnings = [message for message, _ in doubts.warnings]
         for message, category in doubts.warnings:
             warn(message, category)

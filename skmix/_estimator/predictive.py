@@ -133,8 +133,10 @@ class _Observation:
         step = family._predictor_for(halfway)
         curvature = -family.derivatives(halfway, step, trials, self.dispersion)[1]
         sds = np.maximum(law.sds, 1e-12)
-        centre = np.clip((step - law.means) / sds, -_REACH, _REACH)
-        width = np.minimum(1 / (sds * np.sqrt(curvature)), 1)
+        # Where, in SDs, the fall and the predictor's density overlap the most.
+        sharpness = sds**2 * curvature
+        centre = (step - law.means) / sds * sharpness / (1 + sharpness)
+        centre, width = np.clip(centre, -_REACH, _REACH), (1 + sharpness) ** -0.5
         total = ndtr(centre)
         for side in (-1, 1):
             half = np.arcsinh((_REACH - side * centre) / width) / 2

@@ -85,6 +85,11 @@ class Response:
         return int(self.family.has_dispersion)
 
     @property
+    def exact(self) -> bool:
+        """Whether the fixed effects alone reproduce y."""
+        return bool(self.size) and self.unit**2 < self.rounding
+
+    @property
     def names(self) -> list[str]:
         """The name of the dispersion, if there is one."""
         return ["dispersion"] * self.size

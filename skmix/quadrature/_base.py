@@ -15,6 +15,8 @@ from skmix._estimator.effects import RandomEffects
 from skmix._estimator.predictive import Predictor
 from skmix._estimator.response import shows_effects
 from skmix._estimator.sample import Sample
+from skmix._estimator.scaling import Scaling
+from skmix._estimator.terms import Terms
 from skmix._summary import Table
 from skmix._threads import single_threaded_blas
 from skmix._typing import Floats, Ints
@@ -169,6 +171,24 @@ class QuadratureMixedModel(MixedModel):
     def _parameter_names(self, feature_names: list[str]) -> list[str]:
         coefficients, _, entries = self._model.names(feature_names)
         return coefficients + entries
+
+    @property
+    def _fixed_scaling(self) -> Scaling:
+        return self._model.fixed
+
+    def _mark_terms(self, sample: Sample) -> Terms:
+        model = self._model
+        ones = np.ones((len(sample.y), int(model.random.intercept)))
+        kept = ~model.random.aliased & (model.kind != "none")
+        effects = np.hstack([ones, sample.features[:, model.slopes]])[:, kept]
+        return Terms.build(
+            sample,
+            model.fixed,
+            effects,
+            family=repr(model.response.family),
+            n_covariances=len(model.structure.entries[0]) - effects.shape[1],
+            criterion="penalised" if model.alpha else "ml",
+        )
 
     def _profile_intervals(self, request: Request) -> ConfidenceIntervals:
         sample, model = self._training_sample("Profiling"), self._model

@@ -74,6 +74,9 @@ def fit_design(
         searched, basis = _at_infinity(design, separation), separation.determined
         if separation.rows.all():
             structure = replace(structure, kind="none")
+    if design.response.exact:  # there is nothing to search for
+        structure = replace(structure, kind="none")
+        settings = replace(settings, max_iter=0, optimizer=None)
     if structure.kind == "none":
         settings = replace(settings, n_points=1)
     starts = [_cold_start(regression, structure, start)]

@@ -13,11 +13,14 @@ from skmix._estimator.columns import Rows
 from skmix._estimator.doubts import Doubts
 from skmix._estimator.groups import match_groups
 from skmix._estimator.sample import Sample, read_weights
+from skmix._estimator.scaling import Scaling
 from skmix._estimator.targets import read_numbers
+from skmix._estimator.terms import Terms
 from skmix._messages import warn
 from skmix._threads import single_threaded_blas
 from skmix._typing import Floats
 from skmix.exceptions import GroupsWarning, IntervalWarning, MultipleMaximaWarning
+from skmix.families import Gaussian
 from skmix.intervals._bootstrap import Resampler
 from skmix.intervals._profile import profile_intervals
 from skmix.intervals._request import Request
@@ -150,6 +153,7 @@ class TwoVarianceBase(MixedModel):
         self._criterion = criterion if self.store_data else None
         self._method = "posterior mode" if any(prior.c) else self.criterion.upper()
         self._restricted = criterion.restricted
+        self._design_marks, self._noise_marks = data.marks()
         self._effects = Effects.find(
             directions, data.structure, data.n_effects, fit.ratio, fit.coefficients
         )
@@ -343,6 +347,26 @@ class TwoVarianceBase(MixedModel):
             else self.params_[request.positions]
         )
         return replace(combine(parts, order), estimate=np.array(estimate), method="rvm")
+
+    @property
+    def _fixed_scaling(self) -> Scaling:
+        scaling, p = self._model.scaling, self._model.n_shown
+        kept = ~scaling.aliased[:p]
+        center = scaling.center[: p - scaling.intercept]
+        return Scaling(scaling.intercept, center, scaling.transform[:p, : kept.sum()])
+
+    def _mark_terms(self, sample: Sample) -> Terms:
+        design, noise = self._design_marks, self._noise_marks
+        return Terms.build(
+            sample,
+            self._fixed_scaling,
+            np.ones((len(sample.y), int(self._fit.kind != "flat"))),
+            family=repr(Gaussian()),
+            rank=len(self._fit.coefficients),
+            criterion={"ML": "ml", "REML": "reml"}.get(self._method, "penalised"),
+            setting="" if noise is None else "noise " + "{:.8g} {:.8g}".format(*noise),
+            **{} if design is None else {"grouping": design},
+        )
 
     def _parameter_names(self, feature_names: list[str]) -> list[str]:
         intercept = ["intercept"] * self._model.scaling.intercept

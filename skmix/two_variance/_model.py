@@ -68,6 +68,22 @@ class Data:
         """The number of columns of Z."""
         return self.Z.n_columns if isinstance(self.Z, Indicator) else self.Z.shape[1]
 
+    def marks(self) -> tuple[Floats | None, Floats | None]:
+        """Return quadratic forms that tell ZΣsZᵀ and Σe from others, unless plain."""
+        sample, covariance, noise = self.sample, self.structure.covariance, self.noise
+        probes = sample.weights, sample.weights * sample.y
+        design = errors = None
+        if not isinstance(self.Z, Indicator) or covariance is not None:
+            sums = [self.matrix.T @ probe for probe in probes]
+            design = np.array(
+                [s @ (s if covariance is None else covariance @ s) for s in sums]
+            )
+        if noise.factor is not None:
+            errors = np.sum((np.array(probes) @ noise.factor) ** 2, axis=1)
+        elif np.ptp(noise.variances):
+            errors = np.array([probes[0], probes[1] * sample.y]) @ noise.variances
+        return design, errors
+
     def rotate(self, columns: Floats) -> tuple[Rotated, Directions]:
         """Rotate some columns, overwriting them."""
         weights, Z, copies = self.sample.weights, self.Z, None

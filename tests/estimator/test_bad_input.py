@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_array_equal
 from sklearn.exceptions import NotFittedError
 
-from tests.support import binary_data, logistic
+from tests.support import SUBJECTS, binary_data, logistic, mean
 
 X, y = binary_data(n_groups=20)
 third = np.arange(len(y)) == 3
@@ -37,10 +37,6 @@ BAD_DATA = [
     ({"y": np.where(third, np.nan, y)}, "y contains NaN.*row 3"),
     ({"y": np.where(third, np.inf, y)}, "y contains NaN, None or infinity"),
     ({"y": [None, *"ab" * len(y)][: len(y)]}, "y contains NaN, None"),
-    ({"y": y * 0}, "only one class"),
-    ({"y": X.g % 5}, "Only binary.*counts"),
-    ({"y": y / 2 + 0.1}, "continuous"),
-    ({"sample_weight": y}, "only one class"),
     ({"sample_weight": -y}, "negative"),
     ({"sample_weight": 0 * y}, "zero for every row"),
     ({"sample_weight": np.where(third, np.nan, 1)}, "sample_weight contains NaN"),
@@ -53,7 +49,21 @@ BAD_DATA = [
 
 
 @pytest.mark.parametrize(("arguments", "message"), BAD_DATA)
-def test_bad_data(arguments, message):
+def test_bad_data(subject, arguments, message):
+    with pytest.raises(ValueError, match=message):
+        subject.make().fit(**{"X": X, "y": y} | arguments)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"y": y * 0}, "only one class"),
+        ({"y": X.g % 5}, "Only binary.*counts"),
+        ({"y": y / 2 + 0.1}, "continuous"),
+        ({"sample_weight": y}, "only one class"),
+    ],
+)
+def test_bad_classes(arguments, message):
     with pytest.raises(ValueError, match=message):
         logistic().fit(**{"X": X, "y": y} | arguments)
 
@@ -86,26 +96,35 @@ def test_bad_data(arguments, message):
     ids=str,
 )
 def test_bad_arguments_are_named(options):
-    with pytest.raises(ValueError, match=next(iter(options))):
-        logistic(**options).fit(X, y)
+    name = next(iter(options))
+    for subject in SUBJECTS.values():
+        if name in subject.make().get_params():
+            with pytest.raises(ValueError, match=name):
+                subject.make(**options).fit(X, y)
 
 
-def test_bad_calls_after_the_fit():
-    model = logistic().fit(X, y)
+def test_bad_calls_after_the_fit(subject):
+    model = subject.fitted
+    with pytest.raises(ValueError, match="kind must be one of"):
+        model.predict_interval(X, kind="both")
     with pytest.raises(ValueError, match="effects must be one of"):
         model.predict(X, effects="best")
     with pytest.raises(ValueError, match="same order"):
         model.predict(X[["g", "b", "a"]])
 
 
-def test_a_failed_fit_changes_nothing():
-    model = logistic()
-    with pytest.raises(ValueError, match="one class"):
-        model.fit(X, 0 * y)
-    for method in (model.summary, lambda: model.predict(X)):
+@pytest.mark.parametrize("error", [ValueError, KeyboardInterrupt])
+def test_a_failed_fit_changes_nothing(subject, error, monkeypatch):
+    def fail(*_, **__):
+        raise error
+
+    fresh, fitted = subject.make(), subject.make().fit(subject.X, subject.y)
+    expected = mean(fitted, X)
+    monkeypatch.setattr(subject.cls, "_publish", fail)
+    for model in (fresh, fitted):
+        with pytest.raises(error):
+            model.fit(X[["g", "a"]], y)
+    for method in (fresh.summary, fresh.conf_int, lambda: fresh.predict(X)):
         with pytest.raises(NotFittedError):
             method()
-    before = model.fit(X, y).predict_proba(X)
-    with pytest.raises(ValueError, match="one class"):
-        model.fit(X[["g", "a"]], 0 * y)
-    assert_array_equal(model.predict_proba(X), before)
+    assert_array_equal(mean(fitted, X), expected)

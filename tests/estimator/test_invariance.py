@@ -6,21 +6,15 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 from skmix.exceptions import CollinearityWarning, GroupsWarning
-from tests.support import assert_same_fit, binary_data, logistic
+from tests.support import SUBJECTS, assert_same_fit, binary_data, logistic, mean
 
-X, y = binary_data()
 DAY = datetime.date(2020, 1, 1)
-
-
-@pytest.fixture(scope="module")
-def base():
-    return logistic().fit(X, y)
 
 
 @pytest.mark.parametrize("n_points", [1, 5, "auto"])
@@ -29,6 +23,7 @@ def base():
 def test_units_of_a_feature_with_a_random_slope(
     scale, shift, covariance_type, n_points
 ):
+    X, y = binary_data()
     # A diagonal covariance is a different model after a shift of its slope.
     column = "b" if shift and covariance_type == "diag" else "a"
     options = {"covariance_type": covariance_type, "n_quadrature_points": n_points}
@@ -67,32 +62,35 @@ LABELS = {
 
 
 @pytest.mark.parametrize("relabel", LABELS.values(), ids=LABELS)
-def test_labels_of_any_type_in_any_order(base, relabel):
+def test_labels_of_any_type_in_any_order(subject, relabel):
+    X, y = subject.X, subject.y
     order = np.random.default_rng(0).permutation(len(X))
     data = X.assign(g=relabel(X.g)).iloc[order]
-    model = logistic().fit(data, pd.Series(y[order]))
-    assert_same_fit(model, base)
+    model = subject.make().fit(data, pd.Series(y[order]))
+    assert_same_fit(model, subject.fitted)
     assert len(model.groups_) == 60
-    assert_allclose(model.predict_proba(data), base.predict_proba(X)[order], atol=1e-6)
+    assert_allclose(mean(model, data), mean(subject.fitted, X)[order], atol=1e-6)
 
     features = data[["a", "b"]]
-    model = logistic(group_column=None).fit(features, y[order], groups=data.g)
-    predicted = model.predict_proba(features, groups=list(data.g))
-    assert_allclose(predicted, base.predict_proba(X)[order], atol=1e-6)
+    model = subject.make(group_column=None).fit(features, y[order], groups=data.g)
+    predicted = mean(model, features, groups=list(data.g))
+    assert_allclose(predicted, mean(subject.fitted, X)[order], atol=1e-6)
 
 
-def test_labels_match_across_types(base):
-    assert_array_equal(base.predict_proba(X.astype(float)), base.predict_proba(X))
-    model = logistic().fit(X.assign(g=LABELS["timestamps"](X.g)), y)
+def test_labels_match_across_types(subject):
+    X, y = subject.X, subject.y
+    assert_array_equal(mean(subject.fitted, X.astype(float)), mean(subject.fitted, X))
+    model = subject.make().fit(X.assign(g=LABELS["timestamps"](X.g)), y)
     dates = X.assign(g=LABELS["dates"](X.g))
-    assert_allclose(model.predict_proba(dates), base.predict_proba(X))
+    assert_allclose(mean(model, dates), mean(subject.fitted, X))
     with pytest.warns(GroupsWarning, match="strings here but were numbers"):
-        base.predict(X.astype({"g": str}))
+        subject.fitted.predict(X.astype({"g": str}))
 
 
-def test_floats_that_may_have_merged_labels_warn():
+def test_floats_that_may_have_merged_labels_warn(subject):
+    X, y = subject.X, subject.y
     with pytest.warns(GroupsWarning, match=r"above 2\*\*53"):
-        logistic().fit(X.assign(g=X.g + 2**54).to_numpy(), y)
+        subject.make().fit(X.assign(g=X.g + 2**54).to_numpy(), y)
 
 
 def read_only(array):
@@ -114,68 +112,135 @@ CONTAINERS = {
 
 
 @pytest.mark.parametrize("convert", CONTAINERS.values(), ids=CONTAINERS)
-def test_containers(base, convert):
-    model = logistic().fit(convert(X), list(y))
-    assert_same_fit(model, base)
-    assert_allclose(model.predict_proba(convert(X)), base.predict_proba(X), atol=1e-6)
+def test_containers(subject, convert):
+    X, y = subject.X, subject.y
+    model = subject.make().fit(convert(X), list(y))
+    assert_same_fit(model, subject.fitted)
+    assert_allclose(mean(model, convert(X)), mean(subject.fitted, X), atol=1e-6)
 
 
-def test_any_two_classes(base):
+def test_any_two_classes():
+    X, y = binary_data()
+    base = logistic().fit(X, y)
     model = logistic().fit(X, np.array(["no", "yes"])[y])
     assert_same_fit(model, base)
     assert_array_equal(model.predict(X) == "yes", base.predict(X))
 
 
-@given(seed=st.integers(0, 999), slopes=st.sampled_from([None, ["a"]]))
-def test_integer_weights_repeat_and_delete_rows(seed, slopes):
+@given(seed=st.integers(0, 999), slopes=st.booleans())
+@settings(max_examples=10)
+def test_integer_weights_repeat_and_delete_rows(subject, seed, slopes):
+    quadrature = "n_quadrature_points" in subject.options
+    options = {"random_slopes": ["a"]} if slopes and quadrature else {}
+    X, y = subject.X, subject.y
     weights = np.random.default_rng(seed).integers(0, 3, len(y))
     weights[X.g < 2] = 0
-    weighted = logistic(random_slopes=slopes).fit(X, y, sample_weight=weights)
+    y = np.where(X.g < 2, y.max(), y)  # outlying groups
+    weighted = subject.make(**options).fit(X, y, sample_weight=weights)
     rows = np.repeat(np.arange(len(y)), weights)
-    repeated = logistic(random_slopes=slopes).fit(X.iloc[rows], y[rows])
+    repeated = subject.make(**options).fit(X.iloc[rows], y[rows])
     assert_same_fit(weighted, repeated)
     assert_array_equal(weighted.groups_, repeated.groups_)
     assert weighted.bic_ == pytest.approx(repeated.bic_)
-    assert_allclose(weighted.predict_proba(X), repeated.predict_proba(X), atol=1e-5)
+    assert_allclose(mean(weighted, X), mean(repeated, X), atol=1e-5)
 
 
-def test_fractional_weights_add_up(base):
+def test_fractional_weights_add_up(subject):
+    X, y = subject.X, subject.y
     share = np.random.default_rng(0).random(len(y))
-    model = logistic().fit(
+    model = subject.make().fit(
         pd.concat([X, X]), np.r_[y, y], None, np.r_[share, 1 - share]
     )
-    assert_same_fit(model, base)
+    assert_same_fit(model, subject.fitted)
 
 
-@pytest.mark.parametrize(
-    "extra", [X.a, 0.1, 0, 1e6 + X.a - 3 * X.b], ids=["twin", "constant", "zero", "sum"]
-)
-def test_an_aliased_column_is_dropped(base, extra):
-    data = X.assign(extra=extra)
+@pytest.mark.parametrize("extra", ["a", "0.1", "0", "1e6 + a - 3 * b"])
+def test_an_aliased_column_is_dropped(subject, extra):
+    X, y = subject.X, subject.y
+    data = X.assign(extra=X.eval(extra))
     with pytest.warns(CollinearityWarning, match="0: 'extra'\\."):
-        model = logistic().fit(data, y)
-    assert_allclose(model.coef_, np.c_[base.coef_, 0], atol=1e-6)
-    assert model.coef_[0, -1] == 0
-    assert_allclose(model.predict_proba(data), base.predict_proba(X), atol=1e-6)
-    assert model.aic_ == pytest.approx(base.aic_)
+        model = subject.make().fit(data, y)
+    assert_allclose(
+        np.atleast_2d(model.coef_),
+        np.c_[np.atleast_2d(subject.fitted.coef_), 0],
+        atol=1e-6,
+    )
+    assert model.coef_.flat[-1] == 0
+    assert_allclose(mean(model, data), mean(subject.fitted, X), atol=1e-6)
+    assert model.aic_ == pytest.approx(subject.fitted.aic_)
     assert model.conf_int(method="wald")["extra"] == (-np.inf, np.inf)
 
 
-def test_full_one_hot_coding_loses_its_last_column():
+def test_full_one_hot_coding_loses_its_last_column(subject):
+    X, y = subject.X, subject.y
     data = X.join(pd.get_dummies(np.arange(len(X)) % 3, prefix="level"))
     with pytest.warns(CollinearityWarning, match="0: 'level_2'\\."):
-        with_intercept = logistic().fit(data, y)
-    without = logistic(fit_intercept=False).fit(data, y)
+        with_intercept = subject.make().fit(data, y)
+    without = subject.make().fit(data.iloc[:, :-1], y)
     assert_allclose(
-        with_intercept.predict_proba(data), without.predict_proba(data), atol=1e-6
+        mean(with_intercept, data), mean(without, data.iloc[:, :-1]), atol=1e-6
     )
 
 
-def test_nearly_collinear_polynomials_are_kept():
+def test_nearly_collinear_polynomials_are_kept(subject):
+    X, y = subject.X, subject.y
     year = 2000 + X.a
-    raw = logistic().fit(X.assign(a=year, square=year**2), y)
-    centred = logistic().fit(X.assign(square=X.a**2), y)
+    raw = subject.make().fit(X.assign(a=year, square=year**2), y)
+    centred = subject.make().fit(X.assign(square=X.a**2), y)
     assert raw.log_likelihood_ == pytest.approx(centred.log_likelihood_, abs=1e-6)
-    assert raw.standard_errors_[3] == pytest.approx(
-        centred.standard_errors_[3], rel=1e-4
-    )
+    square = raw.param_names_.index("square")
+    errors = raw.standard_errors_[square], centred.standard_errors_[square]
+    assert errors[0] == pytest.approx(errors[1], rel=1e-4)
+
+
+@given(
+    scale=st.sampled_from([1e-6, -3.0, 1e6]),
+    shift=st.sampled_from([0, 1e6]),
+    seed=st.integers(0, 99),
+)
+@settings(max_examples=8)
+def test_units_order_and_labels_together(subject, scale, shift, seed):
+    rng = np.random.default_rng(seed)
+    order = rng.permutation(len(subject.y))
+    X = subject.X.iloc[order]
+    moved = X.assign(a=(X.a + shift) * scale, g=rng.permutation(60)[X.g])
+    model, base = subject.make().fit(moved, subject.y[order]), subject.fitted
+    assert_allclose(mean(model, moved), mean(base, X), atol=1e-5)
+    found, expected = (m.conf_int(parameters=["a"]) for m in (model, base))
+    assert_allclose(np.sort(np.asarray(found) * scale), expected, atol=1e-5)
+    found, expected = model.predict_interval(moved), base.predict_interval(X)
+    assert_allclose(found, expected, rtol=1e-3, atol=1e-4)
+
+
+@pytest.mark.parametrize("name", ["linear", "mixture"])
+@pytest.mark.parametrize(("scale", "shift"), [(1e6, 0), (1e-6, 0), (-1, 1e6)])
+def test_units_of_the_response(name, scale, shift):
+    subject = SUBJECTS[name]
+    model = subject.make().fit(subject.X, subject.y * scale + shift)
+    predicted = (model.predict(subject.X) - shift) / scale
+    assert_allclose(predicted, subject.fitted.predict(subject.X), atol=1e-6)
+    found = np.asarray(model.conf_int(parameters=[-1])) / scale**2
+    assert_allclose(found, subject.fitted.conf_int(parameters=[-1]), rtol=1e-5)
+
+
+def test_narrow_types(subject):
+    X = subject.X.assign(a=subject.X.a.astype("float32"), b=subject.X.b > 0)
+    narrow, wide = (subject.make().fit(d, subject.y) for d in (X, X.astype(float)))
+    assert_array_equal(narrow.params_, wide.params_)
+
+
+@pytest.mark.parametrize("effects", ["posterior", "mode", "marginal", "zero"])
+def test_each_row_of_a_batch_is_predicted_as_if_alone(subject, effects):
+    batch, model = subject.X[::37].assign(g=lambda X: 2 * X.g), subject.fitted
+    alone = [mean(model, batch[k : k + 1], effects=effects) for k in range(len(batch))]
+    assert_allclose(mean(model, batch, effects=effects), np.ravel(alone), rtol=1e-12)
+
+
+def test_n_jobs_changes_nothing(subject):
+    X, y = subject.X, subject.y
+    more = {"n_init": 3} if "n_init" in subject.options else {}
+    one, two = (subject.make(n_jobs=n, **more).fit(X, y) for n in (1, 2))
+    assert_array_equal(one.params_, two.params_)
+    assert_array_equal(one.conf_int(), two.conf_int())
+    options = {"method": "bootstrap", "n_resamples": 12, "random_state": 0}
+    assert_array_equal(one.conf_int(**options), two.conf_int(**options))

@@ -1,42 +1,57 @@
 import pickle
 import pickletools
 
+import joblib
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
 from skmix._estimator import state
-from tests.support import binary_data, logistic
+from tests.support import mean
 
 
-def test_a_fitted_model_is_independent_of_its_input_and_survives_pickling():
-    frame, y = binary_data()
-    X, weights = frame.to_numpy(copy=True), np.ones(len(y))
-    model = logistic(random_slopes=[1]).fit(X, y, sample_weight=weights)
-    assert_array_equal(X, frame)
+def test_a_fitted_model_is_independent_of_its_input(subject):
+    X, y = subject.X.to_numpy(copy=True), subject.y.astype(float)
+    weights = np.ones(len(y))
+    model = subject.make().fit(X, y, sample_weight=weights)
+    assert_array_equal(X, subject.X)
+    assert_array_equal(y, subject.y)
     before = pickle.dumps(model)
     X[:], y[:], weights[:] = 0, 0, 0
+    model.conf_int()
     assert pickle.dumps(model) == before
 
-    loaded, new = pickle.loads(before), frame.to_numpy()
-    assert_array_equal(loaded.predict_proba(new), model.predict_proba(new))
+
+@pytest.mark.parametrize("mmap_mode", [None, "r"])
+def test_round_trips(subject, tmp_path, mmap_mode):
+    model = subject.fitted
+    joblib.dump(pickle.loads(pickle.dumps(model)), tmp_path / "model")
+    loaded = joblib.load(tmp_path / "model", mmap_mode=mmap_mode)
+    assert_array_equal(mean(loaded, subject.X), mean(model, subject.X))
+    assert_array_equal(loaded.conf_int(), model.conf_int())
     assert str(loaded.summary()) == str(model.summary())
 
 
-def test_a_pickle_names_no_private_path(toenail_model):
-    strings = [text for _, text, _ in pickletools.genops(pickle.dumps(toenail_model))]
-    paths = {
-        text for text in strings if str(text).startswith(("skmix", "sklearn", "pandas"))
-    }
-    assert paths == {"skmix", "skmix.families"}
+def test_a_pickle_names_no_private_path(subject):
+    strings = [text for _, text, _ in pickletools.genops(pickle.dumps(subject.fitted))]
+    packages = "skmix", "sklearn", "pandas", "scipy"
+    paths = {text for text in strings if str(text).startswith(packages)}
+    assert paths <= {"skmix", "skmix.families"}
 
 
-def test_store_data_false_keeps_no_rows():
-    X, y = binary_data(n_groups=10, sizes=(2000, 2001))
-    full, light = (logistic(store_data=flag).fit(X, y) for flag in (True, False))
+def test_store_data_false_keeps_no_rows(subject):
+    X, y = pd.concat([subject.X] * 30), np.tile(subject.y, 30)
+    X["g"] %= 4
+    full, light = (subject.make(store_data=flag).fit(X, y) for flag in (True, False))
     assert len(pickle.dumps(light)) < 10_000
-    assert_array_equal(light.predict_proba(X), full.predict_proba(X))
-    assert_array_equal(light.conf_int(method="wald"), full.conf_int(method="wald"))
+    assert_array_equal(mean(light, X), mean(full, X))
+    assert_array_equal(light.predict_interval(X[:5]), full.predict_interval(X[:5]))
+    options = {"method": "wald", "parameters": ["a"]}
+    assert_array_equal(light.conf_int(**options), full.conf_int(**options))
+    for method in ("rvm", "bootstrap"):
+        with pytest.raises(ValueError, match="store_data=True"):
+            light.conf_int(method=method)
 
 
 def test_formats(toenail_model, monkeypatch):

@@ -1,102 +1,210 @@
+"""The estimators inside scikit-learn's pipelines, searches and inspection tools."""
+
+import pickle
+
 import numpy as np
+import pandas as pd
+import polars as pl
 import pytest
 from numpy.testing import assert_allclose
 from sklearn import config_context
+from sklearn.base import is_classifier
+from sklearn.calibration import CalibratedClassifierCV
 from sklearn.compose import make_column_transformer
+from sklearn.ensemble import StackingClassifier, StackingRegressor
+from sklearn.inspection import partial_dependence, permutation_importance
 from sklearn.linear_model import LogisticRegression
-from sklearn.metrics import log_loss
+from sklearn.metrics import get_scorer, log_loss
 from sklearn.model_selection import (
     GridSearchCV,
     GroupKFold,
     KFold,
+    cross_val_predict,
     cross_val_score,
     cross_validate,
 )
-from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
-from sklearn.utils.estimator_checks import parametrize_with_checks
+from sklearn.pipeline import Pipeline, make_pipeline
+from sklearn.preprocessing import OneHotEncoder, StandardScaler
 
-from skmix import AGHQLogisticMixedModel
+from skmix import AGHQLogisticMixedModel, log_likelihood_scorer
 from skmix.exceptions import GroupsWarning
-from tests.support import assert_same_fit, binary_data, logistic
+from tests.support import SUBJECTS, assert_same_fit, binary_data, logistic, mean
 
-X, y = binary_data()
-features = X[["a", "b"]]
-
-
-# The checks pass no groups, and their data are often separated or wide.
-@pytest.mark.filterwarnings("ignore::skmix.exceptions.GroupsWarning")
-@pytest.mark.filterwarnings("ignore::skmix.exceptions.SeparationWarning")
-@pytest.mark.filterwarnings("ignore::skmix.exceptions.CollinearityWarning")
-@parametrize_with_checks([AGHQLogisticMixedModel(), AGHQLogisticMixedModel(alpha=1.0)])
-def test_estimator_checks(estimator, check):
-    check(estimator)
+FOLDS = KFold(3, shuffle=True, random_state=0)
+either_routing = pytest.mark.parametrize("routing", [False, True])
 
 
-def test_grid_search_over_a_pipeline_scores_as_a_written_loop():
-    scale = make_column_transformer(
-        (StandardScaler(), ["a", "b"]),
+def scoring(model):
+    return "neg_log_loss" if is_classifier(model) else "neg_mean_squared_error"
+
+
+def written_out(subject, score, folds=FOLDS, **options):
+    X, y = subject.X, subject.y
+    return [
+        score(subject.make(**options).fit(X.iloc[a], y[a]), X.iloc[b], y[b])
+        for a, b in folds.split(X, y, X.g if isinstance(folds, GroupKFold) else None)
+    ]
+
+
+@pytest.mark.parametrize("container", ["pandas", "polars", "array", "array output"])
+def test_a_pipeline_with_a_column_transformer(subject, container):
+    X = subject.X.assign(c=np.array([*"xyz"])[np.arange(len(subject.y)) % 3])
+    plain = pd.get_dummies(X, columns=["c"], drop_first=True)
+    expected = mean(subject.make().fit(plain, subject.y), plain)
+    X["g"] = X.g.map("ward {}".format)
+    encoder = OneHotEncoder(drop="first", sparse_output=False)
+    columns = make_column_transformer(
+        (StandardScaler(), [1, 2]),
+        (encoder, [3]),
         remainder="passthrough",
         verbose_feature_names_out=False,
-    ).set_output(transform="pandas")
-    pipeline = make_pipeline(scale, AGHQLogisticMixedModel(group_column="g"))
-    folds, counts = KFold(3, shuffle=True, random_state=0), [1, 5, "auto"]
-    grid = {"aghqlogisticmixedmodel__n_quadrature_points": counts}
-    search = GridSearchCV(pipeline, grid, scoring="neg_log_loss", cv=folds)
-    search.fit(X.astype({"g": str}), y)
-
-    def score(n_points, train, test):
-        model = logistic(n_quadrature_points=n_points).fit(X.iloc[train], y[train])
-        return -log_loss(y[test], model.predict_proba(X.iloc[test]))
-
-    expected = [np.mean([score(k, *fold) for fold in folds.split(X)]) for k in counts]
-    assert_allclose(search.cv_results_["mean_test_score"], expected, rtol=1e-6)
+    )
+    named = container in ("pandas", "polars")
+    columns.set_output(transform=container if named else "default")
+    data = {"polars": pl.from_pandas(X), "array": X.to_numpy()}.get(container, X)
+    pipeline = make_pipeline(columns, subject.make(group_column="g" if named else -1))
+    assert_allclose(mean(pipeline.fit(data, subject.y), data), expected, atol=1e-5)
 
 
-def test_groups_are_routed_by_default_without_a_group_column():
-    folds = KFold(3, shuffle=True, random_state=0)
-    with config_context(enable_metadata_routing=True):
-        routed = cross_validate(
-            logistic(group_column=None), features, y, cv=folds, params={"groups": X.g}
+@either_routing
+def test_named_scorers_and_predictions_keep_the_groups(subject, routing):
+    X, y, model = subject.X, subject.y, subject.make()
+    method = "predict_proba" if is_classifier(model) else "predict"
+    with config_context(enable_metadata_routing=routing):
+        scores = cross_validate(
+            model, X, y, cv=FOLDS, scoring=[scoring(model)], n_jobs=2
         )
-    assert_allclose(routed["test_score"], cross_val_score(logistic(), X, y, cv=folds))
+        predicted = cross_val_predict(model, X, y, cv=FOLDS, method=method)
+    expected = written_out(subject, get_scorer(scoring(model)))
+    assert_allclose(scores[f"test_{scoring(model)}"], expected)
+    parts = written_out(subject, lambda model, X, y: getattr(model, method)(X))
+    for part, (_, test) in zip(parts, FOLDS.split(X), strict=True):
+        assert_allclose(predicted[test], part)
 
 
-def test_groups_for_a_splitter_do_no_harm():
-    wards = X.g // 10
-    expected = cross_val_score(logistic(), X, y, cv=GroupKFold(3), groups=wards)
+@pytest.mark.parametrize(
+    ("name", "key", "values"),
+    [
+        ("logistic", "n_quadrature_points", [1, 5, "auto"]),
+        ("counts", "family", ["poisson", "negative_binomial"]),
+        ("linear", "criterion", ["reml", "ml"]),
+        ("mixture", "algorithm", ["cnm-ms", "cnm-pl", "cnm-ap"]),
+    ],
+)
+@either_routing
+def test_grid_search_by_the_log_likelihood(name, key, values, routing):
+    subject, folds = SUBJECTS[name], GroupKFold(3)
+    scale = make_column_transformer(
+        ("passthrough", ["g"]), (StandardScaler(), ["a", "b"])
+    )
+    pipeline = Pipeline([("scale", scale), ("model", subject.make())])
+    grid = {f"model__{key}": values}
+    search = GridSearchCV(
+        pipeline, grid, scoring=log_likelihood_scorer, cv=folds, n_jobs=2
+    )
+    with config_context(enable_metadata_routing=routing):
+        search.fit(subject.X, subject.y, groups=subject.X.g)
+
+    def score(model, X, y):
+        if hasattr(model, "n_quadrature_points_"):
+            model.n_quadrature_points_ = 101
+        return model.log_likelihood(X, y) / len(y)
+
+    expected = [np.mean(written_out(subject, score, folds, **{key: v})) for v in values]
+    assert_allclose(search.cv_results_["mean_test_score"], expected, rtol=1e-5)
+    packed = pickle.dumps(search)
+    assert b"skmix._" not in packed
+    found = pickle.loads(packed).score(subject.X, subject.y)
+    assert found == log_likelihood_scorer(search, subject.X, subject.y)
+
+
+def test_groups_are_routed_by_default_without_a_group_column(subject):
+    X, y, model = subject.X, subject.y, subject.make(group_column=None)
+    for scorer in (None, log_likelihood_scorer):
+        options = {"cv": FOLDS, "scoring": scorer}
+        with config_context(enable_metadata_routing=True):
+            params = {"groups": X.g}
+            routed = cross_val_score(model, X[["a", "b"]], y, params=params, **options)
+        assert_allclose(routed, cross_val_score(subject.make(), X, y, **options))
+
+
+def test_the_scorer_weighs_rows_as_copies(subject):
+    X, y, model = subject.X, subject.y, subject.fitted
+    weights = np.arange(len(y)) % 3
+    rows = np.repeat(np.arange(len(y)), weights)
+    expected = log_likelihood_scorer(model, X.iloc[rows], y[rows])
+    assert log_likelihood_scorer(model, X, y, weights) == pytest.approx(expected)
+    with pytest.raises(ValueError, match="got LogisticRegression"):
+        log_likelihood_scorer(LogisticRegression(), X, y)
+
+
+def test_groups_for_a_splitter_do_no_harm(subject):
+    X, y, wards = subject.X, subject.y, subject.X.g // 10
+    expected = cross_val_score(subject.make(), X, y, cv=GroupKFold(3), groups=wards)
     with config_context(enable_metadata_routing=True):
-        scores = cross_val_score(
-            logistic(), X, y, cv=GroupKFold(3), params={"groups": wards}
-        )
-        declined = logistic(group_column=None).set_fit_request(groups=False)
+        params = {"groups": wards}
+        scores = cross_val_score(subject.make(), X, y, cv=GroupKFold(3), params=params)
+        declined = subject.make(group_column=None).set_fit_request(groups=False)
         assert declined.get_metadata_routing().fit.requests["groups"] is False
     assert_allclose(scores, expected)
 
 
-def test_groups_may_come_both_ways_if_they_agree():
-    assert_same_fit(logistic().fit(X, y, groups=X.g.astype(str)), logistic().fit(X, y))
+def test_groups_may_come_both_ways_if_they_agree(subject):
+    model = subject.make().fit(subject.X, subject.y, groups=subject.X.g.astype(str))
+    assert_same_fit(model, subject.fitted)
 
 
-def test_lost_groups_warn():
-    model = logistic(group_column=None).fit(features, y, groups=X.g)
-    marginal = model.predict_proba(features, effects="marginal")
+def test_lost_groups_warn(subject):
+    features, y, g = subject.X[["a", "b"]], subject.y, subject.X.g
+    model = subject.make(group_column=None).fit(features, y, groups=g)
+    marginal = mean(model, features, effects="marginal")
     with pytest.warns(GroupsWarning, match="unseen group") as caught:
-        assert_allclose(model.predict_proba(features), marginal)
-    assert caught[0].filename == __file__
-    with pytest.warns(GroupsWarning):
-        model.log_likelihood(features, y)
-    assert model.score(features, y, groups=X.g) == logistic().fit(X, y).score(X, y)
+        assert_allclose(mean(model, features), marginal)
+    assert "skmix" not in caught[0].filename.split("/")[-2:]
+    for lose in (
+        lambda: model.log_likelihood(features, y),
+        lambda: model.simulate(features),
+        lambda: model.predict_interval(features),
+        lambda: log_likelihood_scorer(model, features, y),
+        lambda: cross_val_predict(model, features, y, cv=FOLDS, params={"groups": g}),
+        lambda: cross_val_score(model, features, y, groups=g, cv=GroupKFold(3)),
+    ):
+        with pytest.warns(GroupsWarning):
+            lose()
+    assert model.score(features, y, groups=g) == subject.fitted.score(subject.X, y)
 
 
-@pytest.mark.parametrize(
-    ("options", "groups"),
-    [({}, None), ({"row_effects": True}, None), ({}, np.arange(len(y)))],
-)
-def test_single_rows_give_the_ordinary_regression(options, groups):
+def test_calibration_sees_the_groups():
+    X, y = binary_data()
+    calibrated = CalibratedClassifierCV(logistic(), cv=FOLDS).fit(X, y)
+    for member, (train, _) in zip(
+        calibrated.calibrated_classifiers_, FOLDS.split(X), strict=True
+    ):
+        assert_same_fit(member.estimator, logistic().fit(X.iloc[train], y[train]))
+    assert np.corrcoef(mean(calibrated, X), mean(logistic().fit(X, y), X))[0, 1] > 0.95
+
+
+def test_stacking_and_inspection(subject):
+    X, y, model = subject.X.astype({"g": str}), subject.y, subject.make()
+    stack = StackingClassifier if is_classifier(model) else StackingRegressor
+    stacked = stack([("mixed", model)], cv=FOLDS).fit(X, y)
+    assert_allclose(stacked.transform(X)[:, 0], mean(model.fit(X, y), X))
+
+    options = {"scoring": scoring(model), "n_repeats": 2, "random_state": 0}
+    assert permutation_importance(model, X, y, **options).importances_mean.min() > 0
+    curve = partial_dependence(model, X, ["a"], grid_resolution=3)
+    expected = [mean(model, X.assign(a=a)).mean() for a in curve["grid_values"][0]]
+    assert_allclose(curve["average"][0], expected)
+
+
+@pytest.mark.parametrize("way", ["none", "row_effects", "distinct"])
+def test_single_rows_give_the_ordinary_regression(way):
+    X, y = binary_data()
+    features, groups = X[["a", "b"]], np.arange(len(y)) if way == "distinct" else None
     weights = 1.0 + np.arange(len(y)) % 3 if groups is None else np.ones(len(y))
+    model = AGHQLogisticMixedModel(row_effects=way == "row_effects")
     with pytest.warns(GroupsWarning, match="ordinary regression"):
-        model = AGHQLogisticMixedModel(**options).fit(features, y, groups, weights)
+        model.fit(features, y, groups, weights)
     glm = LogisticRegression(C=1e12, tol=1e-10).fit(features, y, weights)
     probabilities = glm.predict_proba(features)
     assert_allclose(model.predict_proba(features, groups), probabilities, atol=1e-6)

@@ -1,0 +1,78 @@
+"""scikit-learn's estimator checks, without groups and with them."""
+
+import numpy as np
+import pytest
+from scipy import sparse
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+from skmix import (
+    AGHQLogisticMixedModel,
+    AGHQMixedRegressor,
+    SemiparametricMixtureRegressor,
+    TwoVarianceLMM,
+)
+
+# The checks' data are often separated, wide or fitted exactly, and have no groups.
+pytestmark = [
+    pytest.mark.filterwarnings(f"ignore::skmix.exceptions.{name}Warning")
+    for name in ("Groups", "Separation", "Collinearity", "MultipleMaxima", "Quadrature")
+] + [pytest.mark.filterwarnings("ignore:The model reproduces y exactly")]
+
+
+class SuppliesGroups:
+    """Takes each row's group from its first value, so it moves with the row."""
+
+    @staticmethod
+    def _labels(X):
+        try:
+            array = X.toarray() if sparse.issparse(X) else np.asarray(X)
+            first = np.nan_to_num(array[:, 0].real.astype(float), posinf=0, neginf=0)
+        except (TypeError, ValueError, IndexError):
+            return None  # for the estimator to refuse
+        return np.floor(7.3 * first) % 4 if first.ndim == 1 and len(first) else None
+
+    def _read_training_rows(self, X, groups):
+        return super()._read_training_rows(X, self._labels(X))
+
+    def _read_rows(self, X, groups, **options):
+        return super()._read_rows(X, self._labels(X), **options)
+
+
+class GroupedLogistic(SuppliesGroups, AGHQLogisticMixedModel):
+    pass
+
+
+class GroupedRegressor(SuppliesGroups, AGHQMixedRegressor):
+    pass
+
+
+class GroupedLinear(SuppliesGroups, TwoVarianceLMM):
+    pass
+
+
+class GroupedMixture(SuppliesGroups, SemiparametricMixtureRegressor):
+    pass
+
+
+GROUPED = [GroupedLogistic(), GroupedRegressor(), GroupedLinear(), GroupedMixture()]
+
+
+@parametrize_with_checks(
+    [
+        AGHQLogisticMixedModel(),
+        AGHQLogisticMixedModel(alpha=1.0),
+        AGHQMixedRegressor(),
+        AGHQMixedRegressor(family="gaussian"),
+        TwoVarianceLMM(),
+        SemiparametricMixtureRegressor(),
+        *GROUPED,
+    ]
+)
+def test_estimator_checks(estimator, check):
+    check(estimator)
+
+
+@pytest.mark.parametrize("estimator", GROUPED, ids=str)
+def test_the_wrapper_does_supply_groups(estimator):
+    X = np.random.default_rng(0).normal(size=(60, 2))
+    assert len(type(estimator)().fit(X, np.arange(60) % 2).groups_) == 4

@@ -1,0 +1,128 @@
+import numpy as np
+import pytest
+from scipy import stats
+
+from skmix import (
+    AGHQMixedRegressor,
+    SemiparametricMixtureRegressor,
+    TwoVarianceLMM,
+    likelihood_ratio_test,
+)
+from skmix.datasets import load_sleepstudy
+from skmix.exceptions import GroupsWarning, QuadratureWarning
+from tests.support import family_data, logistic
+
+X, y = family_data("gaussian", sd=(0.3, 0.3))
+
+
+def linear(columns="gab", y=y, **options):
+    options = {"group_column": "g", "criterion": "ml"} | options
+    return TwoVarianceLMM(**options).fit(X[[*columns]], y)
+
+
+def general(y=y, **options):
+    options = {"group_column": "g", "family": "gaussian"} | options
+    return AGHQMixedRegressor(**options).fit(X, y)
+
+
+def mixture(columns="gab", **options):
+    model = SemiparametricMixtureRegressor(group_column="g", n_init=1, **options)
+    return model.fit(X[[*columns]], y)
+
+
+@pytest.mark.parametrize("store_data", [True, False])
+def test_a_coefficient(subject, store_data):
+    options = {"criterion": "ml"} if subject.cls is TwoVarianceLMM else {}
+    larger = subject.make(store_data=store_data, **options).fit(subject.X, subject.y)
+    smaller = subject.make(store_data=store_data, **options)
+    smaller.fit(subject.X[["g", "b"]].to_numpy()[::-1], subject.y[::-1])
+    statistic, df, pvalue = likelihood_ratio_test(smaller, larger)
+    assert statistic == 2 * (larger.log_likelihood_ - smaller.log_likelihood_)
+    assert df == 1
+    assert pvalue == pytest.approx(stats.chi2.sf(statistic, 1))
+    with pytest.raises(ValueError, match="not nested"):
+        likelihood_ratio_test(larger, smaller)
+
+
+def test_a_random_slope_as_lme4_with_the_boundary_correction():
+    data = load_sleepstudy(return_X_y=True, as_frame=True)
+    smaller = TwoVarianceLMM(group_column="subject", criterion="ml").fit(*data)
+    options = {
+        "family": "gaussian",
+        "group_column": "subject",
+        "random_slopes": ["days"],
+    }
+    full, diagonal = (
+        AGHQMixedRegressor(covariance_type=kind, **options).fit(*data)
+        for kind in ("full", "diag")
+    )
+    test = likelihood_ratio_test(smaller, full)
+    assert (test.statistic, test.df) == (pytest.approx(42.139, abs=1e-3), 2)
+    assert test.pvalue == pytest.approx(stats.chi2.sf(test.statistic, [1, 2]).mean())
+    test = likelihood_ratio_test(diagonal, full)
+    assert (test.pvalue, test.df) == (pytest.approx(0.8004, abs=1e-4), 1)
+
+
+@pytest.mark.parametrize("criterion", ["ml", "reml"])
+def test_a_variance_has_its_nominal_size(criterion):
+    pvalues = []
+    for seed in range(200):
+        noise = np.random.default_rng(seed).normal(size=len(y))
+        with pytest.warns(GroupsWarning):
+            plain = linear("ab", noise, group_column=None, criterion=criterion)
+        test = likelihood_ratio_test(plain, linear(y=noise, criterion=criterion))
+        pvalues.append(test.pvalue)
+    assert np.mean(np.less(pvalues, 0.2)) == pytest.approx(0.2, abs=0.06)
+    assert np.mean(np.equal(pvalues, 1)) == pytest.approx(0.5, abs=0.1)
+
+
+def test_overdispersion_is_on_a_boundary():
+    counts = family_data("negative_binomial", sd=(0.3, 0.3))[1]
+    test = likelihood_ratio_test(
+        general(counts, family="poisson"), general(counts, family="negative_binomial")
+    )
+    assert test.df == 1
+    assert test.pvalue == pytest.approx(stats.chi2.sf(test.statistic, 1) / 2)
+
+
+def test_a_combination_of_columns_is_nested():
+    summed = TwoVarianceLMM(group_column="g", criterion="ml")
+    summed.fit(X[["g"]].assign(total=X.a + X.b), y)
+    assert likelihood_ratio_test(summed, linear()).df == 1
+
+
+@pytest.mark.parametrize(
+    ("pair", "message"),
+    [
+        (lambda: (linear("ga", criterion="reml"), linear(criterion="reml")), "REML"),
+        (lambda: (linear(criterion="reml"), general(random_slopes=["a"])), "REML"),
+        (lambda: (linear("ga", y + 1e-3), linear()), "different data"),
+        (lambda: (linear("ga", y[::-1]), linear()), "not nested"),
+        (lambda: (linear("gb"), linear("ga")), "not nested"),
+        (lambda: (linear(), general()), "adds no parameter"),
+        (lambda: (linear("ga"), general(alpha=1.0)), "penalty"),
+        (lambda: (linear("ga"), linear(prior=((1, 1), (1, 1)))), "prior"),
+        (lambda: (linear(), general(random_slopes=["a", "b"])), "one at a time"),
+        (lambda: (general(y**2, family="gamma"), general(y**2)), "family"),
+        (lambda: (mixture(max_components=1), mixture(max_components=2)), "mixture"),
+        (lambda: (linear(), mixture()), "mixture"),
+        (lambda: (linear(), stats.norm), "skmix's estimators"),
+        (lambda: (linear(), TwoVarianceLMM()), "not fitted"),
+    ],
+)
+def test_refusals(pair, message):
+    models = pair()
+    with pytest.raises(ValueError, match=message):
+        likelihood_ratio_test(*models)
+
+
+def test_other_groups_are_refused():
+    coarse = TwoVarianceLMM(group_column="g", criterion="ml")
+    with pytest.raises(ValueError, match="grouping"):
+        likelihood_ratio_test(coarse.fit(X[["g"]] // 2, y), linear())
+
+
+def test_unequal_quadrature_errors_warn(toenail, toenail_model):
+    laplace = logistic(n_quadrature_points=1).fit(toenail[0].iloc[:, :3], toenail[1])
+    with pytest.warns(QuadratureWarning, match="different numbers"):
+        likelihood_ratio_test(laplace, toenail_model)
