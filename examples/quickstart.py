@@ -1,4 +1,9 @@
-"""Fit a logistic mixed model to the toenail trial, and print its summary."""
+"""
+Quick start
+===========
+
+Fit a logistic mixed model to the toenail trial, and print its summary.
+"""
 
 from skmix import AGHQLogisticMixedModel
 from skmix.datasets import load_toenail

@@ -1,4 +1,4 @@
-"""The whole logistic fit, with standard errors, beside glmm and lme4."""
+"""The whole quadrature fit, with standard errors, beside glmm and lme4."""
 
 import tempfile
 import warnings
@@ -17,7 +17,7 @@ from benchmarks._common import (
     run_r,
     timed,
 )
-from skmix import AGHQLogisticMixedModel
+from skmix import AGHQLogisticMixedModel, AGHQMixedRegressor
 from skmix.datasets import load_toenail, make_logistic_intercepts, make_logistic_slopes
 
 
@@ -46,14 +46,17 @@ class Workload:
         return model.fit(self.X, self.y)
 
 
-def uneven_groups(n_rows=100_000, n_groups=20_000, n_features=10):
+def uneven_groups(n_rows=100_000, n_groups=20_000, n_features=10, counts=False):
     rng = np.random.default_rng(0)
     group = rng.choice(n_groups, n_rows, p=rng.dirichlet(np.full(n_groups, 4.0)))
     group[:n_groups] = np.arange(n_groups)
     group = rng.permutation(group)
     features = rng.normal(size=(n_rows, n_features))
     eta = features @ np.linspace(-0.5, 0.5, n_features) - 0.5
-    y = rng.random(n_rows) < expit(eta + 1.2 * rng.normal(size=n_groups)[group])
+    chances, effects = rng.random(n_rows), rng.normal(size=n_groups)[group]
+    y = chances < expit(eta + 1.2 * effects)
+    if counts:
+        y = rng.poisson(np.exp(eta + 0.7 * effects))
     X = pd.DataFrame(features).add_prefix("x")
     X.insert(0, "group", group)
     return X, y.astype(int)
@@ -74,12 +77,12 @@ def workloads():
     yield Workload("100,000 rows", *uneven_groups(), 11)
 
 
-def time_glmm(glmm, work, n_points):
+def time_glmm(glmm, work, n_points, family="binomial"):
     data = {name: column.to_numpy() for name, column in work.frame.items()}
     data[work.X.columns[0]] = pd.Categorical(work.X.iloc[:, 0].astype(str))
     with warnings.catch_warnings(action="ignore"):
         fit, seconds = timed(
-            lambda: glmm.fit(data, work.formula, "binomial", nagq=n_points)
+            lambda: glmm.fit(data, work.formula, family, nagq=n_points)
         )
     return fit.loglik, seconds
 
@@ -124,12 +127,38 @@ def automatic(work):
     }
 
 
+def profiling(work, n_points):
+    model, seconds = timed(lambda: work.fit(n_points))
+    ratio = timed(model.conf_int)[1] / seconds
+    return {"Nodes": n_points, "Time over one fit's": f"{ratio:.1f}x"}
+
+
+def counts(glmm):
+    work = Workload("Poisson, 100,000 rows", *uneven_groups(counts=True), 11)
+    model = AGHQMixedRegressor(group_column=0, n_quadrature_points=11)
+    seconds = timed(lambda: model.fit(work.X, work.y))[1]
+    log_likelihood, theirs = time_glmm(glmm, work, 11, "poisson")
+    return {
+        "Workload": work.name,
+        "Nodes": 11,
+        "skmix": f"{seconds * 1e3:.1f} ms",
+        "glmm": f"{theirs / seconds:.1f}x",
+        "Log-likelihood above glmm": f"{model.log_likelihood_ - log_likelihood:.0e}",
+    }
+
+
 def main():
     glmm, lme4, works = python_peer("glmm"), r_peer("lme4"), list(workloads())
     rows = [compare(work, work.n_points, glmm, lme4) for work in works]
     print_table("Quadrature: the peers' times as multiples of ours", rows)
     print_table("Laplace", [compare(work, 1, glmm, lme4=False) for work in works])
     print_table('"auto"', [automatic(work) for work in works])
+    print_table(
+        "Toenail: all profile intervals",
+        [profiling(works[0], k) for k in (1, 25, "auto")],
+    )
+    if glmm:
+        print_table("Counts", [counts(glmm)])
 
 
 if __name__ == "__main__":
