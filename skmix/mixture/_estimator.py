@@ -74,7 +74,7 @@ class SemiparametricMixtureRegressor(MixtureBase):
 
     Attributes
     ----------
-    coef_ : ndarray of shape (n_features_in_,)
+    coef_ : ndarray of shape (n_columns,)
         The slopes, with 0 for the group, offset and trials columns and for any column
         dropped as collinear.
     intercept_ : float
@@ -114,7 +114,7 @@ class SemiparametricMixtureRegressor(MixtureBase):
         The number of iterations from the best start.
     n_features_in_ : int
         The number of columns of X, with the group, offset and trials columns.
-    feature_names_in_ : ndarray of shape (n_features_in_,)
+    feature_names_in_ : ndarray of shape (n_columns,)
         Their names, if X had names that are all strings.
 
     References

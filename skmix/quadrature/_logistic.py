@@ -84,7 +84,7 @@ class AGHQLogisticMixedModel(ClassifierMixin, QuadratureMixedModel):
     ----------
     classes_ : ndarray of shape (2,)
         The class labels; the model is for the probability of the second.
-    coef_ : ndarray of shape (1, n_features_in_)
+    coef_ : ndarray of shape (1, n_columns)
         The fixed effects, with 0 for the group and offset columns and for any
         column dropped as collinear.
     intercept_ : ndarray of shape (1,)
@@ -120,7 +120,7 @@ class AGHQLogisticMixedModel(ClassifierMixin, QuadratureMixedModel):
         The number of iterations.
     n_features_in_ : int
         The number of columns of X, with the group and offset columns.
-    feature_names_in_ : ndarray of shape (n_features_in_,)
+    feature_names_in_ : ndarray of shape (n_columns,)
         Their names, if X had names that are all strings.
 
     References

@@ -77,7 +77,7 @@ class AGHQMixedRegressor(QuadratureMixedModel, FamilyRegressor):
 
     Attributes
     ----------
-    coef_ : ndarray of shape (n_features_in_,)
+    coef_ : ndarray of shape (n_columns,)
         The fixed effects, with 0 for the group, offset and trials columns and for
         any column dropped as collinear.
     intercept_ : float
@@ -117,7 +117,7 @@ class AGHQMixedRegressor(QuadratureMixedModel, FamilyRegressor):
         The number of iterations.
     n_features_in_ : int
         The number of columns of X, with the group, offset and trials columns.
-    feature_names_in_ : ndarray of shape (n_features_in_,)
+    feature_names_in_ : ndarray of shape (n_columns,)
         Their names, if X had names that are all strings.
 
     References

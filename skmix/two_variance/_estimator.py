@@ -72,7 +72,7 @@ class TwoVarianceLMM(RegressorMixin, TwoVarianceBase):
 
     Attributes
     ----------
-    coef_ : ndarray of shape (n_features_in_,)
+    coef_ : ndarray of shape (n_columns,)
         The fixed effects, with 0 for the group column, the random columns and any
         column dropped as collinear.
     intercept_ : float
@@ -108,7 +108,7 @@ class TwoVarianceLMM(RegressorMixin, TwoVarianceBase):
         The rounds of branching.
     n_features_in_ : int
         The number of columns of X.
-    feature_names_in_ : ndarray of shape (n_features_in_,)
+    feature_names_in_ : ndarray of shape (n_columns,)
         Their names, if X had names that are all strings.
 
     References
