@@ -35,7 +35,12 @@ class PowerModel:
         y = rng.random(n_rows) < expit(intercept + counts ** (powers or 1) @ slopes)
         rows, codes = np.unique(counts, axis=0, return_inverse=True)
         truth = np.r_[intercept, slopes, np.log(np.expm1(powers))]
-        return cls(np.log(rows), np.bincount(codes, y), np.bincount(codes), truth)
+        return cls(
+            np.log(rows),
+            np.bincount(codes.ravel(), y),
+            np.bincount(codes.ravel()),
+            truth,
+        )
 
     def natural(self, position, value):
         return np.logaddexp(0, value) if position > self.logs.shape[1] else value

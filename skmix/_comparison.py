@@ -50,7 +50,7 @@ def likelihood_ratio_test(smaller: Any, larger: Any) -> LikelihoodRatioTest:
     ----------
     smaller, larger : fitted estimators
         Two of skmix's estimators, of the same class or not. For a model without
-        random effects, fit binary or Gaussian rows without groups.
+        random effects, fit ``SemiparametricMixtureRegressor(max_components=1)``.
 
     Returns
     -------

@@ -126,3 +126,15 @@ def test_unequal_quadrature_errors_warn(toenail, toenail_model):
     laplace = logistic(n_quadrature_points=1).fit(toenail[0].iloc[:, :3], toenail[1])
     with pytest.warns(QuadratureWarning, match="different numbers"):
         likelihood_ratio_test(laplace, toenail_model)
+
+
+def test_one_component_is_the_model_without_random_effects():
+    counts = family_data("poisson", sd=(0.3, 0.3))[1]
+    plain = SemiparametricMixtureRegressor(
+        family="poisson", group_column="g", max_components=1
+    )
+    test = likelihood_ratio_test(
+        plain.fit(X, counts), general(counts, family="poisson")
+    )
+    assert test.df == 1
+    assert test.pvalue == pytest.approx(stats.chi2.sf(test.statistic, 1) / 2)

@@ -4,9 +4,10 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
-from typing import Any, TypeAlias
+from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
+from sklearn import get_config
 from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
@@ -50,6 +51,9 @@ class MixedModel(BaseEstimator, ABC):
     n_jobs: int | None
     verbose: int
     store_data: bool
+
+    # scikit-learn 1.6's default scorer reads this, and not `get_metadata_routing`.
+    __metadata_request__score: ClassVar = {"groups": True}
 
     def conf_int(
         self,
@@ -157,7 +161,8 @@ class MixedModel(BaseEstimator, ABC):
         routing = super().get_metadata_routing()
         for method in _METHODS_WITH_GROUPS:
             request = getattr(routing, method)
-            if request.requests.get("groups", False) is None:
+            asked = request.requests.get("groups", False)
+            if asked is None or (asked is True and method == "score"):
                 request.add_request(param="groups", alias=self.group_column is None)
         return routing
 
@@ -270,6 +275,11 @@ class MixedModel(BaseEstimator, ABC):
         if conditional and self._grouped and rows.labels is not None:
             return rows, match_groups(rows.labels, self.groups_)
         return rows, np.full(len(rows.features), -1)
+
+    def _groups_to_score(self, groups: Any) -> Any:
+        """Drop groups that were routed here in spite of a group column."""
+        routed = get_config()["enable_metadata_routing"]
+        return None if routed and self.group_column is not None else groups
 
     def _check_grouping(
         self, sample: Sample, doubts: Doubts, *, identified: bool

@@ -72,10 +72,9 @@ class Doubts:
         """Record a dispersion of 0; tell whether it leaves no maximum."""
         if not response.size:
             return False
-        dispersion = response.dispersion(spread)
         if response.may_vanish:
-            self.no_error[-1] |= dispersion == 0
-        elif dispersion <= response.rounding:
+            self.no_error[-1] |= spread[0] == 0
+        elif response.dispersion(spread) <= response.rounding:
             self.no_error[:] = True
             message = (
                 "The model reproduces y exactly, so the likelihood has no maximum. The "

@@ -23,6 +23,8 @@ from skmix._typing import Floats, Ints
 from skmix.families import Family, Gamma, Gaussian, NegativeBinomial, Poisson
 
 _POSITIVE = Poisson, NegativeBinomial, Gamma
+# Stands in for a dispersion of 0, by which a family may divide.
+_LEAST_DISPERSION = 1e-100
 
 
 class FamilyRegressor(RegressorMixin, MixedModel):
@@ -137,8 +139,9 @@ class FamilyRegressor(RegressorMixin, MixedModel):
             return predictor.mean_interval(self._family, alpha)
         ones = np.ones(len(positions))
         totals = self._read_trials(rows, trials, ones)
+        dispersion = max(getattr(self, "dispersion_", 1.0), _LEAST_DISPERSION)
         return predictor.observation_interval(
-            self._family, ones if totals is None else totals, self._dispersion, alpha
+            self._family, ones if totals is None else totals, dispersion, alpha
         )
 
     def score(
@@ -160,7 +163,8 @@ class FamilyRegressor(RegressorMixin, MixedModel):
         float
             The weighted coefficient of determination.
         """
-        return float(r2_score(y, self.predict(X, groups), sample_weight=sample_weight))
+        predicted = self.predict(X, self._groups_to_score(groups))
+        return float(r2_score(y, predicted, sample_weight=sample_weight))
 
     def log_likelihood(
         self,
@@ -272,10 +276,6 @@ class FamilyRegressor(RegressorMixin, MixedModel):
     @abstractmethod
     def _simulate(self, sample: Sample, rng: np.random.Generator) -> Floats:
         """Draw new effects, and then new responses."""
-
-    @property
-    def _dispersion(self) -> float:
-        return getattr(self, "dispersion_", 1.0)
 
     def _read_sample(
         self,

@@ -3,11 +3,11 @@
 A solver wants parameters of order 1. Under a logit or a log link the predictor is
 so already; under the identity it has the units of y, and takes its scale from the
 least-squares residuals. The dispersion φ is searched through a *spread* s, a vector
-that is empty for a family without one: φ = s² where 0 is a possible estimate, which
-makes that boundary an ordinary point, and φ = unit² exp(s) otherwise.
+that is empty for a family without one: φ = unit² s² where 0 is a possible estimate,
+which makes that boundary an ordinary point, and φ = unit² exp(s) otherwise.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -28,6 +28,8 @@ _FAMILIES: dict[str, Family] = {
 }
 # Residuals below this share of y are rounding error.
 _ROUNDING = 1e-12
+# Much below this dispersion, rounding would blur a group's posterior.
+_FLOOR = 1e-7
 _FAR = 60.0
 _CERTAIN = 1e-9
 
@@ -61,6 +63,7 @@ class Response:
     unit: float = 1.0
     level: float = 0.0  # taken off a Gaussian y, and added to the intercept
     rounding: float = 0.0  # a dispersion below this means that the fit is exact
+    floor: float = 0.0  # if positive, φ may be 0, and the family sees this much more
 
     @classmethod
     def build(cls, family: Family, sample: Sample, scaling: Scaling) -> Self:
@@ -97,21 +100,30 @@ class Response:
     @property
     def may_vanish(self) -> bool:
         """Whether the dispersion is the square of the spread."""
-        return self.family.has_dispersion and self.family._dispersion_may_vanish
+        allowed = self.family._dispersion_may_vanish or self.floor > 0
+        return self.family.has_dispersion and allowed
+
+    def with_boundary(self) -> Self:
+        """Let φ reach 0, for effects that can take up all of each group's variation."""
+        if self.may_vanish or self.exact:
+            return self
+        return replace(self, floor=_FLOOR * self.unit**2)
 
     def dispersions(self, spread: Floats) -> Floats:
         """Return φ, in a vector as long as the spread."""
         if self.may_vanish:
-            return spread**2
+            return (self.unit * spread) ** 2
         return self.unit**2 * np.exp(np.clip(spread, -200, 200))
 
     def dispersion(self, spread: Floats) -> float:
         """Return the dispersion to give the family."""
-        return float(self.dispersions(spread)[0]) if self.size else 1.0
+        return float(self.dispersions(spread)[0]) + self.floor if self.size else 1.0
 
     def slopes(self, spread: Floats) -> Floats:
         """Return ∂φ/∂s."""
-        return 2 * spread if self.may_vanish else self.dispersions(spread)
+        return (
+            2 * self.unit**2 * spread if self.may_vanish else self.dispersions(spread)
+        )
 
     def difference_step(self, spread: Floats) -> float:
         """Return a step for differencing an exact derivative in s."""
@@ -119,8 +131,8 @@ class Response:
 
     def spread(self, dispersion: float) -> Floats:
         """Return the s of a given φ."""
-        values = np.full(self.size, dispersion)
-        return np.sqrt(values) if self.may_vanish else np.log(values / self.unit**2)
+        values = np.full(self.size, dispersion) / self.unit**2
+        return np.sqrt(values) if self.may_vanish else np.log(values)
 
 
 def has_identity_link(family: Family) -> bool:

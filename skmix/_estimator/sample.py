@@ -95,6 +95,19 @@ class Sample:
         sample, own = replace(self.select(rows), weights=weights), np.arange(len(rows))
         return sample if self.grouped else replace(sample, codes=own, labels=own)
 
+    def thinned(self, rng: np.random.Generator) -> Self:
+        """Keep each expanded row with the probability of its weight, as a whole row.
+
+        A fraction of a row carries that fraction of a row's information, which a
+        whole row's noise under a small weight would not reproduce.
+        """
+        if self.weights.min() == 1:
+            return self
+        kept = rng.random(len(self.y)) < self.weights
+        if not kept.any():
+            raise ValueError("No row is left.")
+        return replace(self.select(kept), weights=np.ones(kept.sum()))
+
     @property
     def replicated(self) -> bool:
         """Whether any group holds more than one observation."""

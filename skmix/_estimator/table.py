@@ -30,9 +30,9 @@ class Table:
         validate_data(estimator, X, reset=reset, skip_check_array=True)
         self._keys = getattr(self._data, "columns", [])
         self.n_rows, n_columns = self._data.shape
-        self.names: list[str] = list(
-            getattr(estimator, "feature_names_in_", (f"x{i}" for i in range(n_columns)))
-        )
+        self.names: list[str] = list(self._keys)
+        if not (self.names and all(isinstance(key, str) for key in self.names)):
+            self.names = [f"x{i}" for i in range(n_columns)]
 
     def labels(self, position: int) -> Labels:
         """Return a column as group labels."""

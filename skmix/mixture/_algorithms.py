@@ -89,11 +89,12 @@ ALGORITHMS: dict[str, Callable[[State, float], Iterates]] = {
 @np.errstate(all="ignore")
 def solve(state: State, settings: Settings) -> Outcome:
     """Search from a start."""
-    n_iter, converged, limit = 1, False, settings.limit
+    start, n_iter, converged, limit = state, 1, False, settings.limit
     if not settings.only_finite:
         state, n_iter, converged = _run(state, settings)
     if limit is not None and (settings.only_finite or len(state.support) > limit):
-        state = _finite.maximize(state, limit, settings.tol)
+        # An exact fit has no dispersion left for fewer points to start from.
+        state = _finite.maximize(start if state.exact else state, limit, settings.tol)
         model = _newton.expand(state)
         free = model.free
         distance = _newton.decrement(

@@ -19,7 +19,7 @@ from skmix._estimator.scaling import Scaling
 from skmix._estimator.terms import Terms
 from skmix._summary import Table
 from skmix._typing import Floats, Ints
-from skmix.exceptions import SeparationWarning
+from skmix.exceptions import GroupsWarning, SeparationWarning
 from skmix.families import Family
 from skmix.intervals._bootstrap import Resampler
 from skmix.intervals._profile import Profile, profile_intervals
@@ -33,6 +33,7 @@ from skmix.mixture._fit import Fit, fit_sample
 from skmix.mixture._inference import ProfileSurface, Refit, simulate
 from skmix.mixture._model import Mixture, Model
 from skmix.mixture._peaks import find_peaks
+from skmix.mixture._scan import find_hills
 from skmix.mixture._state import State
 
 
@@ -63,12 +64,13 @@ class MixtureBase(FamilyRegressor):
         fit = fit_sample(model, sample, settings, n_starts, warm, self.n_jobs)
         self._model, self._mixture = model, fit.mixture
         self._limit, self._only_finite = settings.limit, settings.only_finite
+        self._scanned = n_starts > 1 or settings.limit == 1
         self._algorithm, state = self.algorithm, self._state(sample)
 
         self._no_maximum = diagnose(doubts, model, fit, settings)
         self._plateaus = np.full(len(doubts.names), np.inf)
         if not self._no_maximum:
-            features = sample.features[np.argsort(sample.codes, kind="stable")]
+            features = model.sorted_features(sample)
             self._plateaus = add_plateaus(doubts, state, features, settings)
         self.separated_ = doubts.raised(SeparationWarning)
         self.converged_ = not doubts.raised(ConvergenceWarning)
@@ -88,12 +90,21 @@ class MixtureBase(FamilyRegressor):
         """Decide how many points the rows can support, and warn of the groups."""
         response, limit = model.response, self.max_components
         # A free dispersion lets each single row have a spike of its own.
-        spikes = bool(response.size) and not (response.may_vanish or sample.replicated)
+        free = bool(response.size) and not response.may_vanish
+        spikes = free and not sample.replicated
         if spikes:
             identified = limit is not None or model.domain.points is not None
         else:
             identified = shows_effects(response.family, sample)
         self._check_grouping(sample, doubts, identified=identified)
+        repeats = sample.row_weights.sum() - len(sample.labels)
+        if free and limit is None and 0 < repeats < min(5, len(sample.labels) / 5):
+            message = (
+                f"Only {repeats:g} rows repeat a group, so the dispersion is barely "
+                "told apart from the mixing distribution, and may be far too small. "
+                "Set max_components."
+            )
+            doubts.warnings.append((message, GroupsWarning))
         limit = limit if identified else 1
         only_finite = limit == 1 or (spikes and model.domain.points is None)
         return Settings(
@@ -116,6 +127,7 @@ class MixtureBase(FamilyRegressor):
         self.random_effects_, self.random_effects_sd_ = self._moments(self._posterior)
         self._maxima = [fit.mixture.params] + [params for _, params in fit.maxima[1:]]
         self._center, self._covariance = fit.center, fit.covariance
+        self._moves, self._blurs = fit.moves, fit.blurs
         rank = self._model.scaling.transform.shape[1]
         self._undetermined = (
             fit.separation.undetermined if fit.separation else np.zeros((rank, 0))
@@ -163,12 +175,14 @@ class MixtureBase(FamilyRegressor):
     def _uncertain_predictor(self, rows: Rows, positions: Ints) -> Predictor:
         m, p, covariance = len(self.support_), len(self._center), self._covariance
         centered, slopes = rows.features - self._center, slice(m, m + p)
-        variance = np.diag(covariance)[:m] + 2 * centered @ covariance[slopes, :m]
+        variance = 2 * centered @ covariance[slopes, :m] + np.diag(covariance)[:m]
+        variance += self._blurs
         variance += np.sum(centered @ covariance[slopes, slopes] * centered, 1)[:, None]
         design = self._model.scaling.apply(rows.features)
         variance[moved_by(design, self._undetermined, 1e-7) | self._no_maximum] = np.inf
         known = self._predictor(rows, positions, "posterior")
-        return replace(known, sds=np.sqrt(np.maximum(variance, 0)))
+        sds = np.sqrt(np.maximum(variance, 0))
+        return Predictor(known.weights, known.means + self._moves, sds)
 
     def _log_likelihood(self, sample: Sample) -> float:
         return self._state(sample).value
@@ -202,6 +216,13 @@ class MixtureBase(FamilyRegressor):
             return replace(self._normal_approximation().answer(request), method="rvm")
         endless = self._plateaus < request.depth
         profile = replace(profile, unbounded=self._unbounded | endless[:, None])
+        if not (self._scanned or self.separated_):
+            sample = self._training_sample("Profiling")
+            features = self._model.sorted_features(sample)
+            hills = find_hills(
+                self._model, self._state(sample), features, self._settings
+            )
+            profile = replace(profile, maxima=profile.maxima + [h.b for h in hills])
         return profile_intervals(profile, request, self.verbose)
 
     @property
@@ -211,12 +232,14 @@ class MixtureBase(FamilyRegressor):
     def _mark_terms(self, sample: Sample) -> Terms:
         domain = self._model.domain
         points = None if domain.points is None else domain.points.tolist()
+        setting = f"mixture of {self._limit} in {domain.low, domain.high, points}"
+        ordinary = self._limit == 1 and domain.free  # one free point is an intercept
         return Terms.build(
             sample,
             self._model.scaling,
-            np.ones((len(sample.y), 1)),
+            np.ones((len(sample.y), int(not ordinary))),
             family=repr(self._family),
-            setting=f"mixture of {self._limit} in {domain.low, domain.high, points}",
+            setting="" if ordinary else setting,
         )
 
     def _parameter_names(self, feature_names: list[str]) -> list[str]:

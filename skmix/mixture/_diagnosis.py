@@ -13,6 +13,7 @@ from skmix.exceptions import (
 from skmix.mixture._algorithms import Settings, best_mixing
 from skmix.mixture._fit import Fit
 from skmix.mixture._model import Model
+from skmix.mixture._scan import between_groups
 from skmix.mixture._starts import first_state
 from skmix.mixture._state import State
 
@@ -64,8 +65,8 @@ def diagnose(doubts: Doubts, model: Model, fit: Fit, settings: Settings) -> bool
         message = (
             f"The starts ended at {len(fit.maxima)} different maxima. The fit is the "
             f"highest; the next is {drop:.3g} lower, at "
-            f"{', '.join(f'{name} = {value:.4g}' for name, value in rival)}. Raise "
-            "n_init, or see profile_log_likelihood()."
+            f"{', '.join(f'{name} = {value:.4g}' for name, value in rival)}. Prefer "
+            "conf_int() to the standard errors, and see profile_log_likelihood()."
         )
         doubts.warnings.append((message, MultipleMaximaWarning))
     return False
@@ -94,7 +95,7 @@ def add_plateaus(
     if not design.domain.free or settings.only_finite:
         return drops
     levels = features[design.starts]
-    between = (features == levels[design.codes]).all(axis=0) & (np.ptp(levels, 0) > 0)
+    between = between_groups(design, features)
     for position in np.flatnonzero(
         between & ~np.all(doubts.unbounded[: len(between)], axis=1)
     ):

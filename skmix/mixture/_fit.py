@@ -10,11 +10,14 @@ from skmix._estimator.sample import Sample
 from skmix._typing import Floats
 from skmix._workers import Workers
 from skmix.mixture._algorithms import Outcome, Settings, solve
+from skmix.mixture._blur import blur
 from skmix.mixture._design import Design
 from skmix.mixture._model import Mixture, Model
 from skmix.mixture._newton import expand
+from skmix.mixture._scan import find_hills
 from skmix.mixture._starts import first_state, starting_slopes
 from skmix.mixture._state import State
+from skmix.mixture._tuned import make_components
 
 # Two searches that end closer than this in log-likelihood have found one maximum.
 _SAME_MAXIMUM = 1e-4
@@ -34,6 +37,8 @@ class Fit:
 
     mixture: Mixture
     at_infinity: np.ndarray
+    moves: Floats  # from each point to the nearest place that fits about as well
+    blurs: Floats  # the variance that each point could have unnoticed
     maxima: list[tuple[float, Floats]]  # the value and params of each, best first
     center: Floats  # of the features, where the points' covariance is taken
     covariance: Floats  # of the points, then params
@@ -75,6 +80,11 @@ def fit_sample(
         )
     with Workers((design, settings), n_jobs) as workers:
         outcomes = workers.map(_search, starts)
+        best = max(outcomes, key=lambda outcome: outcome.value)
+        if n_starts > 1 and settings.limit != 1 and np.isfinite(best.value):
+            state = State(make_components(design, best.b), best.support, best.weights)
+            hills = find_hills(model, state, model.sorted_features(sample), settings)
+            outcomes += workers.map(_search, hills)
     return _summarise(model, design, outcomes)
 
 
@@ -103,22 +113,25 @@ def _summarise(model: Model, design: Design, outcomes: list[Outcome]) -> Fit:
             "of the offset and of sample_weight."
         )
     # Among equals the earliest that converged wins, whatever the rounding.
-    equals = [outcome for outcome in outcomes if outcome.value > top - _SAME_MAXIMUM]
+    equals = [outcome for outcome in outcomes if outcome.value >= top - _SAME_MAXIMUM]
     best = max(equals, key=lambda outcome: outcome.converged)
-    maxima = [(best.value, model.parameters(best.b))]
+    maxima = [best]
     for outcome in sorted(outcomes, key=lambda outcome: -outcome.value):
-        if outcome.converged and outcome.value < maxima[-1][0] - _SAME_MAXIMUM:
-            maxima.append((outcome.value, model.parameters(outcome.b)))
+        if outcome.converged and not any(_same(outcome, seen) for seen in maxima):
+            maxima.append(outcome)
     state = model.state(design, model.to_user(best.b, best.support, best.weights))
     covariance, flat = _covariance(model, state)
     centres = np.r_[state.components.modes[0], best.support[np.isfinite(best.support)]]
     support = np.clip(
         best.support, np.floor(centres.min() - _FAR), np.ceil(centres.max() + _FAR)
     )
+    places, blurs = blur(state)
     return Fit(
         mixture=model.to_user(best.b, support, best.weights),
         at_infinity=np.isinf(best.support),
-        maxima=maxima,
+        moves=places - support,
+        blurs=blurs,
+        maxima=[(found.value, model.parameters(found.b)) for found in maxima],
         center=model.scaling.center,
         covariance=covariance,
         flat=flat,
@@ -127,6 +140,10 @@ def _summarise(model: Model, design: Design, outcomes: list[Outcome]) -> Fit:
         converged=best.converged,
         separation=None,
     )
+
+
+def _same(first: Outcome, second: Outcome) -> bool:
+    return abs(first.value - second.value) <= _SAME_MAXIMUM
 
 
 def _covariance(model: Model, state: State) -> tuple[Floats, Floats]:
@@ -148,6 +165,25 @@ def _covariance(model: Model, state: State) -> tuple[Floats, Floats]:
     return covariance, flat / np.linalg.norm(flat, axis=0)
 
 
+def _without_rows(model: Model, p: int) -> Fit:
+    """Return the fit to no rows at all: one point, and nothing known."""
+    params, zero = np.r_[np.zeros(p), np.ones(model.response.size)], np.zeros(1)
+    return Fit(
+        mixture=Mixture(params, model.domain.nearest(zero), np.ones(1)),
+        at_infinity=zero > 0,
+        moves=zero,
+        blurs=zero,
+        maxima=[],
+        center=np.zeros(p),
+        covariance=np.zeros((len(params) + 1,) * 2),
+        flat=np.zeros((len(params), 0)),
+        jacobian=np.eye(len(params)),
+        n_iter=1,
+        converged=True,
+        separation=None,
+    )
+
+
 def _separated(
     model: Model,
     sample: Sample,
@@ -159,23 +195,7 @@ def _separated(
     """Fit the rows that are not separated, then go out until the others are certain."""
     family, p = model.response.family, sample.features.shape[1]
     if separation.rows.all():
-        point = model.domain.nearest(np.zeros(1))
-        mixture = Mixture(
-            np.r_[np.zeros(p), np.ones(model.response.size)], point, np.ones(1)
-        )
-        size = len(mixture.params)
-        fit = Fit(
-            mixture,
-            np.zeros(1, bool),
-            [],
-            np.zeros(p),
-            np.zeros((size + 1, size + 1)),
-            np.zeros((size, 0)),
-            np.eye(size),
-            1,
-            True,
-            None,
-        )
+        fit = _without_rows(model, p)
     else:
         rest = sample.select(~separation.rows)
         inner = Model.build(rest, family, model.domain)

@@ -140,9 +140,10 @@ class Refit:
     def __call__(self, seed: np.random.SeedSequence) -> Floats | None:
         """Return the parameters, infinite where separated; None on failure."""
         model, rng = self.model, np.random.default_rng(seed)
-        y = simulate(model.response.family, self.mixture, self.sample, rng)
-        sample = replace(self.sample, y=y)
         try:
+            sample = self.sample.thinned(rng)
+            y = simulate(model.response.family, self.mixture, sample, rng)
+            sample = replace(sample, y=y)
             fit = fit_sample(model, sample, self.settings, 0, self.mixture, 1)
         except (ValueError, np.linalg.LinAlgError):
             return None

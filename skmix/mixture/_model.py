@@ -72,6 +72,10 @@ class Model:
             counts=sample.group_weights,
         )
 
+    def sorted_features(self, sample: Sample) -> Floats:
+        """Return the user's features in the order of `design`."""
+        return sample.features[np.argsort(sample.codes, kind="stable")]
+
     def regression(self, sample: Sample) -> Regression:
         """Return the model with one point: an intercept, if the scaling has one."""
         design = self.scaling.apply(sample.features)

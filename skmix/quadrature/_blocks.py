@@ -76,17 +76,24 @@ def _partition(sizes: Ints, dimension: int) -> Iterator[slice]:
 
 def _gather(design: Design, rows: Ints, present: np.ndarray, counts: Floats) -> Block:
     def columns(matrix: Floats) -> Floats:
-        return np.ascontiguousarray(matrix.take(rows, axis=0).transpose(2, 0, 1))
+        return np.ascontiguousarray(matrix.T).reshape(-1, *rows.shape)
 
-    random = columns(design.random)
+    random = columns(design.random[rows.ravel()])
     ones = len(random) == 1 and np.all(random == 1)
-    weights = design.row_weights[rows] * present
+    weights = _compact(design.row_weights[rows] * present)
     trials = 1.0 if design.trials is None else design.trials[rows]
-    kernel = make_kernel(design.response, design.y[rows], weights, trials, bool(ones))
     return Block(
-        fixed=columns(design.fixed),
+        fixed=columns(design.fixed(rows.ravel())),
         random=RandomIntercept(len(rows)) if ones else RandomDesign(random),
-        offset=design.offset[rows],
-        kernel=kernel,
+        offset=_compact(design.offset[rows]),
+        kernel=make_kernel(
+            design.response, design.y[rows], weights, trials, bool(ones)
+        ),
         counts=counts,
     )
+
+
+def _compact(values: Floats) -> Floats:
+    """Hold equal values in the memory of one."""
+    first = values.flat[0]
+    return np.broadcast_to(first, values.shape) if np.all(values == first) else values

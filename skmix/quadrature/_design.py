@@ -3,15 +3,16 @@
 from dataclasses import dataclass
 
 from skmix._estimator.response import Response
-from skmix._typing import Floats, Ints
+from skmix._estimator.scaling import Scaling
+from skmix._typing import Floats, Ints, Mask
 
 
 @dataclass(frozen=True)
 class Design:
-    """Rows in any order, with the predictor ``offset + fixed @ β + random @ u``."""
+    """Rows in any order, with the predictor ``offset + fixed() @ β + random @ u``."""
 
     response: Response
-    fixed: Floats  # (n_rows, p)
+    features: Floats  # (n_rows, n_features)
     random: Floats  # (n_rows, d)
     offset: Floats  # (n_rows,)
     y: Floats  # (n_rows,)
@@ -20,6 +21,12 @@ class Design:
     group_weights: Floats  # (n_groups,), outside it
     penalty: Floats  # (p, p): βᵀ penalty β / 2 is taken off the log-likelihood
     trials: Floats | None = None  # (n_rows,)
+    scaling: Scaling | None = None  # None if the features are the fixed design
+
+    def fixed(self, rows: slice | Ints | Mask = slice(None)) -> Floats:
+        """Return rows of the fixed design, which is not kept, to spare a copy of X."""
+        features = self.features[rows]
+        return features if self.scaling is None else self.scaling.apply(features)
 
     @property
     def totals(self) -> Floats | float:

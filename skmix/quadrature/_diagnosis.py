@@ -116,7 +116,11 @@ def _add_flat_directions(
     if flat.any():
         message = (
             f"The data do not determine {doubts.listing(flat)}: other values fit "
-            "equally well, so they have no standard errors. A random slope on a "
-            "feature that does not vary within groups is the usual cause."
+            "equally well, so they have no standard errors."
         )
+        if model.slopes:
+            message += (
+                " A random slope on a feature that does not vary within groups is the "
+                "usual cause."
+            )
         doubts.warnings.append((message, CollinearityWarning))

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from skmix._estimator.glm import Regression, Separation
-from skmix._estimator.response import certain_sides
+from skmix._estimator.response import Response, certain_sides
 from skmix._threads import thread_map
 from skmix._typing import Floats, Mask
 from skmix.families import Binomial
@@ -19,6 +19,9 @@ from skmix.quadrature._search import Searcher, Settings
 
 # A unit normal effect flattens the population's logit curve by about this factor.
 _ATTENUATION = 1.16
+# With so few groups, a large dispersion and a large variance can be rival maxima, and
+# the search begins near each.
+_FEW_GROUPS = 100
 # The search sees a separated row at this margin, where it is certain...
 _INFINITE_MARGIN = 300.0
 # ...and the reported coefficients give it at least these log odds.
@@ -59,16 +62,7 @@ def fit_design(
     n_jobs: int | None,
 ) -> Fit:
     """Maximise the likelihood, from the GLM or from a better warm start."""
-    regression = Regression(
-        design.response,
-        design.fixed,
-        design.offset,
-        design.y,
-        design.totals,
-        design.weights,
-        design.penalty,
-    )
-    start, separation = regression.start()
+    start, separation, dispersion = _regress(design)
     searched, basis = design, np.eye(len(start))
     if separation is not None:
         searched, basis = _at_infinity(design, separation), separation.determined
@@ -79,14 +73,24 @@ def fit_design(
         settings = replace(settings, max_iter=0, optimizer=None)
     if structure.kind == "none":
         settings = replace(settings, n_points=1)
-    starts = [_cold_start(regression, structure, start)]
-    starts += [] if warm_start is None else [warm_start]
+    starts = [_cold_start(design.response, structure, start, dispersion)]
+    rivals = []
+    if warm_start is not None:
+        starts.append(warm_start)
+    elif design.response.size and len(design.group_weights) <= _FEW_GROUPS:
+        _, factor, spread = _cold_start(
+            design.response, structure, start, dispersion / 15
+        )
+        rivals = [(start, 3 * factor, spread)] if structure.kind != "none" else []
 
     searcher = Searcher if settings.optimizer is None else MarquardtSearcher
     with thread_map(n_jobs) as mapper:
         likelihood = Likelihood(searched, structure, 1, mapper)
         search, enough_points = searcher(likelihood, settings).run(
-            [likelihood.join(start @ basis, *others) for start, *others in starts]
+            *(
+                [likelihood.join(start @ basis, *others) for start, *others in some]
+                for some in (starts, rivals)
+            )
         )
         posterior, quadrature_error = find_posterior(likelihood, search.point)
 
@@ -117,10 +121,26 @@ def fit_design(
     )
 
 
-def _cold_start(regression: Regression, structure: Structure, start: Floats) -> Parts:
+def _regress(design: Design) -> tuple[Floats, Separation | None, float]:
+    """Return the GLM's rough coefficients, any separation, and its dispersion."""
+    regression = Regression(
+        design.response,
+        design.fixed(),
+        design.offset,
+        design.y,
+        design.totals,
+        design.weights,
+        design.penalty,
+    )
+    start, separation = regression.start()
+    return start, separation, regression.best_dispersion(start)
+
+
+def _cold_start(
+    response: Response, structure: Structure, start: Floats, dispersion: float
+) -> Parts:
     """Share the GLM's excess variation between the effects and the dispersion."""
-    response, dimension = regression.response, structure.dimension
-    dispersion, sd = regression.best_dispersion(start), 1.0
+    dimension, sd = structure.dimension, 1.0
     if structure.kind != "none":
         dispersion /= 2
         if isinstance(response.family, Binomial):
@@ -128,7 +148,7 @@ def _cold_start(regression: Regression, structure: Structure, start: Floats) -> 
         else:
             sd = 0.7
     if response.may_vanish:  # 0 is stationary, and so no place to start
-        dispersion = max(dispersion, 1e-3)
+        dispersion = max(dispersion, 1e-3 * response.unit**2)
     factor = np.eye(dimension) * sd / np.sqrt(dimension)
     return start, factor, response.spread(dispersion)
 
@@ -139,12 +159,13 @@ def _sides(design: Design) -> Floats:
 
 def _at_infinity(design: Design, separation: Separation) -> Design:
     """Return the limit along the separating direction, whose maximum is finite."""
-    fixed = design.fixed @ separation.determined
+    fixed = design.fixed() @ separation.determined
     fixed[separation.rows] = 0
     certain = _INFINITE_MARGIN * _sides(design)
     return replace(
         design,
-        fixed=fixed,
+        features=fixed,
+        scaling=None,
         random=design.random * ~separation.rows[:, None],
         offset=np.where(separation.rows, certain, design.offset),
         penalty=np.zeros((fixed.shape[1],) * 2),
@@ -156,12 +177,13 @@ def _far_enough(
 ) -> Floats:
     """Go along the separating direction until the likelihood has stopped changing."""
     rows = separation.rows
+    fixed = design.fixed(rows)
     signs = _sides(design)[rows]
-    margins = signs * (design.offset[rows] + design.fixed[rows] @ coefficients)
+    margins = signs * (design.offset[rows] + fixed @ coefficients)
     sd = np.linalg.norm(design.random[rows] @ factor, axis=1)
     # The random effect costs sd**2 / 2 of the log odds, or its own far quantile.
     needed = _REPORTED_MARGIN + sd * np.minimum(sd / 2, 6.5)
-    gains = signs * (design.fixed[rows] @ separation.direction)
+    gains = signs * (fixed @ separation.direction)
     return coefficients + np.max((needed - margins) / gains) * separation.direction
 
 

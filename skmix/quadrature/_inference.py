@@ -63,12 +63,12 @@ class Refit:
 
     def __call__(self, seed: np.random.SeedSequence) -> Floats | None:
         """Return the parameters, infinite where separated; None on failure."""
-        y = self.model.simulate(self.x, self.sample, np.random.default_rng(seed))
-        design, start = self.model.design(replace(self.sample, y=y)), self.x
+        rng, start = np.random.default_rng(seed), self.model.split(self.x)
         try:
-            fit = fit_design(
-                design, self.model.structure, self.settings, self.model.split(start), 1
-            )
+            sample = self.sample.thinned(rng)
+            y = self.model.simulate(self.x, sample, rng)
+            design = self.model.design(replace(sample, y=y))
+            fit = fit_design(design, self.model.structure, self.settings, start, 1)
         except (ValueError, np.linalg.LinAlgError):
             return None
         model = replace(self.model, kind=fit.structure.kind)

@@ -106,7 +106,9 @@ class Likelihood:
                 return None
             averages = integrate(block, shared, peak, self.n_points)
             return (
-                Integrals(peak, averages.log_likelihood, averages.moments),
+                Integrals(
+                    peak.without_rows(), averages.log_likelihood, averages.moments
+                ),
                 float(block.counts @ averages.log_likelihood),
                 self.join(*block_gradient(block, shared, peak, averages)),
             )
@@ -127,11 +129,14 @@ class Likelihood:
         self, point: Evaluation, visit: Callable[[Block, Floats, Integrals], _Result]
     ) -> list[_Result]:
         """Call ``visit`` with each block, Λ and the block's integrals at a point."""
-        _, factor, spread = self.split(point.x)
+        coefficients, factor, spread = self.split(point.x)
         shared = factor[:, :, None]
-        return self._map(
-            lambda block, seen: visit(block, shared, seen), point.integrals, spread
-        )
+
+        def restore(block: Block, seen: Integrals) -> _Result:
+            peak = seen.peak.with_rows(block, coefficients, shared)
+            return visit(block, shared, replace(seen, peak=peak))
+
+        return self._map(restore, point.integrals, spread)
 
     def _map(
         self, task: Callable[[Block, Any], _Result], items: list, spread: Floats

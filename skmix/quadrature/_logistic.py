@@ -311,7 +311,7 @@ class AGHQLogisticMixedModel(ClassifierMixin, QuadratureMixedModel):
         float
             The weighted share of rows predicted correctly.
         """
-        predicted = self.predict(X, groups)
+        predicted = self.predict(X, self._groups_to_score(groups))
         return float(accuracy_score(y, predicted, sample_weight=sample_weight))
 
     def log_likelihood(

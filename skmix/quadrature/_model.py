@@ -59,6 +59,9 @@ class Model:
             )
         kind: Literal["full", "diag"] = "diag" if diagonal else "full"
         response = Response.build(family, sample, fixed)
+        sizes = np.bincount(sample.codes, np.ceil(sample.row_weights))
+        if identified and sizes.max() <= random.transform.shape[1]:
+            response = response.with_boundary()
         fixed, random = (
             replace(scaling, transform=scaling.transform * response.unit)
             for scaling in (fixed, random)
@@ -96,7 +99,8 @@ class Model:
         slopes = self.fixed.transform[int(self.fixed.intercept) :]
         return Design(
             response=self.response,
-            fixed=self.fixed.apply(sample.features),
+            features=sample.features,
+            scaling=self.fixed,
             random=self.random_design(sample.features),
             offset=sample.offset,
             y=sample.y - self.response.level if self.response.level else sample.y,

@@ -8,7 +8,8 @@ Unlike Stringer's precision parameters, Λ reaches a singular covariance at an
 ordinary point. Λ is upper triangular, which leaves the nodes where his are.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -26,6 +27,9 @@ _MAX_ITER = 200
 # Newton's method squares its error, so after a step that moves no predictor by more
 # than this, the modes are good to about 1e-12.
 _LAST_STEP = 1e-6
+# An effect this large, left by a wild trial point, may be a worse start than 0:
+# Newton's method comes down an exponential only one unit at a time.
+_FAR_START = 8.0
 _ROUNDING = 1e-14
 _SUFFICIENT_INCREASE = 0.1
 
@@ -41,6 +45,15 @@ class Peak:
     derivatives: list[Floats]  # f', f'' and f''' at eta
     curvature: Floats  # (d, d, g): Σ f'' zzᵀ
 
+    def without_rows(self) -> Self:
+        """Forget the rows' values, which outweigh the rest and are quickly found."""
+        return replace(self, eta=np.empty(0), derivatives=[])
+
+    def with_rows(self, block: Block, coefficients: Floats, factor: Floats) -> Self:
+        """Restore the rows' values."""
+        eta = _predictor(block, coefficients, factor, self.modes)
+        return replace(self, eta=eta, derivatives=block.kernel.derivatives(eta, 3))
+
 
 def find_peak(
     block: Block, coefficients: Floats, factor: Floats, modes: Floats
@@ -49,8 +62,11 @@ def find_peak(
     random, kernel = block.random, block.kernel
     unit = kernel.response.unit
     safe_step = kernel.response.family._safe_step * unit
-    eta = block.fixed_predictor(coefficients)
-    eta += random.spread(product(factor, modes))[0]
+    eta = _predictor(block, coefficients, factor, modes)
+    if np.abs(product(factor, modes)).max() > _FAR_START:
+        centre = block.fixed_predictor(coefficients)
+        worse = ~(_height(block, eta, modes) >= kernel.log_density(centre))
+        eta, modes = np.where(worse, centre, eta), np.where(worse, 0, modes)
     for _ in range(_MAX_ITER):
         first, second = kernel.derivatives(eta, 2)
         root = _root(factor, random.gather_quadratic(second))
@@ -76,6 +92,14 @@ def find_peak(
             root, height = _root(factor, curvature), _height(block, eta, modes)
             return Peak(modes, root, height, eta, derivatives, curvature)
     return None
+
+
+def _predictor(
+    block: Block, coefficients: Floats, factor: Floats, modes: Floats
+) -> Floats:
+    eta = block.fixed_predictor(coefficients)
+    eta += block.random.spread(product(factor, modes))[0]
+    return eta
 
 
 def _root(factor: Floats, curvature: Floats) -> Floats:

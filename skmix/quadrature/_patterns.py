@@ -19,7 +19,13 @@ def find_representatives(design: Design, starts: Ints, order: Ints) -> Ints:
     ``order`` sorts the rows by group, and ``starts`` is where each group begins.
     """
     everyone = np.arange(len(starts))
-    columns = [design.fixed, design.random, design.offset, design.y, design.row_weights]
+    columns = [
+        design.features,
+        design.random,
+        design.offset,
+        design.y,
+        design.row_weights,
+    ]
     columns += [] if design.trials is None else [design.trials]
     keys = _row_keys(columns)
     # Sums of integers wrap around exactly, so the order of the rows cannot matter.
@@ -37,7 +43,8 @@ def find_representatives(design: Design, starts: Ints, order: Ints) -> Ints:
     twins = rows[
         np.arange(len(rows)) + np.repeat(starts[representatives] - starts, sizes)
     ]
-    exact = all(np.array_equal(c.take(rows, 0), c.take(twins, 0)) for c in columns)
+    vectors = (vector for c in columns for vector in np.atleast_2d(c.T))
+    exact = all(np.array_equal(vector[rows], vector[twins]) for vector in vectors)
     return representatives if exact else everyone
 
 

@@ -1,6 +1,6 @@
 """Each group's effect given its data: the mode, the mean and the covariance."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 import numpy as np
 
@@ -65,10 +65,10 @@ def find_posterior(likelihood: Likelihood, point: Point) -> tuple[Posterior, flo
         pulls = product(reach, transpose(reach), coupling)
         return [modes[:, 0], means[:, 0], covariances, pulls, error]
 
-    *parts, errors = (
-        np.moveaxis(np.concatenate(part, axis=-1), -1, 0)
-        for part in zip(*likelihood.revisit(point, visit), strict=True)
-    )
-    return Posterior(*(part[likelihood.positions] for part in parts)), float(
-        errors.sum()
-    )
+    results = likelihood.revisit(point, visit)
+    error = sum(float(result.pop().sum()) for result in results)
+    parts = []
+    for _ in fields(Posterior):  # one at a time, letting go of the blocks' pieces
+        part = np.concatenate([result.pop(0) for result in results], axis=-1)
+        parts.append(np.moveaxis(part, -1, 0)[likelihood.positions])
+    return Posterior(*parts), error

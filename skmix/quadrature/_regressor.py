@@ -184,7 +184,7 @@ class AGHQMixedRegressor(QuadratureMixedModel, FamilyRegressor):
         facts = {"Family": repr(family)} | facts
         if family == Gaussian():
             # With random slopes the variance differs between rows, and is averaged.
-            icc = self._mean_variance / (self._mean_variance + self._dispersion)
+            icc = self._mean_variance / (self._mean_variance + self.dispersion_)
             facts["ICC"] = f"{icc:.3f}"
         if family == Binomial() or isinstance(family, LogLink):
             title = "Odds ratios" if family == Binomial() else "Ratios of means"
@@ -193,6 +193,6 @@ class AGHQMixedRegressor(QuadratureMixedModel, FamilyRegressor):
         if family.has_dispersion:
             last = [len(self.params_) - 1]
             tables.append(wald.table("Response", last, tests=False))
-        if self._dispersion == 0:
-            notes.append("The dispersion is on its boundary: the counts are Poisson.")
+            if self.dispersion_ == 0:
+                notes.append("The dispersion is on its boundary of 0.")
         return "Generalised linear mixed model", facts, tables, notes

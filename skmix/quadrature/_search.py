@@ -55,14 +55,25 @@ class Searcher:
         self._likelihood, self._settings = likelihood, settings
         self._n_iter = 0
 
-    def run(self, starts: list[Floats]) -> tuple[Search, bool | None]:
+    def run(
+        self, starts: list[Floats], rivals: list[Floats]
+    ) -> tuple[Search, bool | None]:
         """Search from the best start, and tell whether the node count sufficed.
 
-        The likelihood is left at the node count of the result.
+        Each rival start is followed too, far enough to see which hill is higher. The
+        likelihood is left at the node count of the result.
         """
         likelihood = self._likelihood
         rungs = self._rungs()
         point, information = self._approach(starts, rungs[0])
+        if rivals and not self._exhausted:
+            hills = [self._climb(point, information)]
+            hills += [self._climb(*self._approach([x], rungs[0])) for x in rivals]
+            best = max(hills, key=lambda hill: hill.point.value)
+            best = (
+                best if best.point.value > hills[0].point.value + SETTLED else hills[0]
+            )
+            point, information = likelihood.evaluate(best.point.x), best.information
         if self._settings.n_points is not None:
             return self._finish(point, information), None
         if self._exact:

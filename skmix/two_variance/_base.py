@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg, sparse
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils.validation import check_is_fitted
 
 from skmix import _arguments
 from skmix._estimator.base import Description, MixedModel
@@ -76,6 +77,7 @@ class TwoVarianceBase(MixedModel):
         if len(kinds) > 1:
             raise ValueError(f"There is one random design; got {' and '.join(kinds)}.")
         self._design = kinds[0] if kinds else "groups"
+        self._has_noise = residual is not None
         grouped = self._design == "groups"
         self._structure = Structure.read(
             self.random_covariance, self.random_precision, grouped=grouped
@@ -106,7 +108,16 @@ class TwoVarianceBase(MixedModel):
             raise ValueError("The model was fitted with Z=, so this needs Z too.")
         if self._structure.levels is not None and rows.labels is None:
             raise ValueError("The model's groups are related, so this needs groups.")
+        self._expect_noise(residual)
         return self._gather(rows, y, weights, self._check_design(Z, rows), residual)
+
+    def _expect_noise(self, residual: Any) -> None:
+        if residual is None and self._has_noise:
+            warn(
+                "The model was fitted with residual_covariance= but got none here, so "
+                "it is taken as the identity. Scorers do not pass it on.",
+                UserWarning,
+            )
 
     def _gather(self, rows: Rows, y: Any, weights: Any, Z: Any, residual: Any) -> Data:
         n = len(rows.features)
@@ -258,6 +269,10 @@ class TwoVarianceBase(MixedModel):
         self, X: Any, groups: Any, effects: str, Z: Any
     ) -> tuple[Rows, Any]:
         """Return the rows and their Z, which has zeros for an unseen group."""
+        check_is_fitted(self)
+        free = self._model.free
+        if free is not None and free.size and effects == "marginal":
+            effects = "posterior"  # Z is needed for the effects that count as fixed
         rows, positions = self._read_rows_to_predict(X, groups, effects)
         Z, levels = self._check_design(Z, rows), self._structure.levels
         if effects in ("marginal", "zero"):

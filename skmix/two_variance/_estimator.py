@@ -215,7 +215,8 @@ default=None
             The group labels, if they are not a column of X.
         effects : {"posterior", "mode", "marginal", "zero"}, default="posterior"
             The first two add the BLUPs, which are 0 for a group that is neither seen
-            nor related to one. The last two use the fixed effects alone.
+            nor related to one. The last two use the fixed effects alone, and
+            ``"marginal"`` counts among them what a singular precision leaves free.
         Z : array-like or sparse matrix of shape (n_rows, q), default=None
             The random design, if the model was fitted with one.
 
@@ -225,7 +226,7 @@ default=None
             The predictions.
         """
         rows, design = self._read_to_predict(X, groups, effects, Z)
-        return self._mean(rows.features, design)
+        return self._mean(rows.features, design, with_effects=effects != "marginal")
 
     def predict_interval(
         self,
@@ -261,6 +262,7 @@ default=None
         rows, design = self._read_to_predict(X, groups, "posterior", Z)
         variance = self._mean_variance(rows.features, design)
         if kind == "observation":
+            self._expect_noise(residual_covariance)
             noise = Noise.read(residual_covariance, np.ones(len(variance)))
             variance += self.residual_variance_ * noise.variances
         reach = np.outer(np.sqrt(variance), ndtri([alpha / 2, 1 - alpha / 2]))
@@ -286,7 +288,7 @@ default=None
         float
             The weighted coefficient of determination.
         """
-        predicted = self.predict(X, groups, Z=Z)
+        predicted = self.predict(X, self._groups_to_score(groups), Z=Z)
         return float(r2_score(y, predicted, sample_weight=sample_weight))
 
     def log_likelihood(

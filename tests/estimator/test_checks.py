@@ -2,7 +2,10 @@
 
 import numpy as np
 import pytest
+import sklearn
 from scipy import sparse
+from sklearn.base import is_classifier
+from sklearn.utils import estimator_checks
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from skmix import (
@@ -57,6 +60,10 @@ class GroupedMixture(SuppliesGroups, SemiparametricMixtureRegressor):
 GROUPED = [GroupedLogistic(), GroupedRegressor(), GroupedLinear(), GroupedMixture()]
 
 
+def two_classes(estimator, y):
+    return np.where(y == y.min(), y, y.min() + 1) if y.size else y
+
+
 @parametrize_with_checks(
     [
         AGHQLogisticMixedModel(),
@@ -68,7 +75,11 @@ GROUPED = [GroupedLogistic(), GroupedRegressor(), GroupedLinear(), GroupedMixtur
         *GROUPED,
     ]
 )
-def test_estimator_checks(estimator, check):
+def test_estimator_checks(estimator, check, monkeypatch):
+    if sklearn.__version__.startswith("1.6.") and is_classifier(estimator):
+        # For a binary classifier, this release merges classes around the first row's.
+        # A check that shuffles one of two copies of y then compares different data.
+        monkeypatch.setattr(estimator_checks, "_enforce_estimator_tags_y", two_classes)
     check(estimator)
 
 

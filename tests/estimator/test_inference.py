@@ -127,3 +127,16 @@ def test_new_proportions_are_covered(cls):
     low, high = model.predict_interval(X[~train], kind="observation", alpha=0.2).T
     assert np.mean((low <= y[~train]) & (y[~train] <= high)) > 0.8
     assert np.mean(high - low) < 0.75
+
+
+@pytest.mark.parametrize("name", ["logistic", "linear", "mixture"])
+def test_the_bootstrap_gives_a_fraction_of_a_row_its_share(name):
+    subject = SUBJECTS[name]
+    X, y = pd.concat([subject.X] * 5), np.tile(subject.y, 5)
+    model = subject.make().fit(X, y, sample_weight=np.full(len(y), 0.2))
+    options = {"alpha": 0.2, "parameters": ["a"]}
+    found = model.conf_int(
+        method="bootstrap", n_resamples=200, random_state=0, **options
+    )
+    expected = model.conf_int(method="wald", **options)
+    assert np.diff(found) / np.diff(expected) == pytest.approx(1, abs=0.35)

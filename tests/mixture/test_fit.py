@@ -197,7 +197,9 @@ def test_totals_fit_as_their_binary_rows():
     binary = mixture("logit", trials_column=None)
     binary.fit(X.loc[rows].drop(columns="n"), outcomes)
     assert_allclose(binary.params_, totals.params_, atol=1e-6)
-    assert_allclose(binary.support_, totals.support_, atol=1e-4)
+    assert_array_equal(binary.support_at_infinity_, totals.support_at_infinity_)
+    finite = ~totals.support_at_infinity_
+    assert_allclose(binary.support_[finite], totals.support_[finite], atol=1e-4)
 
 
 def test_a_users_family_and_an_offset():
@@ -417,3 +419,30 @@ def test_a_warm_start_is_already_there():
 def test_bad_arguments(options):
     with pytest.raises(ValueError, match=next(iter(options))):
         mixture("gaussian", **options).fit(*family_data("gaussian"))
+
+
+@pytest.mark.parametrize("seed", [0, 12])
+def test_the_many_maxima_of_a_slope_between_groups(seed):
+    rng, g = np.random.default_rng(seed), np.repeat(np.arange(25), 4)
+    X = pd.DataFrame({"g": g, "arm": g % 2})
+    y = rng.poisson(np.exp(3 + rng.normal(size=25)[g] + 0.5 * X.arm))
+    with pytest.warns(MultipleMaximaWarning):
+        model = mixture("poisson", n_init=2).fit(X, y)
+    slopes = np.linspace(-1, 2.5, 36)
+    drops = model.log_likelihood_ - model.profile_log_likelihood("arm", slopes)
+    assert drops.min() > 0
+    low, high = model.conf_int()["arm"]
+    assert low < slopes[drops < 1.92].min() < slopes[drops < 1.92].max() < high
+
+
+def test_a_limit_rescues_an_exact_fit():
+    X, y = family_data("gaussian", n_groups=8, sizes=(1, 2))
+    model = mixture("gaussian", max_components=2).fit(X, y, sample_weight=2.0)
+    assert model.converged_
+    assert model.dispersion_ > 1e-3
+
+
+def test_too_few_repeats_for_a_dispersion_warn():
+    X, y = family_data("gaussian", n_groups=40, sizes=(1, 2))
+    with pytest.warns(GroupsWarning, match="Only 2 rows repeat"):
+        mixture("gaussian").fit(X[["g"]] % 38, y)

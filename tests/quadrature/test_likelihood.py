@@ -41,7 +41,7 @@ def problem(sizes, d, seed=0, kind="full", weighted=False, intercept=True):
         random[:, 0] = 1
     design = Design(
         response=Response(Binomial()),
-        fixed=rng.normal(size=(n, 3)),
+        features=rng.normal(size=(n, 3)),
         random=random,
         offset=rng.normal(size=n) / 2,
         y=rng.integers(2, size=n) * 1.0,
@@ -57,7 +57,7 @@ def problem(sizes, d, seed=0, kind="full", weighted=False, intercept=True):
 
 def oracle(design, structure, x, n_points):
     factor = structure.factor(x[3:])
-    eta = design.offset + design.fixed @ x[:3]
+    eta = design.offset + design.features @ x[:3]
     arguments = (
         design.y,
         design.codes,
@@ -137,7 +137,9 @@ def test_gaussian_response_is_exact_at_any_node_count(n_points):
     root = design.random @ structure.factor(x[3:])
     covariance = root @ root.T * (design.codes[:, None] == design.codes)
     exact = multivariate_normal.logpdf(
-        design.y, design.offset + design.fixed @ x[:3], covariance + np.eye(len(root))
+        design.y,
+        design.offset + design.features @ x[:3],
+        covariance + np.eye(len(root)),
     )
     value = Likelihood(design, structure, n_points).evaluate(x).value
     assert value == pytest.approx(exact, abs=1e-10)
@@ -158,7 +160,7 @@ def repeated_groups():
     design, structure, x = problem([3] * 200, 2)
     levels = design.y * 0 + (np.arange(600) % 2)
     columns = np.column_stack([levels * 0 + 1, levels, design.codes % 2])
-    design = replace(design, fixed=columns, random=columns[:, :2], offset=levels * 0)
+    design = replace(design, features=columns, random=columns[:, :2], offset=levels * 0)
     return design, structure, x
 
 

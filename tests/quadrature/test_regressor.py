@@ -337,3 +337,39 @@ def test_bad_families_and_trials():
             regressor("logit", **options).fit(X, y)
     with pytest.warns(DataConversionWarning, match="denominators"):
         regressor("logit").fit(X.assign(n=X.n + 1), y)
+
+
+def test_a_large_dispersion_does_not_hide_a_large_variance():
+    rng, g = np.random.default_rng(24), np.repeat(np.arange(8), 2)
+    X = pd.DataFrame({"g": g, "a": rng.normal(size=16), "b": rng.normal(size=8)[g]})
+    eta = 5 + 3 * rng.normal(size=8)[g] + 0.5 * X.a
+    y = rng.poisson(rng.gamma(10, 0.1 * np.exp(eta)))
+    model = regressor("negative_binomial").fit(X, y)
+    truth = integrated("negative_binomial", X, y, [5, 0.5, 0, 9, 0.1])
+    assert model.log_likelihood_ > truth
+
+
+@pytest.mark.parametrize("seed", [40, 223])
+def test_steep_random_slopes_of_counts(seed):
+    rng, g = np.random.default_rng(seed), np.repeat(np.arange(15), 6)
+    X = pd.DataFrame({"g": g, "a": rng.normal(size=90) + 3})
+    y = rng.poisson(np.exp(1 + (0.3 + rng.normal(size=(3, 15))[1][g]) * X.a))
+    model, other = (
+        regressor("poisson", random_slopes=["a"], covariance_type=kind).fit(X, y)
+        for kind in ("full", "diag")
+    )
+    assert 0 <= model.log_likelihood_ - other.log_likelihood_ + 1e-6 < 3
+
+
+def test_a_gamma_dispersion_ends_at_the_lognormal():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(80, 1))
+    log_y = 0.5 * x[:, 0] + rng.gamma(8, 0.2, 80)  # skewed as no gamma's log can be
+    model = AGHQMixedRegressor(family="gamma", row_effects=True).fit(x, np.exp(log_y))
+    line = np.polyfit(x[:, 0], log_y, 1)
+    variance = np.var(log_y - np.polyval(line, x[:, 0]))
+    assert_allclose(model.params_, [*line[::-1], variance, 0], atol=1e-5)
+    assert model.conf_int().status.tolist() == [["found"] * 2] * 3 + [
+        ["bound", "found"]
+    ]
+    assert np.isfinite(model.predict_interval(x, kind="observation")).all()

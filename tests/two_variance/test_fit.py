@@ -288,3 +288,20 @@ def test_the_limits_of_the_surface():
 def test_bad_input(options, arguments, message):
     with pytest.raises(ValueError, match=message):
         lmm(**options).fit(*SLEEP, **arguments)
+
+
+def test_a_marginal_prediction_keeps_what_the_precision_leaves_free():
+    g, steps = np.repeat(np.arange(20), 6), np.diff(np.eye(20), 2, axis=0)
+    y = np.random.default_rng(0).normal(g + np.sin(g / 2), 0.5)
+    model = TwoVarianceLMM(group_column=0, random_precision=steps.T @ steps)
+    trend = model.fit(g[:, None], y).predict(np.c_[:20], effects="marginal")
+    assert_allclose(np.diff(trend), 1, atol=0.1)
+    assert_allclose(model.predict(np.c_[:20], effects="zero"), model.intercept_)
+
+
+def test_a_lost_residual_covariance_warns():
+    X, y = np.c_[np.arange(40) // 4], np.random.default_rng(0).normal(size=40)
+    model = TwoVarianceLMM(group_column=0)
+    model.fit(X, y, residual_covariance=np.arange(1, 41))
+    with pytest.warns(UserWarning, match="residual_covariance= but got none"):
+        model.log_likelihood(X, y)
