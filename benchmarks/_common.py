@@ -7,7 +7,6 @@ import subprocess
 import time
 from pathlib import Path
 
-import numpy as np
 from threadpoolctl import threadpool_limits
 
 # Read by peers written in Rust or C++ when they load, and by R's BLAS.
@@ -16,7 +15,7 @@ for variable in ("RAYON_NUM_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS")
 
 
 def timed(function, budget=2.0):
-    """Return a result and the median time on one thread, after a warm-up run."""
+    """Return a result and the least time on one thread, which noise touches least."""
     times = []
     with threadpool_limits(1):
         result = function()
@@ -24,7 +23,7 @@ def timed(function, budget=2.0):
             start = time.perf_counter()
             result = function()
             times.append(time.perf_counter() - start)
-    return result, float(np.median(times))
+    return result, min(times)
 
 
 def print_table(title, rows):

@@ -8,8 +8,9 @@ import numpy as np
 from skmix._typing import Floats, Ints
 from skmix.quadrature._design import Design
 from skmix.quadrature._effects import RandomDesign, RandomIntercept
-from skmix.quadrature._kernels import Kernel, make_kernel
+from skmix.quadrature._kernels import Kernel
 from skmix.quadrature._patterns import find_representatives
+from skmix.quadrature._tuned import make_kernel
 
 # Rows in a block: enough to hide NumPy's cost per call.
 _BLOCK_ROWS = 12_000

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from skmix._estimator.response import Response
 from skmix._estimator.scaling import Scaling
-from skmix._typing import Floats, Ints, Mask
+from skmix._typing import Floats, Ints
 
 
 @dataclass(frozen=True)
@@ -23,9 +23,12 @@ class Design:
     trials: Floats | None = None  # (n_rows,)
     scaling: Scaling | None = None  # None if the features are the fixed design
 
-    def fixed(self, rows: slice | Ints | Mask = slice(None)) -> Floats:
+    def fixed(self, rows: Ints | None = None) -> Floats:
         """Return rows of the fixed design, which is not kept, to spare a copy of X."""
-        features = self.features[rows]
+        features = self.features
+        if rows is not None:  # take is fast only along the array's own order
+            by_column = features.flags.f_contiguous
+            features = features.T.take(rows, 1).T if by_column else features[rows]
         return features if self.scaling is None else self.scaling.apply(features)
 
     @property

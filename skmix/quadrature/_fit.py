@@ -177,7 +177,7 @@ def _far_enough(
 ) -> Floats:
     """Go along the separating direction until the likelihood has stopped changing."""
     rows = separation.rows
-    fixed = design.fixed(rows)
+    fixed = design.fixed(np.flatnonzero(rows))
     signs = _sides(design)[rows]
     margins = signs * (design.offset[rows] + fixed @ coefficients)
     sd = np.linalg.norm(design.random[rows] @ factor, axis=1)

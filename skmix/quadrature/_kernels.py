@@ -12,14 +12,6 @@ import numpy as np
 
 from skmix._estimator.response import Response
 from skmix._typing import Floats
-from skmix.families import Binomial, Poisson
-from skmix.families._special import LARGEST_EXPONENT, saturated_poisson
-
-# A product of probabilities underflows near exp(-709). A node lost to that is
-# negligible only beside a peak above this.
-_LOWEST_PEAK = -600.0
-# exp of this vanishes beside 1, yet is far from the slow subnormal numbers.
-_PADDING = -100.0
 
 
 class Kernel:
@@ -65,8 +57,11 @@ class Kernel:
             return [np.where(np.isfinite(result), result, 0) for result in results]
         return results
 
-    def prepare(self, predictor: Floats) -> Any:
-        """Put the coefficients of η in [1, z], (1 + d, n, g), in the form to weigh."""
+    def prepare(self, predictor: Floats, fit: Floats, reach: float) -> Any:
+        """Put the coefficients of η in [1, z], (1 + d, n, g), in the form to weigh.
+
+        ``fit`` is Σ f at the mode, and no node has a larger |z| than ``reach``.
+        """
         return predictor
 
     def weigh(
@@ -81,158 +76,19 @@ class Kernel:
         masses = np.exp(log_factors + self.log_density(eta))
         return masses, self.derivatives(eta, 1)[0] * masses[:, None]
 
+    def expand(
+        self, basis: Floats, predictor: Floats, prepared: Any, log_factors: Floats
+    ) -> list[Floats]:
+        """Return the masses, and f' and f'' at each node."""
+        eta = at_nodes(basis, predictor)
+        return [np.exp(log_factors + self.log_density(eta)), *self.derivatives(eta, 2)]
+
     def slope_sums(self, raw: Floats, masses: Floats, prepared: Any) -> Floats:
         """Turn sums over nodes of the two results of `weigh` into sums of mass * f'."""
         return raw
-
-
-class LogisticKernel(Kernel):
-    """The tuned path for binary rows.
-
-    With the sign of y folded into the predictor, the observed outcome has
-    probability 1 / (1 + exp(η̃)). A row and node then costs one ``exp`` and one
-    division, and a group's likelihood is a product with no logarithm at all.
-    """
-
-    def __init__(self, response: Response, y: Floats, weights: Floats) -> None:
-        super().__init__(response, y, weights, 1.0)
-        present = weights > 0
-        self._unweighted = bool(np.all(weights == present))
-        self._fold = (1 - 2 * y) * present
-        self._padding = None if present.all() else _PADDING * ~present
-        self._signed_weights = -self._fold * weights
-        self._failures = (1 - y) * weights
-
-    def log_density(self, eta: Floats) -> Floats:
-        """Return Σ f over each group's rows."""
-        folded = self._fold * eta
-        if self._padding is not None:
-            folded += self._padding
-        values = self._log_probability(_one_plus_exp(folded))
-        return values if np.isfinite(values).all() else super().log_density(eta)
-
-    def derivatives(self, eta: Floats, order: int) -> list[Floats]:
-        """Return the first ``order`` (2 or 3) derivatives of each row's f."""
-        failure = np.exp(eta)
-        failure += 1
-        np.reciprocal(failure, out=failure)
-        first = failure * self._weights
-        second = failure - 1
-        third = [failure + second] if order == 3 else []
-        second *= first
-        first -= self._failures
-        return [first, second, *(factor * second for factor in third)]
-
-    def prepare(self, predictor: Floats) -> Floats:
-        """Fold the sign of y into the coefficients of η."""
-        folded = predictor * self._fold
-        if self._padding is not None:
-            folded[0] += self._padding
-        return folded
-
-    def weigh(
-        self, basis: Floats, prepared: Floats, log_factors: Floats, peak: Floats
-    ) -> tuple[Floats, Floats]:
-        """Return the masses, and their products with each outcome's probability."""
-        inverse = _one_plus_exp(at_nodes(basis, prepared))
-        if self._unweighted and peak.min() > _LOWEST_PEAK:
-            masses = np.exp(log_factors, out=log_factors)
-            masses /= np.multiply.reduce(inverse, axis=1)
-        else:
-            values = self._log_probability(inverse)
-            if not np.isfinite(values).all():
-                values = super().log_density(self._fold * at_nodes(basis, prepared))
-            masses = np.exp(log_factors + values)
-        return masses, np.divide(masses[:, None], inverse, out=inverse)
-
-    def slope_sums(self, raw: Floats, masses: Floats, prepared: Any) -> Floats:
-        """Turn sums of mass * probability into sums of mass * f'."""
-        np.subtract(masses[:, None], raw, out=raw)
-        raw *= self._signed_weights
-        return raw
-
-    def _log_probability(self, inverse: Floats) -> Floats:
-        if self._unweighted and inverse.shape[-2] < -_LOWEST_PEAK:
-            return -np.log(np.multiply.reduce(inverse, axis=-2))
-        return -np.einsum("...ng,ng->...g", np.log(inverse), self._weights)
-
-
-class PoissonKernel(Kernel):
-    """The tuned path for counts.
-
-    A move δ from the mode changes f by ``(y - μ) δ - μ (expm1(δ) - δ)``, which keeps
-    its digits at any size of count. Under a random intercept all rows of a group move
-    alike, so their y and μ add up, and the pass over the nodes has no row axis.
-    """
-
-    def __init__(
-        self, response: Response, y: Floats, weights: Floats, *, intercept: bool
-    ) -> None:
-        super().__init__(response, y, weights, 1.0)
-        self._intercept, self._counts = intercept, y * weights
-        base = np.where(y > 0, y, 1)
-        self._log_base, self._base = np.log(base), base * weights
-        self._constant = np.sum((saturated_poisson(y) + (y - base)) * weights, axis=0)
-
-    def log_density(self, eta: Floats) -> Floats:
-        """Return Σ f over each group's rows."""
-        excess = np.minimum(eta - self._log_base, LARGEST_EXPONENT)
-        gain = np.einsum("...ng,ng->...g", excess, self._counts)
-        loss = np.einsum("...ng,ng->...g", np.expm1(excess, out=excess), self._base)
-        return gain - loss + self._constant
-
-    def derivatives(self, eta: Floats, order: int) -> list[Floats]:
-        """Return the first ``order`` derivatives of each row's f."""
-        second = np.exp(np.minimum(eta, LARGEST_EXPONENT))
-        second *= -self._weights
-        return [self._counts + second, second, second][:order]
-
-    def prepare(self, predictor: Floats) -> tuple[Floats, ...]:
-        """Return the coefficients of δ in z, and f, f' and f'' at the mode."""
-        first, second = self.derivatives(predictor[0], 2)
-        height, moves = self.log_density(predictor[0]), predictor[1:]
-        if self._intercept:
-            sums = first.sum(axis=0)[None], second.sum(axis=0)[None]
-            return moves[:, :1], height, *sums, first, second
-        return moves, height, first, second, first, second
-
-    def weigh(
-        self, basis: Floats, prepared: Any, log_factors: Floats, peak: Floats
-    ) -> tuple[Floats, Floats]:
-        """Return the masses, and their products with expm1(δ)."""
-        moves, height, first, second = prepared[:4]
-        delta = np.minimum(at_nodes(basis[:, 1:], moves), LARGEST_EXPONENT)
-        growth = np.expm1(delta)
-        log_factors += height + np.einsum("qng,ng->qg", delta, first)
-        log_factors += np.einsum("qng,ng->qg", growth - delta, second)
-        masses = np.exp(log_factors, out=log_factors)
-        return masses, np.multiply(growth, masses[:, None], out=growth)
-
-    def slope_sums(self, raw: Floats, masses: Floats, prepared: Any) -> Floats:
-        """Turn sums of mass * expm1(δ) into sums of mass * f'."""
-        first, second = prepared[4:]
-        return masses[:, None] * first + raw * second
-
-
-def make_kernel(
-    response: Response, y: Floats, weights: Floats, trials: Any, intercept: bool
-) -> Kernel:
-    """Return the fastest kernel that serves these responses."""
-    # A subclass may have changed the density, and equals no built-in family.
-    if response.family == Binomial() and np.all(trials == 1):
-        return LogisticKernel(response, y, weights)
-    if response.family == Poisson():
-        return PoissonKernel(response, y, weights, intercept=intercept)
-    return Kernel(response, y, weights, trials)
 
 
 def at_nodes(basis: Floats, coefficients: Floats) -> Floats:
     """Evaluate (m, ...) coefficients on a (q, m) basis, in one matrix product."""
     flat = basis @ coefficients.reshape(len(coefficients), -1)
     return flat.reshape(len(basis), *coefficients.shape[1:])
-
-
-def _one_plus_exp(values: Floats) -> Floats:
-    np.exp(values, out=values)
-    values += 1
-    return values

@@ -33,9 +33,9 @@ def block_information(
     curvatures = None
     normaliser = log_likelihood - log_determinant(nodes.peak.root)
     for basis, pairs, log_factors in nodes.chunks(normaliser):
-        eta = at_nodes(basis, nodes.predictor)
-        masses = np.exp(log_factors + kernel.log_density(eta))
-        first, second = kernel.derivatives(eta, 2)
+        masses, first, second = kernel.expand(
+            basis, nodes.predictor, nodes.prepared, log_factors
+        )
         second *= masses[:, None]
         curvatures = accumulate(curvatures, at_nodes(pairs.T, second))
 
@@ -43,6 +43,7 @@ def block_information(
         effects = (basis @ nodes.effects)[columns]
         _chain(block, first, rows, effects, scores[:regression])
         if size > regression:
+            eta = at_nodes(basis, nodes.predictor)
             own, mixed = kernel.spread_derivatives(eta, 1)
             scores[-1] = own.sum(axis=1)
             row = np.empty_like(scores)

@@ -29,7 +29,7 @@ _MAX_ITER = 200
 _LAST_STEP = 1e-6
 # An effect this large, left by a wild trial point, may be a worse start than 0:
 # Newton's method comes down an exponential only one unit at a time.
-_FAR_START = 8.0
+_FAR_START = 12.0
 _ROUNDING = 1e-14
 _SUFFICIENT_INCREASE = 0.1
 

@@ -51,6 +51,8 @@ class Nodes:
         self.predictor[0] = peak.eta
         self.predictor[1:] = block.random.spread(product(factor, peak.root))
         self._log_prior = -0.5 * product(transpose(self.effects), self.effects)
+        fit, reach = peak.height - self._log_prior[0, 0], float(rule.basis[-1, 1])
+        self.prepared = block.kernel.prepare(self.predictor, fit, reach)
 
     def chunks(self, reference: Floats) -> Iterator[tuple[Floats, Floats, Floats]]:
         """Yield the basis, the basis's outer products, and the log prior factors."""
@@ -80,8 +82,7 @@ class Nodes:
         return Expectations(log_likelihood, moments / total, slopes, spread)
 
     def _sums(self, reference: Floats) -> tuple[Floats, Floats, Floats | None]:
-        kernel = self.block.kernel
-        prepared = kernel.prepare(self.predictor)
+        kernel, prepared = self.block.kernel, self.prepared
         moments = slopes = spread = None
         for basis, pairs, log_factors in self.chunks(reference):
             masses, raw = kernel.weigh(basis, prepared, log_factors, reference)

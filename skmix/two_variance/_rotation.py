@@ -76,7 +76,8 @@ def rotate(
         directions, rest = _by_decomposition(columns, Z, structure)
     else:
         precisions = weights / noise.variances
-        total = np.einsum("i,ij,ij->j", precisions, columns, columns)
+        plain = np.all(precisions == 1)
+        total = np.array([(c if plain else c * precisions) @ c for c in columns.T])
         directions, rest = _by_groups(columns, indicator, precisions)
         if structure.covariance is not None:
             directions, null = _relate(directions, structure.covariance)
@@ -115,16 +116,21 @@ def _by_groups(
     shares, roots = precisions * entries, np.sqrt(precisions)
     sizes = np.bincount(Z.codes, shares * entries, Z.n_columns)
     seen = np.flatnonzero(sizes)
-    rows = np.empty((len(seen), columns.shape[1]))
+    rows, spread = (
+        np.empty((len(seen), columns.shape[1]), order="F"),
+        np.empty(len(roots)),
+    )
     plain = Z.entries is None and bool(np.all(precisions == 1))
+    inverse = np.divide(1, sizes, out=np.zeros(len(sizes)), where=sizes > 0)
     for column, row in zip(columns.T, rows.T, strict=True):
         weighted = column if plain else shares * column
-        means = np.asarray(np.bincount(Z.codes, weighted, Z.n_columns), dtype=float)
-        means[seen] /= sizes[seen]
-        row[:] = means[seen] * np.sqrt(sizes[seen])
-        column -= means[Z.codes] if plain else means[Z.codes] * entries
+        means = np.bincount(Z.codes, weighted, Z.n_columns) * inverse
+        means.take(seen, out=row, mode="clip")
+        means.take(Z.codes, out=spread, mode="clip")
+        column -= spread if plain else spread * entries
         if not plain:
             column *= roots
+    rows *= np.sqrt(sizes[seen, None])
     return Directions(rows, sizes[seen], seen), columns
 
 
@@ -206,8 +212,13 @@ def _merge(
 ) -> tuple[Floats, Floats, Floats]:
     """Sort by eigenvalue, and reduce the rows that share one to a triangle."""
     order, width = np.argsort(eigenvalues, kind="stable"), rows.shape[1]
-    rows, eigenvalues, counts = rows[order], eigenvalues[order], counts[order]
-    _, starts, lengths = np.unique(eigenvalues, return_index=True, return_counts=True)
+    rows, eigenvalues, counts = (
+        rows.T.take(order, 1).T,
+        eigenvalues[order],
+        counts[order],
+    )
+    starts = np.flatnonzero(np.diff(eigenvalues, prepend=-1))
+    lengths = np.diff(starts, append=len(rows))
     keep, long = np.ones(len(rows), dtype=bool), lengths > width
     for start, length in zip(starts[long], lengths[long], strict=True):
         run, head = slice(start, start + length), slice(start, start + width)
