@@ -14,12 +14,12 @@ for variable in ("RAYON_NUM_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS")
     os.environ[variable] = "1"
 
 
-def timed(function, budget=2.0):
+def timed(function, budget=6.0):
     """Return a result and the least time on one thread, which noise touches least."""
     times = []
     with threadpool_limits(1):
         result = function()
-        while len(times) < 3 or (sum(times) < budget and len(times) < 101):
+        while len(times) < 3 or (sum(times) < budget and len(times) < 301):
             start = time.perf_counter()
             result = function()
             times.append(time.perf_counter() - start)

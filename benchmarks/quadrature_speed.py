@@ -103,13 +103,13 @@ def time_lme4(work, n_points):
 
 def compare(work, n_points, glmm, lme4):
     model, seconds = timed(lambda: work.fit(n_points))
-    row = {"Workload": work.name, "Nodes": n_points, "skmix": f"{seconds * 1e3:.1f} ms"}
     peers = {}
     if glmm:
         peers["glmm"] = time_glmm(glmm, work, n_points)
     # It has no quadrature for slopes, and takes over ten minutes on 100,000 rows.
     if lme4 and not work.slopes and len(work.y) < 100_000:
         peers["lme4"] = time_lme4(work, n_points)
+    row = {"Workload": work.name, "Nodes": n_points, "skmix": f"{seconds * 1e3:.1f} ms"}
     for name, (log_likelihood, theirs) in peers.items():
         row[name] = f"{theirs / seconds:.1f}x"
         row[f"Log-likelihood above {name}"] = (

@@ -331,6 +331,10 @@ class MixedModel(BaseEstimator, ABC):
         for message, category in doubts.warnings:
             warn(message, category)
 
+    def _without_profile(self, request: Request) -> ConfidenceIntervals:
+        """Answer for a fit that is no maximum, as Wald's statuses say."""
+        return replace(self._normal_approximation().answer(request), method="rvm")
+
     def _normal_approximation(self) -> NormalApproximation:
         return NormalApproximation(
             self.param_names_,

@@ -11,6 +11,9 @@ from skmix._messages import listing
 from skmix._typing import Floats, Mask
 from skmix.exceptions import CollinearityWarning, SeparationWarning
 
+# Lavine and Hodges's M: a maximum less far below the best is a rival.
+RIVAL = 7.0
+
 
 @dataclass
 class Doubts:

@@ -16,6 +16,8 @@ _DISPERSION_STEP = 2e-3
 _STEP = 0.25
 _REACH = 9.0
 _LARGEST_BAND = 6
+# When |f'''| <= |f''|, a Newton step of this length gains a quarter of its promise.
+SELF_CONCORDANT_STEP = 1.5
 # Shortcuts that hold for a class's own density, and not for a subclass's.
 _SHORTCUTS = (
     "dispersion_derivatives",
@@ -61,8 +63,6 @@ class Family(ABC):
 
     has_dispersion: ClassVar[bool] = False
 
-    # A Newton step that moves no predictor further than this needs no check.
-    _safe_step: ClassVar[float] = 0.02
     # A dispersion of 0 is a distribution too, and may be the estimate.
     _dispersion_may_vanish: ClassVar[bool] = False
     # The responses are whole numbers, or whole numbers over their trials.
@@ -120,6 +120,10 @@ class Family(ABC):
 
         change = (8 * (terms(1) - terms(-1)) - terms(2) + terms(-2)) / (12 * step)
         return change[0], change[1], change[2]
+
+    def _safe_step(self) -> float:
+        """Return how far a Newton step may move a predictor, and surely ascend."""
+        return 0.02
 
     def _check(self, y: Floats, trials: Floats | None) -> None:
         """Refuse responses that the family cannot have."""

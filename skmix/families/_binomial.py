@@ -10,7 +10,7 @@ from sklearn.exceptions import DataConversionWarning
 from skmix._arguments import check_option
 from skmix._messages import warn
 from skmix._typing import Floats
-from skmix.families._base import Family, Triple, require
+from skmix.families._base import SELF_CONCORDANT_STEP, Family, Triple, require
 from skmix.families._links import LINKS
 from skmix.families._logistic_normal import averaged_log_odds
 from skmix.families._special import saturated_poisson
@@ -111,6 +111,9 @@ class Binomial(Family):
                 f"{trials[row]:g} is not. Check that the trials are y's denominators.",
                 DataConversionWarning,
             )
+
+    def _safe_step(self) -> float:
+        return SELF_CONCORDANT_STEP if self.link == "logit" else super()._safe_step()
 
     def _average_mean(self, eta: Floats, sd: Floats) -> Floats:
         if self.link == "logit":

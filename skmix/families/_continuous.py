@@ -24,7 +24,6 @@ class Gaussian(Family):
     """
 
     has_dispersion = True
-    _safe_step = np.inf
 
     def log_density(
         self, y: Floats, eta: Floats, trials: Any, dispersion: float
@@ -55,6 +54,9 @@ class Gaussian(Family):
     ) -> Floats:
         """Draw one response for each ``eta``."""
         return np.asarray(rng.normal(eta, np.sqrt(dispersion)))
+
+    def _safe_step(self) -> float:
+        return np.inf
 
     def _average_mean(self, eta: Floats, sd: Floats) -> Floats:
         return eta

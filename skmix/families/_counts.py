@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import betainc, betaincc, gammaincc
 
 from skmix._typing import Floats
-from skmix.families._base import Family, Triple, require
+from skmix.families._base import SELF_CONCORDANT_STEP, Family, Triple, require
 from skmix.families._special import (
     capped,
     saturated_poisson,
@@ -25,12 +25,12 @@ _LARGEST_MEAN = 1e18
 class LogLink(Family):
     """A family whose mean is exp(η)."""
 
-    # Each of these has |f'''| <= |f''|.
-    _safe_step = 1.0
-
     def mean(self, eta: Floats) -> Floats:
         """Return exp(eta)."""
         return np.exp(capped(eta))
+
+    def _safe_step(self) -> float:
+        return SELF_CONCORDANT_STEP
 
     def _average_mean(self, eta: Floats, sd: Floats) -> Floats:
         return self.mean(eta + sd**2 / 2)

@@ -4,7 +4,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from sklearn.exceptions import ConvergenceWarning
 
 from skmix import _arguments
 from skmix._estimator.base import Description
@@ -16,10 +15,11 @@ from skmix._estimator.regressor import FamilyRegressor
 from skmix._estimator.response import shows_effects
 from skmix._estimator.sample import Sample
 from skmix._estimator.scaling import Scaling
+from skmix._estimator.searched import SearchedModel
 from skmix._estimator.terms import Terms
 from skmix._summary import Table
 from skmix._typing import Floats, Ints
-from skmix.exceptions import GroupsWarning, SeparationWarning
+from skmix.exceptions import GroupsWarning
 from skmix.families import Family
 from skmix.intervals._bootstrap import Resampler
 from skmix.intervals._profile import Profile, profile_intervals
@@ -37,21 +37,19 @@ from skmix.mixture._scan import find_hills
 from skmix.mixture._state import State
 
 
-class MixtureBase(FamilyRegressor):
+class MixtureBase(SearchedModel, FamilyRegressor):
     """Fits a mixture, predicts from it, and reports on it."""
 
     algorithm: str
     max_components: int | None
     support: Any
     n_init: int
-    warm_start: bool
     _mixture: Mixture
 
     def _check_arguments(self) -> None:
         super()._check_arguments()
         _arguments.check_option(self.algorithm, "algorithm", list(ALGORITHMS))
         _arguments.check_integer(self.n_init, "n_init", 1)
-        _arguments.check_flag(self.warm_start, "warm_start")
         if self.max_components is not None:
             _arguments.check_integer(self.max_components, "max_components", 1)
 
@@ -67,13 +65,12 @@ class MixtureBase(FamilyRegressor):
         self._scanned = n_starts > 1 or settings.limit == 1
         self._algorithm, state = self.algorithm, self._state(sample)
 
-        self._no_maximum = diagnose(doubts, model, fit, settings)
+        no_maximum = diagnose(doubts, model, fit, settings)
         self._plateaus = np.full(len(doubts.names), np.inf)
-        if not self._no_maximum:
+        if not no_maximum:
             features = model.sorted_features(sample)
             self._plateaus = add_plateaus(doubts, state, features, settings)
-        self.separated_ = doubts.raised(SeparationWarning)
-        self.converged_ = not doubts.raised(ConvergenceWarning)
+        self._flag(doubts, family, no_maximum=no_maximum)
         self._publish_fit(fit, state)
         m, p = len(self.support_), sample.features.shape[1]
         self._publish(
@@ -110,12 +107,6 @@ class MixtureBase(FamilyRegressor):
         return Settings(
             self.algorithm, self.tol, self.max_iter, limit, only_finite, self.verbose
         )
-
-    def _can_start_warm(self, names: list[str], family: Family) -> bool:
-        if not (self.warm_start and getattr(self, "param_names_", None) == names):
-            return False
-        same_family = repr(self._model.response.family) == repr(family)
-        return same_family and not (self.separated_ or self._no_maximum)
 
     @np.errstate(all="ignore")
     def _publish_fit(self, fit: Fit, state: State) -> None:
@@ -213,7 +204,7 @@ class MixtureBase(FamilyRegressor):
     def _profile_intervals(self, request: Request) -> ConfidenceIntervals:
         profile = self._profile("Profiling")
         if self._no_maximum or not len(profile.maxima[0]):  # nothing to profile from
-            return replace(self._normal_approximation().answer(request), method="rvm")
+            return self._without_profile(request)
         endless = self._plateaus < request.depth
         profile = replace(profile, unbounded=self._unbounded | endless[:, None])
         if not (self._scanned or self.separated_):

@@ -3,7 +3,7 @@
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from skmix._estimator.doubts import Doubts, moved_by
+from skmix._estimator.doubts import RIVAL, Doubts, moved_by
 from skmix._typing import Floats
 from skmix.exceptions import (
     CollinearityWarning,
@@ -17,8 +17,6 @@ from skmix.mixture._scan import between_groups
 from skmix.mixture._starts import first_state
 from skmix.mixture._state import State
 
-# A maximum less far below the best is a rival.
-_RIVAL = 7.0
 # A profile that never falls further than this leaves a 99% interval unbounded.
 _SHALLOW = 3.32
 # Keeping classes of groups apart costs their entropy. Above this, that rules out a
@@ -60,7 +58,7 @@ def diagnose(doubts: Doubts, model: Model, fit: Fit, settings: Settings) -> bool
         doubts.warnings.append((message, SeparationWarning))
     elif flat.any() and fit.converged:
         _add_undetermined(doubts, flat, "other values fit equally well")
-    if len(fit.maxima) > 1 and (drop := fit.maxima[0][0] - fit.maxima[1][0]) < _RIVAL:
+    if len(fit.maxima) > 1 and (drop := fit.maxima[0][0] - fit.maxima[1][0]) < RIVAL:
         rival = zip(doubts.names, fit.maxima[1][1], strict=True)
         message = (
             f"The starts ended at {len(fit.maxima)} different maxima. The fit is the "

@@ -5,10 +5,8 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from sklearn.exceptions import ConvergenceWarning
 
 from skmix import _arguments
-from skmix._estimator.base import MixedModel
 from skmix._estimator.columns import Rows
 from skmix._estimator.doubts import Doubts, moved_by
 from skmix._estimator.effects import RandomEffects
@@ -16,11 +14,11 @@ from skmix._estimator.predictive import Predictor
 from skmix._estimator.response import shows_effects
 from skmix._estimator.sample import Sample
 from skmix._estimator.scaling import Scaling
+from skmix._estimator.searched import SearchedModel
 from skmix._estimator.terms import Terms
 from skmix._summary import Table
 from skmix._threads import single_threaded_blas
 from skmix._typing import Floats, Ints
-from skmix.exceptions import SeparationWarning
 from skmix.families import Family, Gaussian
 from skmix.intervals._bootstrap import Resampler
 from skmix.intervals._profile import Profile, profile_intervals
@@ -39,7 +37,7 @@ from skmix.quadrature._search import SETTLED, Settings
 from skmix.quadrature._surface import QuadratureSurface, directions
 
 
-class QuadratureMixedModel(MixedModel):
+class QuadratureMixedModel(SearchedModel):
     """A generalised linear mixed model with normal random effects."""
 
     random_slopes: Any
@@ -49,12 +47,11 @@ class QuadratureMixedModel(MixedModel):
     alpha: float
     optimizer: MarquardtLevenberg | None
     fit_intercept: bool
-    warm_start: bool
     _read_sample: Callable[..., Sample]
 
     def _check_arguments(self) -> None:
         super()._check_arguments()
-        for flag in ("random_intercept", "fit_intercept", "warm_start"):
+        for flag in ("random_intercept", "fit_intercept"):
             _arguments.check_flag(getattr(self, flag), flag)
         _arguments.check_option(
             self.covariance_type, "covariance_type", ["full", "diag"]
@@ -96,9 +93,8 @@ class QuadratureMixedModel(MixedModel):
         fit = fit_design(design, model.structure, settings, start, self.n_jobs)
         model = replace(model, kind=fit.structure.kind)
 
-        self._no_maximum = diagnose(doubts, model, design, fit, effect_names)
-        self.separated_ = doubts.raised(SeparationWarning)
-        self.converged_ = not doubts.raised(ConvergenceWarning)
+        no_maximum = diagnose(doubts, model, design, fit, effect_names)
+        self._flag(doubts, family, no_maximum=no_maximum)
         self._publish_fit(model, fit)
         variances = np.sum((design.random @ fit.factor) ** 2, axis=1)
         self._mean_variance = float(np.average(variances, weights=sample.weights))
@@ -137,12 +133,6 @@ class QuadratureMixedModel(MixedModel):
             identified=shows_effects(family, sample),
             alpha=float(self.alpha),
         )
-
-    def _can_start_warm(self, names: list[str], family: Family) -> bool:
-        if not (self.warm_start and getattr(self, "param_names_", None) == names):
-            return False
-        same_family = repr(self._model.response.family) == repr(family)
-        return same_family and not (self.separated_ or self._no_maximum)
 
     def _publish_fit(self, model: Model, fit: Fit) -> None:
         self._model, self._posterior = model, fit.posterior
@@ -193,8 +183,7 @@ class QuadratureMixedModel(MixedModel):
     def _profile_intervals(self, request: Request) -> ConfidenceIntervals:
         sample, model = self._training_sample("Profiling"), self._model
         if self._no_maximum:
-            # There is no maximum to profile from, and Wald's statuses say so.
-            return replace(self._normal_approximation().answer(request), method="rvm")
+            return self._without_profile(request)
         surface = QuadratureSurface(
             Likelihood(
                 model.design(sample),

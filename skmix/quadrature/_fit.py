@@ -4,11 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from skmix._estimator.glm import Regression, Separation
-from skmix._estimator.response import Response, certain_sides
+from skmix._estimator.glm import Separation
+from skmix._estimator.response import certain_sides
 from skmix._threads import thread_map
 from skmix._typing import Floats, Mask
-from skmix.families import Binomial
 from skmix.optimize._quasi_newton import FLAT, Search
 from skmix.quadrature._covariance import Parts, Structure
 from skmix.quadrature._design import Design
@@ -16,12 +15,8 @@ from skmix.quadrature._likelihood import Likelihood
 from skmix.quadrature._marquardt_search import MarquardtSearcher
 from skmix.quadrature._posterior import Posterior, find_posterior
 from skmix.quadrature._search import Searcher, Settings
+from skmix.quadrature._start import Guess
 
-# A unit normal effect flattens the population's logit curve by about this factor.
-_ATTENUATION = 1.16
-# With so few groups, a large dispersion and a large variance can be rival maxima, and
-# the search begins near each.
-_FEW_GROUPS = 100
 # The search sees a separated row at this margin, where it is certain...
 _INFINITE_MARGIN = 300.0
 # ...and the reported coefficients give it at least these log odds.
@@ -62,8 +57,9 @@ def fit_design(
     n_jobs: int | None,
 ) -> Fit:
     """Maximise the likelihood, from the GLM or from a better warm start."""
-    start, separation, dispersion = _regress(design)
-    searched, basis = design, np.eye(len(start))
+    guess = Guess.from_regression(design)
+    separation = guess.separation
+    searched, basis = design, np.eye(len(guess.coefficients))
     if separation is not None:
         searched, basis = _at_infinity(design, separation), separation.determined
         if separation.rows.all():
@@ -73,15 +69,11 @@ def fit_design(
         settings = replace(settings, max_iter=0, optimizer=None)
     if structure.kind == "none":
         settings = replace(settings, n_points=1)
-    starts = [_cold_start(design.response, structure, start, dispersion)]
-    rivals = []
-    if warm_start is not None:
+    starts, rivals = [guess.start(structure)], []
+    if warm_start is None:
+        rivals = guess.rivals(structure)
+    else:
         starts.append(warm_start)
-    elif design.response.size and len(design.group_weights) <= _FEW_GROUPS:
-        _, factor, spread = _cold_start(
-            design.response, structure, start, dispersion / 15
-        )
-        rivals = [(start, 3 * factor, spread)] if structure.kind != "none" else []
 
     searcher = Searcher if settings.optimizer is None else MarquardtSearcher
     with thread_map(n_jobs) as mapper:
@@ -119,38 +111,6 @@ def fit_design(
         converged=search.converged,
         separation=separation,
     )
-
-
-def _regress(design: Design) -> tuple[Floats, Separation | None, float]:
-    """Return the GLM's rough coefficients, any separation, and its dispersion."""
-    regression = Regression(
-        design.response,
-        design.fixed(),
-        design.offset,
-        design.y,
-        design.totals,
-        design.weights,
-        design.penalty,
-    )
-    start, separation = regression.start()
-    return start, separation, regression.best_dispersion(start)
-
-
-def _cold_start(
-    response: Response, structure: Structure, start: Floats, dispersion: float
-) -> Parts:
-    """Share the GLM's excess variation between the effects and the dispersion."""
-    dimension, sd = structure.dimension, 1.0
-    if structure.kind != "none":
-        dispersion /= 2
-        if isinstance(response.family, Binomial):
-            start = start * _ATTENUATION
-        else:
-            sd = 0.7
-    if response.may_vanish:  # 0 is stationary, and so no place to start
-        dispersion = max(dispersion, 1e-3 * response.unit**2)
-    factor = np.eye(dimension) * sd / np.sqrt(dimension)
-    return start, factor, response.spread(dispersion)
 
 
 def _sides(design: Design) -> Floats:

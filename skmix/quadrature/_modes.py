@@ -61,7 +61,7 @@ def find_peak(
     """Run Newton's method from ``modes``; return None if it fails."""
     random, kernel = block.random, block.kernel
     unit = kernel.response.unit
-    safe_step = kernel.response.family._safe_step * unit
+    safe_step = kernel.response.family._safe_step() * unit
     eta = _predictor(block, coefficients, factor, modes)
     if np.abs(product(factor, modes)).max() > _FAR_START:
         centre = block.fixed_predictor(coefficients)

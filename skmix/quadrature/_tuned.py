@@ -31,7 +31,6 @@ class LogisticKernel(Kernel):
         self._unweighted = bool(np.all(weights == present))
         self._fold = (1 - 2 * y) * present
         self._padding = None if present.all() else _PADDING * ~present
-        self._signed_weights = -self._fold * weights
         self._failures = (1 - y) * weights
 
     def log_density(self, eta: Floats) -> Floats:
@@ -79,7 +78,7 @@ class LogisticKernel(Kernel):
     def slope_sums(self, raw: Floats, masses: Floats, prepared: Any) -> Floats:
         """Turn sums of mass * probability into sums of mass * f'."""
         np.subtract(masses[:, None], raw, out=raw)
-        raw *= self._signed_weights
+        raw *= -self._fold * self._weights
         return raw
 
     def _log_probability(self, inverse: Floats) -> Floats:
