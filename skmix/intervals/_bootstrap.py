@@ -8,6 +8,7 @@ import numpy as np
 
 from skmix._arguments import read_generator
 from skmix._messages import warn
+from skmix._progress import progress
 from skmix._typing import Floats
 from skmix._workers import Workers
 from skmix.exceptions import IntervalWarning
@@ -34,14 +35,15 @@ def bootstrap(
     seeds = np.random.SeedSequence(entropy.tolist()).spawn(n_resamples)
     size = -(-n_resamples // _PROGRESS_REPORTS) if verbose else n_resamples
     refits: list[Floats | None] = []
-    with Workers(resampler, request.n_jobs) as workers:
+    with (
+        Workers(resampler, request.n_jobs) as workers,
+        progress("resample", n_resamples, verbose) as report,
+    ):
         while len(refits) < n_resamples:
             refits += workers.map(
                 operator.call, seeds[len(refits) : len(refits) + size]
             )
-            if verbose:
-                failed = sum(refit is None for refit in refits)
-                print(f"resample {len(refits)} of {n_resamples}  failed {failed}")
+            report(len(refits), f"failed {sum(refit is None for refit in refits)}")
     kept = [refit for refit in refits if refit is not None]
     n_failed = n_resamples - len(kept)
     if n_failed:

@@ -140,3 +140,11 @@ def test_the_bootstrap_gives_a_fraction_of_a_row_its_share(name):
     )
     expected = model.conf_int(method="wald", **options)
     assert np.diff(found) / np.diff(expected) == pytest.approx(1, abs=0.35)
+
+
+def test_a_terminal_gets_a_progress_bar(monkeypatch, capsys):
+    subject = SUBJECTS["linear"]
+    model = subject.make().fit(subject.X, subject.y).set_params(verbose=1)
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
+    model.conf_int(method="bootstrap", n_resamples=20)
+    assert "20/20" in capsys.readouterr().err

@@ -244,3 +244,10 @@ def test_n_jobs_changes_nothing(subject):
     assert_array_equal(one.conf_int(), two.conf_int())
     options = {"method": "bootstrap", "n_resamples": 12, "random_state": 0}
     assert_array_equal(one.conf_int(**options), two.conf_int(**options))
+
+
+@pytest.mark.parametrize("n_rows", [1_000, 10_000])
+def test_more_rows_raise_no_false_warning(subject, n_rows):
+    X = subject.X.sample(n_rows, replace=True, random_state=0)
+    X["g"] = np.arange(n_rows) // 5
+    assert subject.make().fit(X, subject.fitted.simulate(X, random_state=0)).converged_

@@ -18,6 +18,7 @@ from skmix.datasets import load_overdispersed, make_logistic_mixture, make_neyma
 from skmix.exceptions import (
     CollinearityWarning,
     GroupsWarning,
+    IntervalWarning,
     MultipleMaximaWarning,
     SeparationWarning,
 )
@@ -446,3 +447,21 @@ def test_too_few_repeats_for_a_dispersion_warn():
     X, y = family_data("gaussian", n_groups=40, sizes=(1, 2))
     with pytest.warns(GroupsWarning, match="Only 2 rows repeat"):
         mixture("gaussian").fit(X[["g"]] % 38, y)
+
+
+def test_profiling_reports_a_maximum_that_one_start_missed():
+    rng, g = np.random.default_rng(0), np.repeat(np.arange(25), 4)
+    X = pd.DataFrame({"g": g, "arm": g % 2})
+    y = rng.poisson(np.exp(3 + rng.normal(size=25)[g] + 0.5 * X.arm))
+    model = mixture("poisson").fit(X, y)
+    with pytest.warns(IntervalWarning, match="above the fit.*arm = 1.0"):
+        low, high = model.conf_int()["arm"]
+    assert model.params_[0] < low < 1 < high
+
+
+def test_matched_pairs_give_the_conditional_estimate():
+    y = np.repeat([[0, 0], [0, 1], [1, 0], [1, 1]], [42, 8, 18, 32], axis=0).ravel()
+    X = pd.DataFrame({"g": np.arange(200) // 2, "treated": 1 - np.arange(200) % 2})
+    model = mixture("logit", trials_column=None, n_init=5).fit(X, y)
+    assert_allclose(model.params_, np.log(18 / 8), atol=1e-5)
+    assert_allclose(model.standard_errors_, np.sqrt(1 / 18 + 1 / 8), atol=1e-4)

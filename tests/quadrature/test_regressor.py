@@ -9,7 +9,7 @@ from scipy.special import logsumexp
 from sklearn.exceptions import ConvergenceWarning, DataConversionWarning
 from sklearn.linear_model import PoissonRegressor
 
-from skmix import AGHQMixedRegressor, TwoVarianceLMM
+from skmix import AGHQMixedRegressor, MarquardtLevenberg, TwoVarianceLMM
 from skmix.datasets import load_cbpp, load_epilepsy, load_overdispersed, load_sleepstudy
 from skmix.exceptions import GroupsWarning, SeparationWarning
 from skmix.families import Binomial
@@ -373,3 +373,13 @@ def test_a_gamma_dispersion_ends_at_the_lognormal():
         ["bound", "found"]
     ]
     assert np.isfinite(model.predict_interval(x, kind="observation")).all()
+
+
+@pytest.mark.parametrize("name", ["negative_binomial", "gamma", "gaussian"])
+def test_warm_starts_and_the_other_optimizer_reach_the_same_fit(name):
+    X, y = family_data(name)
+    cold = regressor(name, n_quadrature_points=7).fit(X, y)
+    warm = regressor(name, n_quadrature_points=7, warm_start=True).fit(X[:150], y[:150])
+    assert_same_fit(warm.fit(X, y), cold)
+    assert warm.fit(X, y).n_iter_ < cold.n_iter_ / 2
+    assert_same_fit(warm.set_params(optimizer=MarquardtLevenberg()).fit(X, y), cold)
