@@ -12,8 +12,11 @@ from skmix.quadrature._kernels import Kernel
 from skmix.quadrature._patterns import find_representatives
 from skmix.quadrature._tuned import make_kernel
 
-# Rows in a block: enough to hide NumPy's cost per call.
-_BLOCK_ROWS = 12_000
+# Rows in a block: enough to hide NumPy's cost per call. Threads hand over the GIL at
+# each call, so large data get larger blocks, while there remain this many. The size
+# sets the order of sums, and so must not depend on the number of threads.
+_BLOCK_ROWS = (12_000, 48_000)
+_MANY_BLOCKS = 20
 # Rows of padding that cost about as much as the calls for one more block, at d = 1.
 _PADDING_ROWS = 2_000
 
@@ -66,9 +69,9 @@ def arrange(design: Design) -> tuple[list[Block], Ints]:
 
 def _partition(sizes: Ints, dimension: int) -> Iterator[slice]:
     """Cut descending group sizes into runs that are neither too big nor too ragged."""
-    start = 0
+    start, n_rows = 0, np.clip(sizes.sum() // _MANY_BLOCKS, *_BLOCK_ROWS)
     while start < len(sizes):
-        candidates = sizes[start : start + max(_BLOCK_ROWS // sizes[start], 1)]
+        candidates = sizes[start : start + max(n_rows // sizes[start], 1)]
         padding = np.cumsum(sizes[start] - candidates)
         stop = start + np.count_nonzero(padding <= _PADDING_ROWS / dimension**2)
         yield slice(start, stop)

@@ -24,8 +24,11 @@ from skmix.quadrature._modes import Peak
 from skmix.quadrature._rule import Rule
 from skmix.quadrature._stacked import log_determinant, product, transpose
 
-# Rows times nodes in a chunk: what a core's L2 cache holds with room to spare.
-_CHUNK_VALUES = 72_000
+# Rows times nodes in a chunk: what a core's L2 cache holds with room to spare. Each
+# chunk also costs a pass over the rows, so a large block takes a few nodes at a time,
+# up to the second figure.
+_CHUNK_VALUES, _MOST_VALUES = 72_000, 288_000
+_FEW_NODES = 6
 # Only a rule without a central node can miss the peak by so much.
 _SMALLEST_TOTAL = 1e-20
 
@@ -57,7 +60,9 @@ class Nodes:
     def chunks(self, reference: Floats) -> Iterator[tuple[Floats, Floats, Floats]]:
         """Yield the basis, the basis's outer products, and the log prior factors."""
         n_nodes, width = self.rule.basis.shape
-        size = max(_CHUNK_VALUES // max(self.peak.eta.size, width**2), 1)
+        per_node = max(self.peak.eta.size, width**2)
+        few = min(_FEW_NODES, _MOST_VALUES // per_node)
+        size = max(_CHUNK_VALUES // per_node, few, 1)
         size = -(-n_nodes // -(-n_nodes // size))  # chunks of equal size
         coefficients = self._log_prior.reshape(width**2, -1).copy()
         coefficients[0] -= reference

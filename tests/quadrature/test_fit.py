@@ -132,6 +132,17 @@ def test_memory_is_linear_with_one_huge_group_among_pairs():
     assert peak < 600 * len(g)
 
 
+def test_the_larger_blocks_of_large_data_change_only_rounding(monkeypatch):
+    X, y = binary_data(n_groups=60_000, sizes=(3, 9), sd=(1.2, 0))
+    large = logistic().fit(X, y)
+    monkeypatch.setattr("skmix.quadrature._blocks._BLOCK_ROWS", (3_000, 3_000))
+    small = logistic().fit(X, y)
+    assert len(y) > 300_000
+    assert_allclose(large.params_, small.params_, rtol=1e-8)
+    assert_allclose(large.standard_errors_, small.standard_errors_, rtol=1e-6)
+    assert_allclose(large.random_effects_, small.random_effects_, atol=1e-8)
+
+
 def test_threads_change_nothing():
     X, y = binary_data(n_groups=6000)
     one, two = (logistic(n_jobs=n_jobs).fit(X, y) for n_jobs in (None, 2))
