@@ -73,18 +73,21 @@ def whiten(
     """
     shares = weights / weights.sum()
     center = shares @ features if intercept else np.zeros(features.shape[1])
-    centered = _centered(features, center, intercept)
-    penalty = np.full(centered.shape[1], ridge / weights.sum())
+    penalty = np.full(intercept + len(center), ridge / weights.sum())
     penalty[: int(intercept)] = 0
     floor = _ROUNDING * np.abs(np.r_[[0.0] * intercept, center])
 
+    gram = np.diag(penalty)
     with np.errstate(over="ignore", invalid="ignore"):
-        gram = weighted_gram(centered, shares) + np.diag(penalty)
+        for rows in row_chunks(len(features), len(gram)):
+            chunk = _centered(features[rows], center, intercept)
+            gram += weighted_gram(chunk, shares[rows])
     if not np.isfinite(gram).all():
         raise ValueError("X holds values whose squares overflow. Rescale its columns.")
     factor = _cholesky_if_accurate(gram, floor)
     kept = np.ones(len(gram), dtype=bool)
     if factor is None:
+        centered = _centered(features, center, intercept)
         root = np.vstack([triangular_factor(centered, shares), np.diag(penalty**0.5)])
         factor, kept = _drop_aliased(root, floor)
     transform = np.zeros((len(gram), len(factor)))

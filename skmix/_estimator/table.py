@@ -10,6 +10,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_array, validate_data
 
 from skmix._estimator.groups import is_missing, read_labels
+from skmix._linalg import row_chunks
 from skmix._typing import Floats, Labels
 
 _NOT_NUMBERS = (nw.String, nw.Categorical, nw.Enum, nw.Date, nw.Datetime, nw.Duration)
@@ -42,10 +43,11 @@ class Table:
     def numbers(self, positions: Sequence[int]) -> Floats:
         """Return a finite copy of some columns, shape ``(n_rows, len(positions))``."""
         data = self._data
+        values = np.empty((self.n_rows, len(positions)), order="F")
         if isinstance(data, np.ndarray) and data.dtype.kind in "biuf":
-            values = data[:, list(positions)].astype(np.float64, copy=False)
+            for rows in row_chunks(*values.shape):
+                values[rows] = data[rows, list(positions)]
         else:
-            values = np.empty((self.n_rows, len(positions)), order="F")
             for column, position in enumerate(positions):
                 values[:, column] = self._as_numbers(position)
         finite = np.isfinite(values)
