@@ -14,16 +14,23 @@ for variable in ("RAYON_NUM_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS")
     os.environ[variable] = "1"
 
 
-def timed(function, budget=6.0):
-    """Return a result and the least time on one thread, which noise touches least."""
-    times = []
+def timed(*functions, budget=12.0, summary=min):
+    """Return each function's result and time, with BLAS on one thread.
+
+    The functions take at least five turns each, so that a slow spell of the machine
+    falls on all of them. Noise touches the least time least.
+    """
+    results, times = [None] * len(functions), [[] for _ in functions]
+    turns, end = 0, time.perf_counter() + budget
     with threadpool_limits(1):
-        result = function()
-        while len(times) < 3 or (sum(times) < budget and len(times) < 301):
-            start = time.perf_counter()
-            result = function()
-            times.append(time.perf_counter() - start)
-    return result, min(times)
+        while turns < 5 or time.perf_counter() < end:
+            for k, function in enumerate(functions):
+                turn_ends = time.perf_counter() + 0.25
+                while (start := time.perf_counter()) < turn_ends:
+                    results[k] = function()
+                    times[k].append(time.perf_counter() - start)
+            turns += 1
+    return list(zip(results, map(summary, times), strict=True))
 
 
 def print_table(title, rows):

@@ -1,18 +1,16 @@
 """Time and memory as the rows grow: 10 features, in shuffled groups of about 5."""
 
-import time
 import tracemalloc
+from functools import partial
 
 import numpy as np
 from scipy.special import expit
 from sklearn.base import clone
-from threadpoolctl import threadpool_limits
 
-from benchmarks._common import print_table
+from benchmarks._common import print_table, timed
 from skmix import AGHQLogisticMixedModel, AGHQMixedRegressor, TwoVarianceLMM
 
 SIZES = (200_000, 2_000_000, 10_000_000)
-N_RUNS = 5
 
 
 def simulate(n_rows):
@@ -24,23 +22,40 @@ def simulate(n_rows):
     return X, (rng.random(n_rows) < expit(eta)) * 1, eta + rng.normal(size=n_rows)
 
 
-def seconds(models, X, y):
-    """Return each model's median time; they take turns, to share the noise."""
-    times = np.empty((N_RUNS, len(models)))
-    for run, k in np.ndindex(times.shape):
-        start = time.perf_counter()
-        models[k].fit(X, y)
-        times[run, k] = time.perf_counter() - start
-    return np.median(times, axis=0)
+def seconds(fits):
+    """Return median times: the least would favour short fits over long ones."""
+    times = [time for _, time in timed(*fits.values(), summary=np.median)]
+    return dict(zip(fits, times, strict=True))
 
 
-def peak(model, X, y):
-    """Return the most memory that a fit allocates at one time, over X's size."""
+def peak(fit):
+    """Return the most memory that a fit allocates at one time."""
     tracemalloc.start()
-    model.fit(X, y)
+    fit()
     most = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    return most / X.nbytes
+    return most
+
+
+def fit(model, n_jobs, X, y):
+    clone(model).set_params(group_column=0, n_jobs=n_jobs).fit(X, y)
+
+
+def growth(name, model, data, workers):
+    fits = {(len(y), n): partial(fit, model, n, X, y) for X, y in data for n in workers}
+    times = seconds(fits)
+    for X, y in data:
+        alone = times[len(y), 1]
+        row = {
+            "Model": name,
+            "Rows": f"{len(y):,}",
+            "Time": f"{alone:.2f} s",
+            "Growth": f"{alone / times[SIZES[0], 1]:.1f}x",
+            "Peak memory over X": f"{peak(fits[len(y), 1]) / X.nbytes:.2f}",
+        }
+        if 2 in workers:
+            row["Gain from n_jobs=2"] = f"{alone / times[len(y), 2]:.2f}x"
+        yield row
 
 
 def costly_models(n_rows=1_000_000):
@@ -54,36 +69,23 @@ def costly_models(n_rows=1_000_000):
         ("logistic with a slope", AGHQLogisticMixedModel(random_slopes=[1]), outcomes),
         ("negative binomial", AGHQMixedRegressor(family="negative_binomial"), counts),
     ]:
-        model.set_params(group_column=0, n_quadrature_points=7)
-        alone, both = seconds([model, clone(model).set_params(n_jobs=2)], X, y)
+        model.set_params(n_quadrature_points=7)
+        fits = {n_jobs: partial(fit, model, n_jobs, X, y) for n_jobs in (1, 2)}
+        alone, both = seconds(fits).values()
         gain = f"{alone / both:.2f}x"
         yield {"Model": name, "Time": f"{alone:.1f} s", "Gain from n_jobs=2": gain}
 
 
 def main():
-    rows, first = [], {}
-    for n_rows in SIZES:
-        X, outcomes, response = simulate(n_rows)
-        logistic = [AGHQLogisticMixedModel(group_column=0, n_jobs=n) for n in (1, 2)]
-        for name, models, y in [
-            ("logistic", logistic, outcomes),
-            ("linear", [TwoVarianceLMM(group_column=0)], response),
-        ]:
-            alone, *threaded = seconds(models, X, y)
-            row = {
-                "Model": name,
-                "Rows": f"{n_rows:,}",
-                "Time": f"{alone:.2f} s",
-                "Growth": f"{alone / first.setdefault(name, alone):.1f}x",
-                "Peak memory over X": f"{peak(models[0], X, y):.2f}",
-            }
-            if threaded:
-                row["Gain from n_jobs=2"] = f"{alone / threaded[0]:.2f}x"
-            rows.append(row)
-    print_table("Large data", sorted(rows, key=lambda row: row["Model"], reverse=True))
+    data = [simulate(n_rows) for n_rows in SIZES]
+    binary, continuous = [(X, y) for X, y, _ in data], [(X, y) for X, _, y in data]
+    rows = [
+        *growth("logistic", AGHQLogisticMixedModel(), binary, (1, 2)),
+        *growth("linear", TwoVarianceLMM(), continuous, (1,)),
+    ]
+    print_table("Large data", rows)
     print_table("1,000,000 rows at 7 nodes", list(costly_models()))
 
 
 if __name__ == "__main__":
-    with threadpool_limits(1):
-        main()
+    main()

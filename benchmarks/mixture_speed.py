@@ -3,6 +3,7 @@
 import tempfile
 import time
 import tracemalloc
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -78,7 +79,7 @@ def growth():
         model = SemiparametricMixtureRegressor(
             family="binomial", group_column=0, trials_column=1, n_init=1
         )
-        seconds = timed(lambda: model.fit(X, y), 0)[1]  # noqa: B023
+        [(_, seconds)] = timed(partial(model.fit, X, y), budget=0)
         tracemalloc.start()
         model.fit(X, y)
         peak = tracemalloc.get_traced_memory()[1]

@@ -55,7 +55,7 @@ def log_likelihood(theta, W, Z, y):
 def main():
     data = simulate()
     start = np.r_[[0] * 4, [9, 0, 0, 7, 0, 0], [1, 0, 1, 0, 0, 1], [1, 1.5]]
-    evaluation = timed(lambda: log_likelihood(start, *data))[1]
+    [(_, evaluation)] = timed(lambda: log_likelihood(start, *data), budget=0)
     rows, results, seconds = [], [], []
     for n_jobs in (1, 2):
         began = time.perf_counter()

@@ -77,14 +77,16 @@ def workloads():
     yield Workload("100,000 rows", *uneven_groups(), 11)
 
 
-def time_glmm(glmm, work, n_points, family="binomial"):
+def glmm_fit(glmm, work, n_points, family="binomial"):
+    """Return a function that fits with glmm and gives the log-likelihood."""
     data = {name: column.to_numpy() for name, column in work.frame.items()}
     data[work.X.columns[0]] = pd.Categorical(work.X.iloc[:, 0].astype(str))
-    with warnings.catch_warnings(action="ignore"):
-        fit, seconds = timed(
-            lambda: glmm.fit(data, work.formula, family, nagq=n_points)
-        )
-    return fit.loglik, seconds
+
+    def fit():
+        with warnings.catch_warnings(action="ignore"):
+            return glmm.fit(data, work.formula, family, nagq=n_points).loglik
+
+    return fit
 
 
 def time_lme4(work, n_points):
@@ -102,10 +104,9 @@ def time_lme4(work, n_points):
 
 
 def compare(work, n_points, glmm, lme4):
-    model, seconds = timed(lambda: work.fit(n_points))
-    peers = {}
-    if glmm:
-        peers["glmm"] = time_glmm(glmm, work, n_points)
+    others = {"glmm": glmm_fit(glmm, work, n_points)} if glmm else {}
+    (model, seconds), *theirs = timed(lambda: work.fit(n_points), *others.values())
+    peers = dict(zip(others, theirs, strict=True))
     # It has no quadrature for slopes, and takes over ten minutes on 100,000 rows.
     if lme4 and not work.slopes and len(work.y) < 100_000:
         peers["lme4"] = time_lme4(work, n_points)
@@ -119,7 +120,7 @@ def compare(work, n_points, glmm, lme4):
 
 
 def automatic(work):
-    model, seconds = timed(lambda: work.fit("auto"))
+    [(model, seconds)] = timed(lambda: work.fit("auto"), budget=6)
     return {
         "Workload": work.name,
         "Nodes chosen": model.n_quadrature_points_,
@@ -128,16 +129,16 @@ def automatic(work):
 
 
 def profiling(work, n_points):
-    model, seconds = timed(lambda: work.fit(n_points))
-    ratio = timed(model.conf_int)[1] / seconds
-    return {"Nodes": n_points, "Time over one fit's": f"{ratio:.1f}x"}
+    (_, fit), (_, ends) = timed(lambda: work.fit(n_points), work.fit(n_points).conf_int)
+    return {"Nodes": n_points, "Time over one fit's": f"{ends / fit:.1f}x"}
 
 
 def counts(glmm):
     work = Workload("Poisson, 100,000 rows", *uneven_groups(counts=True), 11)
     model = AGHQMixedRegressor(group_column=0, n_quadrature_points=11)
-    seconds = timed(lambda: model.fit(work.X, work.y))[1]
-    log_likelihood, theirs = time_glmm(glmm, work, 11, "poisson")
+    (_, seconds), (log_likelihood, theirs) = timed(
+        lambda: model.fit(work.X, work.y), glmm_fit(glmm, work, 11, "poisson")
+    )
     return {
         "Workload": work.name,
         "Nodes": 11,

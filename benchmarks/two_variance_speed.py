@@ -2,6 +2,7 @@
 
 import tempfile
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -43,11 +44,14 @@ def row(workload, peer, ours, theirs):
 def grouped():
     X, y = many_groups()
     name, formula = "100,000 groups", f"y ~ {' + '.join(X.columns[1:])} + (1 | group)"
-    ours = timed(lambda: TwoVarianceLMM(group_column="group").fit(X, y))
+    fits = [lambda: TwoVarianceLMM(group_column="group").fit(X, y)]
     if glmm := python_peer("glmm"):
         data = {column: X[column].to_numpy() for column in X} | {"y": y}
         data["group"] = pd.Categorical(X.group.astype(str))
-        yield row(name, "glmm", ours, timed(lambda: glmm.fit(data, formula).loglik))
+        fits.append(lambda: glmm.fit(data, formula).loglik)
+    ours, *theirs = timed(*fits)
+    if glmm:
+        yield row(name, "glmm", ours, *theirs)
     if r_peer("lme4"):
         with tempfile.TemporaryDirectory() as folder:
             path = Path(folder) / "data.csv"
@@ -76,8 +80,8 @@ def related(n=2000):
             lmm.fit(verbose=False)
             return lmm.lml()
 
-        ours = timed(lambda: model.fit(x, y, np.arange(n)), 8)
-        yield row("2000 by 2000 kinship", "glimix-core", ours, timed(peer, 8))
+        both = timed(lambda: model.fit(x, y, np.arange(n)), peer)
+        yield row("2000 by 2000 kinship", "glimix-core", *both)
 
 
 def surfaces():
@@ -97,10 +101,8 @@ def surfaces():
         ("HMO posterior", bayes, (1e3, 1e3)),
     ]:
         for bounds in ("monotone", "tight"):
-            options = {"bounds": bounds, "start_box": box}
-            surface, seconds = timed(
-                lambda m=model, o=options: m.likelihood_surface(**o)
-            )
+            explore = partial(model.likelihood_surface, bounds=bounds, start_box=box)
+            [(surface, seconds)] = timed(explore, budget=3)
             yield {
                 "Surface": name,
                 "Bounds": bounds,
