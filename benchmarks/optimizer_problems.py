@@ -93,7 +93,7 @@ def main():
         cases, rng = list(mgh_cases(path)), np.random.default_rng(0)
         rows.append(compare("of Moré, Garbow and Hillstrom", cases, methods))
         rescaled = [case.rescaled(rng) for case in cases]
-        rows.append(compare("the same, in other units", rescaled, methods))
+        rows.append(compare("of these, in other units", rescaled, methods))
     if path := reference_file("nist.json"):
         rows.append(compare("NIST runs", list(nist_cases(path)), methods))
     print_table("Solved / false successes / median evaluations", rows)
