@@ -30,6 +30,9 @@ _FAMILIES: dict[str, Family] = {
 _ROUNDING = 1e-12
 # Much below this dispersion, rounding would blur a group's posterior.
 _FLOOR = 1e-7
+# A spread above this is not worth testing against 0.
+_SMALL_SPREAD = 0.1
+_LEAST_START = 1e-3
 _FAR = 60.0
 _CERTAIN = 1e-9
 
@@ -133,6 +136,15 @@ class Response:
         """Return the s of a given φ."""
         values = np.full(self.size, dispersion) / self.unit**2
         return np.sqrt(values) if self.may_vanish else np.log(values)
+
+    def starting_spread(self, dispersion: float) -> Floats:
+        """Return the s of a given φ, kept off 0, which is stationary where allowed."""
+        least = _LEAST_START * self.unit**2 if self.may_vanish else 0.0
+        return self.spread(max(dispersion, least))
+
+    def near_boundary(self, vector: Floats) -> bool:
+        """Tell whether the spread that ends a vector is worth trying at exactly 0."""
+        return self.may_vanish and bool(0 < abs(vector[-1]) < _SMALL_SPREAD)
 
 
 def has_identity_link(family: Family) -> bool:

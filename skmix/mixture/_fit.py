@@ -64,10 +64,8 @@ def fit_sample(
     if separation is not None:
         return _separated(model, sample, separation, settings, n_starts or 1, n_jobs)
     design = model.design(sample)
-    dispersion = max(regression.best_dispersion(coefficients), _least_dispersion(model))
-    first = np.r_[
-        coefficients[int(model.scaling.intercept) :], model.response.spread(dispersion)
-    ]
+    spread = model.response.starting_spread(regression.best_dispersion(coefficients))
+    first = np.r_[coefficients[int(model.scaling.intercept) :], spread]
     starts: list[Floats | State] = []
     if warm is not None:
         state = model.state(design, warm)
@@ -86,11 +84,6 @@ def fit_sample(
             hills = find_hills(model, state, model.sorted_features(sample), settings)
             outcomes += workers.map(_search, hills)
     return _summarise(model, design, outcomes)
-
-
-def _least_dispersion(model: Model) -> float:
-    """Keep a start off 0, which is stationary where it is allowed."""
-    return 1e-3 if model.response.may_vanish else 0.0
 
 
 @np.errstate(all="ignore")

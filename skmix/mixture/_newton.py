@@ -22,7 +22,6 @@ _REACH = 1.0
 # Eigenvalues of the information, scaled to a unit diagonal, below this count as 0.
 _FLAT = 1e-10
 _SADDLE = -1e-6
-_SMALL_SPREAD = 0.1
 
 
 @dataclass(frozen=True)
@@ -113,7 +112,7 @@ def maximize(state: State, tol: float, *, slopes: bool = True) -> State:
 
 def settle(state: State) -> State:
     """Move to a dispersion of exactly 0, if that is allowed and costs nothing."""
-    if state.design.response.may_vanish and 0 < abs(state.b[-1]) < _SMALL_SPREAD:
+    if state.design.response.near_boundary(state.b):
         edge = state.at(np.append(state.b[:-1], 0))
         if edge.value >= state.value - state.noise:
             return edge

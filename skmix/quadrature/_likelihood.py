@@ -34,8 +34,6 @@ _LOUIS_TOLERANCE = 3e-4
 # guess it may use no more nodes than the second figure.
 _LOUIS_POINTS = 3
 _ROUGH_NODES = 400
-# A spread above this is not worth testing against 0.
-_SMALL_SPREAD = 0.1
 
 _Result = TypeVar("_Result")
 
@@ -211,7 +209,7 @@ class Likelihood:
         eigenvector.
         """
         coefficients, factor, spread = self.split(point.x)
-        if self.response.may_vanish and 0 < abs(spread[0]) < _SMALL_SPREAD:
+        if self.response.near_boundary(spread):
             point = self._if_as_good(point, coefficients, factor, 0 * spread) or point
             spread = self.split(point.x)[2]
         for neighbour in self.structure.singular_neighbours(factor):

@@ -71,10 +71,8 @@ class Guess:
         response, coefficients = self.design.response, self.coefficients
         if isinstance(response.family, Binomial):
             coefficients = coefficients * np.sqrt(1 + _FLATTENING * sd**2)
-        if response.may_vanish:  # 0 is stationary, and so no place to start
-            dispersion = max(dispersion, 1e-3 * response.unit**2)
         factor = np.eye(structure.dimension) * sd / np.sqrt(structure.dimension)
-        return coefficients, factor, response.spread(dispersion)
+        return coefficients, factor, response.starting_spread(dispersion)
 
 
 @np.errstate(all="ignore")
