@@ -139,11 +139,9 @@ def _check_comparable(small: Terms, large: Terms) -> None:
 
 def _fixed_nested(smaller: MixedModel, larger: MixedModel) -> bool:
     """Compare the columns' spans if the rows are at hand, and else their marks."""
-    small, large, rows = (
-        smaller._terms,
-        larger._terms,
-        (smaller._sample, larger._sample),
-    )
+    small = smaller._terms
+    large = larger._terms
+    rows = (smaller._sample, larger._sample)
     marked = among(small.fixed, large.fixed) and same(small.offset, large.offset)
     if marked or rows[0] is None or rows[1] is None:
         return marked

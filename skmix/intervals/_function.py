@@ -34,10 +34,8 @@ class _Penalised(Surface):
 
     def __init__(self, base: Surface, tie: Surface, sign: float, goal: Goal) -> None:
         self.base, self.tie, self.smooth = base, tie, base.smooth
-        self.lower, self.upper = (
-            np.r_[base.lower, -_ENDLESS],
-            np.r_[base.upper, _ENDLESS],
-        )
+        self.lower = np.r_[base.lower, -_ENDLESS]
+        self.upper = np.r_[base.upper, _ENDLESS]
         self.stiffness = 0.0  # 2c / ε²
         self.pole: Floats | None = None  # an admissible point where f is infinite
         self._sign, self._goal = sign, goal

@@ -70,10 +70,8 @@ def profile_intervals(
     for _ in range(_MAX_RESTARTS):
         with single_threaded_blas():
             searches = _prepare(profile, request)
-        best, ends = (
-            searches.starts[0].x,
-            _find_all(searches, tasks, names, request, verbose),
-        )
+        best = searches.starts[0].x
+        ends = _find_all(searches, tasks, names, request, verbose)
         with np.errstate(all="ignore"):
             rise = max(rise, profile.surface.fork().value(fit) - searches.goal.best)
             above = [end.x for end in ends if end.status == "higher"]

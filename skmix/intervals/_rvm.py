@@ -241,10 +241,8 @@ class EndSearch:
         """Search along a jump that is oblique, in coordinates that make it a bound."""
         shares = np.abs(normal * units)
         shares[self._index] = 0
-        pivot, chart = (
-            int(shares.argmax()),
-            Chart(self._surface, shares.argmax(), normal),
-        )
+        pivot = int(shares.argmax())
+        chart = Chart(self._surface, shares.argmax(), normal)
         start = chart.from_base(self._surface.expand(*trial))
         if not (self._slides and start.finite):
             return self._give_up()

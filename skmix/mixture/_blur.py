@@ -21,11 +21,9 @@ _TAIL_SD = 2.0
 
 def blur(state: State) -> tuple[Floats, Floats]:
     """Return a finite place for each point, and a variance around it."""
-    design, places, finite = (
-        state.design,
-        state.support.copy(),
-        np.isfinite(state.support),
-    )
+    design = state.design
+    places = state.support.copy()
+    finite = np.isfinite(state.support)
     if design.domain.points is not None:
         return places, np.zeros(len(places))
     first, second = state.components.slopes(np.where(finite, places, 0)[:, None])

@@ -128,11 +128,9 @@ def mergers(state: State) -> tuple[Floats, Floats, Floats]:
 
 def merge(state: State, pairs: np.ndarray, points: Floats, logs: Floats) -> State:
     """Put one point for each of some disjoint pairs, named by their left points."""
-    support, weights, rows = (
-        state.support.copy(),
-        state.weights.copy(),
-        state.logs.copy(),
-    )
+    support = state.support.copy()
+    weights = state.weights.copy()
+    rows = state.logs.copy()
     support[pairs], rows[pairs] = points[pairs], logs[pairs]
     weights[pairs] += weights[pairs + 1]
     weights[pairs + 1] = 0

@@ -44,10 +44,8 @@ class Components:
 
     def values(self, theta: Floats) -> Floats:
         """Return L."""
-        logs, finite = (
-            np.empty((len(theta), len(self.design.counts))),
-            np.isfinite(theta),
-        )
+        logs = np.empty((len(theta), len(self.design.counts)))
+        finite = np.isfinite(theta)
         safe = theta if finite.all() else np.where(finite, theta, 0)
         for part in self.chunks(len(theta)):
             logs[part] = self._values(safe[part, None])
@@ -104,10 +102,8 @@ class Components:
             curvature = np.maximum(np.abs(design.sum(second)), 1e-3 / unit**2)
             if not np.any(slope**2 > 0.01 * curvature):
                 break
-            low, high = (
-                np.where(slope > 0, theta, low),
-                np.where(slope < 0, theta, high),
-            )
+            low = np.where(slope > 0, theta, low)
+            high = np.where(slope < 0, theta, high)
             reach = 2 * unit * 1.5**iteration
             theta = theta + np.clip(slope / curvature, -reach, reach)
             theta = np.where((theta < low) | (theta > high), (low + high) / 2, theta)

@@ -236,20 +236,16 @@ class SemiparametricMixtureRegressor(MixtureBase):
         """
         profile, response = self._profile("Profiling"), self._model.response
         position = _arguments.locate(parameter, self.param_names_, "parameter")
-        targets, direction = (
-            _read_values(values, "values"),
-            profile.directions[position],
-        )
+        targets = _read_values(values, "values")
+        direction = profile.directions[position]
         if not direction.any():  # other columns make up for an aliased one
             return np.full(targets.shape, self.log_likelihood_)
         flat = targets.ravel()
         if self._positive[position]:
             if np.any(flat < 0 if response.may_vanish else flat <= 0):
                 raise ValueError("values must be positive for the dispersion.")
-            flat, direction = (
-                np.ravel([*map(response.spread, flat)]),
-                np.sign(direction),
-            )
+            flat = np.ravel([*map(response.spread, flat)])
+            direction = np.sign(direction)
         values = trace(profile.surface, profile.maxima, direction, flat)
         return values.reshape(targets.shape)
 

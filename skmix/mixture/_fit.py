@@ -195,10 +195,8 @@ def _separated(
         fit = fit_sample(inner, rest, settings, n_starts, None, n_jobs)
     mixture, rows = fit.mixture, sample.select(separation.rows)
     direction = model.scaling.to_user @ separation.direction
-    shift, slopes = (
-        direction[: len(direction) - p].sum(),
-        direction[len(direction) - p :],
-    )
+    shift = direction[: len(direction) - p].sum()
+    slopes = direction[len(direction) - p :]
     sides = certain_sides(family, rows.y, rows.totals)
     eta = rows.offset + rows.features @ mixture.params[:p]
     margins = np.min(sides[:, None] * (eta[:, None] + mixture.support[[0, -1]]), axis=1)

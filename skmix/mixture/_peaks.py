@@ -61,10 +61,8 @@ def find_peaks(state: State, tol: float) -> Peaks:
     tops = np.flatnonzero((values > padded[:-2]) & (values >= padded[2:]))
     points, values = grid[tops], values[tops]
     if domain.points is None:
-        low, high = (
-            grid[np.maximum(tops - 1, 0)],
-            grid[np.minimum(tops + 1, len(grid) - 1)],
-        )
+        low = grid[np.maximum(tops - 1, 0)]
+        high = grid[np.minimum(tops + 1, len(grid) - 1)]
         low, high = (np.where(np.isfinite(end), end, points) for end in (low, high))
         _refine(state, points, values, low, high, tol / total)
     return Peaks(points, values, float(total * np.expm1(min(values.max(), 600))))
@@ -113,10 +111,8 @@ def _refine(
         value, slope, curvature = _expand(state, theta)
         better = value > values[active]
         points[active[better]], values[active[better]] = theta[better], value[better]
-        low[active], high[active] = (
-            np.where(slope > 0, theta, low[active]),
-            np.where(slope < 0, theta, high[active]),
-        )
+        low[active] = np.where(slope > 0, theta, low[active])
+        high[active] = np.where(slope < 0, theta, high[active])
         below, above, step = low[active], high[active], -slope / curvature
         inside = (curvature < 0) & (below < theta + step) & (theta + step < above)
         step = np.where(inside, step, (below + above) / 2 - theta)

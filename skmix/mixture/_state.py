@@ -31,11 +31,9 @@ class State:
     ) -> None:
         keep = np.flatnonzero(weights > 0)
         keep = keep[np.argsort(support[keep])]
-        self.components, self.design, self.b = (
-            components,
-            components.design,
-            components.b,
-        )
+        self.components = components
+        self.design = components.design
+        self.b = components.b
         self.support, self.weights = support[keep], weights[keep] / weights[keep].sum()
         self.logs = components.values(self.support) if logs is None else logs[keep]
         top = self.logs.max(axis=0)

@@ -209,10 +209,8 @@ def plot_random_effects(
     if effect >= effects.mean.shape[1]:
         raise ValueError(f"effect must be below {effects.mean.shape[1]}; got {effect}.")
     order = np.argsort(effects.mean[:, effect], kind="stable")
-    mean, reach = (
-        effects.mean[order, effect],
-        -ndtri(alpha / 2) * effects.sd[order, effect],
-    )
+    mean = effects.mean[order, effect]
+    reach = -ndtri(alpha / 2) * effects.sd[order, effect]
     ax, rows, few = axes(ax), np.arange(len(order)), len(order) <= _MAX_LABELS
     style = {"linewidth": 1.5 if few else 0.6, "alpha": 0.6}
     bars = ax.hlines(rows, mean - reach, mean + reach, color="C0", **style)

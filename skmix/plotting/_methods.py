@@ -101,10 +101,8 @@ def plot_surface(surface: LikelihoodSurface, *, ax: Any = None) -> Display:
     ax, top = axes(ax), surface.maxima[0, 2]
     high = surface.upper >= top - surface.depth
     maxima = surface.maxima[surface.maxima[:, 2] >= top - surface.depth]
-    boxes, heights = (
-        surface.boxes[high],
-        (surface.lower + surface.upper)[high] / 2 - top,
-    )
+    boxes = surface.boxes[high]
+    heights = (surface.lower + surface.upper)[high] / 2 - top
     (x, x_scale), (y, y_scale) = (
         _edges(boxes[:, 2 * k : 2 * k + 2], maxima[:, k]) for k in range(2)
     )

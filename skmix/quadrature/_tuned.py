@@ -189,11 +189,11 @@ class PoissonKernel(Kernel):
     def prepare(self, predictor: Floats, fit: Floats, reach: float) -> Any:
         """Return the coefficients of δ in z, and f, f' and f'' at the mode."""
         first, second = self.derivatives(predictor[0], 2)
-        height, moves = fit, predictor[1:]
+        moves = predictor[1:]
         if self._intercept:
             sums = first.sum(axis=0)[None], second.sum(axis=0)[None]
-            return moves[:, :1], height, *sums, first, second
-        return moves, height, first, second, first, second
+            return moves[:, :1], fit, *sums, first, second
+        return moves, fit, first, second, first, second
 
     def weigh(
         self, basis: Floats, prepared: Any, log_factors: Floats, peak: Floats

@@ -116,10 +116,8 @@ def _by_groups(
     shares, roots = precisions * entries, np.sqrt(precisions)
     sizes = np.bincount(Z.codes, shares * entries, Z.n_columns)
     seen = np.flatnonzero(sizes)
-    rows, spread = (
-        np.empty((len(seen), columns.shape[1]), order="F"),
-        np.empty(len(roots)),
-    )
+    rows = np.empty((len(seen), columns.shape[1]), order="F")
+    spread = np.empty(len(roots))
     plain = Z.entries is None and bool(np.all(precisions == 1))
     inverse = np.divide(1, sizes, out=np.zeros(len(sizes)), where=sizes > 0)
     for column, row in zip(columns.T, rows.T, strict=True):
@@ -212,11 +210,9 @@ def _merge(
 ) -> tuple[Floats, Floats, Floats]:
     """Sort by eigenvalue, and reduce the rows that share one to a triangle."""
     order, width = np.argsort(eigenvalues, kind="stable"), rows.shape[1]
-    rows, eigenvalues, counts = (
-        rows.T.take(order, 1).T,
-        eigenvalues[order],
-        counts[order],
-    )
+    rows = rows.T.take(order, 1).T
+    eigenvalues = eigenvalues[order]
+    counts = counts[order]
     starts = np.flatnonzero(np.diff(eigenvalues, prepend=-1))
     lengths = np.diff(starts, append=len(rows))
     keep, long = np.ones(len(rows), dtype=bool), lengths > width

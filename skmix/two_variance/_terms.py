@@ -45,10 +45,8 @@ class Terms:
             np.r_[turn @ (data.rows[mixed, -1] @ basis[:, p:]), data.rows[~mixed, -1]]
             ** 2
         )
-        c, constant = (
-            np.r_[np.ones(len(singular)), data.counts[~mixed]],
-            criterion.constant,
-        )
+        c = np.r_[np.ones(len(singular)), data.counts[~mixed]]
+        constant = criterion.constant
         if criterion.restricted:
             constant += 2 * np.log(np.abs(np.diag(triangle))).sum()
         else:
@@ -70,18 +68,14 @@ class Terms:
     def intercepts(self) -> Floats:
         """The corner of B₁: where the furthest of the terms' lines meet the axes."""
         lined = self.c > 0
-        peaks, slopes = (
-            self.d[lined] / self.c[lined],
-            np.array([self.b, self.a])[:, lined],
-        )
+        peaks = self.d[lined] / self.c[lined]
+        slopes = np.array([self.b, self.a])[:, lined]
         return np.max(peaks / np.where(slopes > 0, slopes, np.inf), axis=1, initial=0)
 
     def monotone_bounds(self, boxes: Floats) -> tuple[Floats, Floats]:
         """Add up each term's own range over each box (their Eq. 11)."""
-        low, high = (
-            self._at(boxes[:, 0], boxes[:, 2]),
-            self._at(boxes[:, 1], boxes[:, 3]),
-        )
+        low = self._at(boxes[:, 0], boxes[:, 2])
+        high = self._at(boxes[:, 1], boxes[:, 3])
         ends = self._costs(low), self._costs(high)
         peaks = np.where(self.c > 0, self.d / self.c, np.inf)
         straddled = (low <= peaks) & (peaks <= high)
@@ -116,10 +110,8 @@ class Terms:
     def sides_to_split(self, boxes: Floats) -> Mask:
         """Tell, for each box, along which variances log f may change most."""
         inverse = 1 / self._at(boxes[:, :2].mean(axis=1), boxes[:, 2:].mean(axis=1))
-        rates, widths = (
-            np.column_stack([self.b, self.a]),
-            boxes[:, 1::2] - boxes[:, ::2],
-        )
+        rates = np.column_stack([self.b, self.a])
+        widths = boxes[:, 1::2] - boxes[:, ::2]
         slopes = ((self.c - self.d * inverse) * inverse) @ rates
         bends = ((self.c + 2 * self.d * inverse) * inverse**2) @ rates**2
         changes = np.nan_to_num(
