@@ -1,5 +1,6 @@
 """The base of every estimator: reading input, publishing a fit, and reporting it."""
 
+import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
@@ -175,7 +176,10 @@ class MixedModel(BaseEstimator, ABC):
         return dump_state(self.__dict__)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(load_state(state))
+        # An argument that is newer than the pickle takes its default.
+        arguments = inspect.signature(type(self)).parameters.values()
+        defaults = {a.name: a.default for a in arguments if a.default is not a.empty}
+        self.__dict__.update(defaults | load_state(state))
 
     @abstractmethod
     def _parameter_names(self, feature_names: list[str]) -> list[str]:

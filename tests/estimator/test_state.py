@@ -63,3 +63,11 @@ def test_formats(toenail_model, monkeypatch):
         new = pickle.dumps(toenail_model)
     with pytest.raises(ValueError, match="Upgrade skmix"):
         pickle.loads(new)
+
+
+def test_an_argument_that_a_pickle_lacks_takes_its_default(subject):
+    saved = subject.fitted.__getstate__()
+    del saved["verbose"]
+    loaded = subject.cls.__new__(subject.cls)
+    loaded.__setstate__(saved)
+    assert loaded.get_params() == subject.fitted.get_params()
