@@ -180,7 +180,23 @@ def _find(searches: _Searches, task: tuple[int | None, float]) -> End:
         reach = sign * _quantity(searches, position, end.x)
         return end.status == "higher", end.status == "unbounded", reach
 
-    return max(ends, key=width)
+    end, quantity = max(ends, key=width), partial(_quantity, searches, position)
+    for _ in range(_MAX_RESTARTS):
+        if end.status != "found":
+            return end
+        # The other parameters may have a higher maximum here, with room to go on.
+        surface = searches.profile.surface.fork()
+        x = surface.lowest_holding(end.x, quantity)
+        if x is None or not (cost := surface.value(x)) < searches.goal.threshold - NEAR:
+            return end
+        if cost < searches.goal.best - NEAR:
+            return End(x, "higher")
+        start = surface.expand(x, cost)
+        further = _search(searches, start, surface.scales(start), position, sign)
+        if further.status == "found" and width(further) <= width(end):
+            return end
+        end = further
+    return End(end.x, "failed")
 
 
 def _search(

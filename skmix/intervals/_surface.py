@@ -1,7 +1,7 @@
 """A negative log-likelihood, or *cost*, as a search for an interval's end sees it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import replace
 from typing import Self
@@ -44,6 +44,16 @@ class Surface(ABC):
 
     def refined(self, best: Floats, ends: Sequence[Floats]) -> "Surface | None":
         """Return a more exact surface, if this one is too coarse at some ends."""
+        return None
+
+    def lowest_holding(
+        self, x: Floats, quantity: Callable[[Floats], float]
+    ) -> Floats | None:
+        """Search from other starts for a lower cost with ``quantity`` as at ``x``.
+
+        A search for an end follows one local maximum of the other parameters. A
+        surface that can have several says here where another is higher.
+        """
         return None
 
     def scales(self, model: Quadratic) -> Floats:
