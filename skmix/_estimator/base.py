@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 from sklearn import get_config
 from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
@@ -62,7 +63,7 @@ class MixedModel(BaseEstimator, ABC):
         *,
         method: str = "rvm",
         parameters: Any = None,
-        function: Callable[[Floats], float] | None = None,
+        function: Callable[[Floats], ArrayLike] | None = None,
         n_jobs: int | None = None,
         n_resamples: int = 1000,
         random_state: Any = None,
@@ -83,8 +84,8 @@ class MixedModel(BaseEstimator, ABC):
         parameters : list of str or int, default=None
             Names from ``param_names_``, or positions in it. None means all.
         function : callable, default=None
-            Maps a vector ordered as ``params_`` to a number. The interval is then
-            for that number.
+            Maps a vector ordered as ``params_`` to a number or a vector. There is
+            then an interval for each element, as for a pointwise confidence band.
         n_jobs : int, default=None
             The number of joblib workers; by default the estimator's own ``n_jobs``.
             It never changes the result.
@@ -101,7 +102,9 @@ class MixedModel(BaseEstimator, ABC):
         check_is_fitted(self)
         _arguments.check_option(method, "method", ["rvm", "wald", "bootstrap"])
         n_jobs = self.n_jobs if n_jobs is None else n_jobs
-        request = Request.read(self.param_names_, alpha, parameters, function, n_jobs)
+        request = Request.read(
+            self.param_names_, self.params_, alpha, parameters, function, n_jobs
+        )
         if method == "wald":
             return self._normal_approximation().answer(request)
         if method == "rvm":

@@ -12,7 +12,7 @@ from skmix._progress import progress
 from skmix._typing import Floats
 from skmix._workers import Workers
 from skmix.exceptions import IntervalWarning
-from skmix.intervals._request import FUNCTION_NAME, Request
+from skmix.intervals._request import Request
 from skmix.intervals._result import ConfidenceIntervals, warn_of_failures
 from skmix.intervals._wald import NormalApproximation
 
@@ -63,14 +63,12 @@ def bootstrap(
 def _percentiles(
     refits: Floats, fit: NormalApproximation, request: Request, n_failed: int
 ) -> ConfidenceIntervals:
-    chosen = request.positions
-    names, estimate = [fit.names[k] for k in chosen], fit.values[chosen]
-    draws, positive = refits[:, chosen].T, fit.positive[chosen]
-    unbounded = fit.unbounded[chosen]
-    if function := request.function:
-        names, estimate = [FUNCTION_NAME], np.array([function(fit.values)])
-        draws = np.array([[function(refit) for refit in refits]])
-        positive, unbounded = np.zeros(1, dtype=bool), np.zeros((1, 2), dtype=bool)
+    draws = np.transpose([request.quantities(refit) for refit in refits])
+    positive = np.zeros(len(draws), dtype=bool)
+    unbounded = np.zeros((len(draws), 2), dtype=bool)
+    if request.function is None:
+        positive = fit.positive[request.positions]
+        unbounded = fit.unbounded[request.positions]
     # Each end is one of the refits, so that infinite ones need no arithmetic.
     rank = max(int((len(refits) + 1) * request.alpha / 2), 1)
     picks = np.argsort(draws, axis=1)[:, [rank - 1, len(refits) - rank]]
@@ -83,8 +81,8 @@ def _percentiles(
         "found",
     )
     return ConfidenceIntervals(
-        names=names,
-        estimate=estimate,
+        names=request.labels(fit.names),
+        estimate=request.quantities(fit.values),
         lower=ends[:, 0],
         upper=ends[:, 1],
         status=status,

@@ -24,7 +24,7 @@ def profile_conf_int(
     args: Any = (),
     alpha: float = 0.05,
     parameters: Any = None,
-    function: Callable[[Floats], float] | None = None,
+    function: Callable[[Floats], ArrayLike] | None = None,
     bounds: Any = None,
     names: Sequence[str] | None = None,
     n_jobs: int | None = None,
@@ -55,8 +55,8 @@ def profile_conf_int(
     parameters : list of str or int, default=None
         Names or positions. None means all.
     function : callable, default=None
-        Maps a vector ordered as ``x`` to a number. The interval is then for that
-        number.
+        Maps a vector ordered as ``x`` to a number or a vector. There is then an
+        interval for each element, as for a pointwise confidence band.
     bounds : list of (low, high) or scipy.optimize.Bounds, default=None
         Limits, with None for none. No point outside them is evaluated.
     names : list of str, default=None
@@ -90,7 +90,7 @@ def profile_conf_int(
     point = read_points(x, "x", max_ndim=1)
     labels = read_names(names, len(point))
     problem = read_problem(log_likelihood, jac, hess, args, -1.0, bounds, point, labels)
-    request = Request.read(labels, alpha, parameters, function, n_jobs)
+    request = Request.read(labels, point, alpha, parameters, function, n_jobs)
     return profile_intervals(function_profile(problem, point, labels), request, verbose)
 
 

@@ -13,7 +13,7 @@ from skmix._workers import Workers
 from skmix.exceptions import IntervalWarning
 from skmix.intervals._function import function_end
 from skmix.intervals._region import NEAR, TrustRegion
-from skmix.intervals._request import FUNCTION_NAME, Request
+from skmix.intervals._request import Request
 from skmix.intervals._result import ConfidenceIntervals, warn_of_failures
 from skmix.intervals._rvm import (
     MAX_ITER,
@@ -52,7 +52,7 @@ class _Searches:
     """All that a worker needs to find any end."""
 
     profile: Profile
-    function: Callable[[Floats], float] | None
+    function: Callable[[Floats], Floats] | None
     starts: list[Quadratic]
     scales: list[Floats]
     goal: Goal
@@ -62,8 +62,7 @@ def profile_intervals(
     profile: Profile, request: Request, verbose: int = 0
 ) -> ConfidenceIntervals:
     """Find the ends that were asked for, starting again from any higher maximum."""
-    positions: list[int | None] = [None] if request.function else [*request.positions]
-    names = [FUNCTION_NAME if k is None else profile.names[k] for k in positions]
+    positions, names = request.positions, request.labels(profile.names)
     tasks = [(k, side) for k in positions for side in _SIDES]
     fit = original = profile.maxima[0]
     rise = 0.0
@@ -157,19 +156,17 @@ def _maximize(surface: Surface, x: Floats) -> tuple[Quadratic, Floats]:
     return model, scales if model.value > value - NEAR else surface.scales(model)
 
 
-def _quantity(searches: _Searches, position: int | None, x: Floats) -> float:
+def _quantity(searches: _Searches, position: int, x: Floats) -> float:
     parameters = searches.profile.parameters(x)
-    if position is not None:
-        return float(parameters[position])
-    assert searches.function is not None
-    return searches.function(parameters)
+    function = searches.function
+    return float((function(parameters) if function else parameters)[position])
 
 
 @np.errstate(all="ignore")
-def _find(searches: _Searches, task: tuple[int | None, float]) -> End:
+def _find(searches: _Searches, task: tuple[int, float]) -> End:
     """Search from each maximum, and return the widest end."""
     position, sign = task
-    if position is not None and searches.profile.unbounded[position, int(sign > 0)]:
+    if not searches.function and searches.profile.unbounded[position, int(sign > 0)]:
         return End(searches.starts[0].x, "unbounded")
     ends = [
         _search(searches, start, scales, position, sign)
@@ -203,12 +200,12 @@ def _search(
     searches: _Searches,
     start: Quadratic,
     scales: Floats,
-    position: int | None,
+    position: int,
     sign: float,
 ) -> End:
     profile, goal = searches.profile, searches.goal
     surface = profile.surface.fork()
-    if position is None or np.isnan(profile.directions[position]).any():
+    if searches.function or np.isnan(profile.directions[position]).any():
         function = partial(_quantity, searches, position)
         return function_end(surface, start, scales, goal, function, sign)
     direction = profile.directions[position]
@@ -232,7 +229,7 @@ def _search(
 def _assemble(
     searches: _Searches,
     estimate: Floats,
-    positions: list[int | None],
+    positions: list[int],
     names: list[str],
     ends: list[End],
     alpha: float,
@@ -247,7 +244,7 @@ def _assemble(
     points = np.array([profile.parameters(end.x) for end in ends])
     points = points.reshape(*shape, len(profile.names))
     for row, position in enumerate(positions):
-        positive = position is not None and profile.positive[position]
+        positive = not searches.function and profile.positive[position]
         if positive and status[row, 0] in ("bound", "unbounded"):
             status[row, 0], values[row, 0], points[row, 0, position] = "bound", 0, 0
     values = np.where(status == "unbounded", [-np.inf, np.inf], values)

@@ -10,16 +10,14 @@ from scipy.special import ndtri
 from skmix._arguments import check_level, check_n_jobs, locate_all
 from skmix._typing import Floats
 
-FUNCTION_NAME = "function"
-
 
 @dataclass(frozen=True)
 class Request:
-    """Intervals for the parameters at ``positions``, or else for ``function``."""
+    """Intervals for some ``positions`` of the parameters, or of ``function``."""
 
     alpha: float
     positions: list[int]
-    function: Callable[[Floats], float] | None
+    function: "_Function | None"
     n_jobs: int | None
 
     @property
@@ -27,10 +25,21 @@ class Request:
         """How far the log-likelihood at a profile's end lies below the maximum."""
         return float(ndtri(self.alpha / 2) ** 2 / 2)
 
+    def labels(self, names: Sequence[str]) -> list[str]:
+        """Name the quantities that were asked for, given the parameters' names."""
+        names = self.function.names if self.function else names
+        return [names[position] for position in self.positions]
+
+    def quantities(self, parameters: Floats) -> Floats:
+        """Return the quantities that were asked for, at some parameters."""
+        values = self.function(parameters) if self.function else parameters
+        return values[self.positions]
+
     @classmethod
     def read(
         cls,
         names: Sequence[str],
+        estimate: Floats,
         alpha: Any,
         parameters: Any,
         function: Any,
@@ -44,21 +53,40 @@ class Request:
                 raise ValueError("Give either parameters or function, not both.")
             if not callable(function):
                 raise ValueError(f"function must be callable; got {function!r}.")
-            return cls(float(alpha), [], _ScalarFunction(function), n_jobs)
+            size = len(_evaluate(function, estimate))
+            return cls(float(alpha), [*range(size)], _Function(function, size), n_jobs)
         keys = range(len(names)) if parameters is None else parameters
         return cls(float(alpha), locate_all(keys, names, "parameters"), None, n_jobs)
 
 
 @dataclass(frozen=True)
-class _ScalarFunction:
-    """A user's function, kept from changing its argument and held to one number."""
+class _Function:
+    """A user's function, held to a vector of one length; a number has length 1."""
 
     function: Callable[[Floats], Any]
+    size: int
 
-    def __call__(self, parameters: Floats) -> float:
-        value = np.asarray(self.function(parameters.copy()), dtype=float)
-        if value.size != 1:
+    @property
+    def names(self) -> list[str]:
+        if self.size == 1:
+            return ["function"]
+        return [f"function[{position}]" for position in range(self.size)]
+
+    def __call__(self, parameters: Floats) -> Floats:
+        values = _evaluate(self.function, parameters)
+        if len(values) != self.size:
             raise ValueError(
-                f"function must return one number; got shape {value.shape}."
+                f"function must always return as many numbers; got {self.size} at the "
+                f"estimate and {len(values)} elsewhere."
             )
-        return value.item()
+        return values
+
+
+@np.errstate(all="ignore")  # a value that is not finite is dealt with
+def _evaluate(function: Callable[[Floats], Any], parameters: Floats) -> Floats:
+    answer = function(parameters.copy())
+    values = np.array(answer, dtype=float, ndmin=1)
+    if answer is None or not 0 < values.size == max(values.shape):
+        found = "None" if answer is None else f"shape {values.shape}"
+        raise ValueError(f"function must return a number or a vector; got {found}.")
+    return values.ravel()

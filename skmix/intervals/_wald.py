@@ -12,11 +12,15 @@ from scipy.special import ndtr, ndtri
 
 from skmix._summary import Table
 from skmix._typing import Floats, Mask
-from skmix.intervals._request import FUNCTION_NAME, Request
+from skmix.intervals._directions import spanning_moves
+from skmix.intervals._request import Request
 from skmix.intervals._result import ConfidenceIntervals, warn_of_failures
 
 # Differences of a function of the parameters, in standard errors.
 _STEP = 1e-4
+# A function has no slope if, this many standard errors away, it has changed by over
+# twice what its slope allows. One that changes at none of the distances is constant.
+_CLOSE, _DISTANCES = 1e-3, (1.0, 4.0, 30.0, 1e3)
 
 
 @dataclass(frozen=True)
@@ -39,24 +43,25 @@ class NormalApproximation:
         if request.function is None:
             intervals = self.intervals(request.alpha, request.positions)
         else:
-            intervals = self._function_interval(request.alpha, request.function)
+            intervals = self._function_intervals(request)
         warn_of_failures(
             intervals,
             "A Wald interval needs a standard error, and there is none on a boundary "
-            "or where the likelihood is flat.",
+            "or where the likelihood is flat, nor for a function with no slope at the "
+            "estimate.",
         )
         return intervals
 
-    def depends_on(self, function: Callable[[Floats], float] | None, n: int) -> bool:
-        """Tell whether a function changes with any of the first n parameters."""
-        if function is None:
-            return False
+    def involving(self, request: Request, n: int) -> list[int]:
+        """Return the positions asked for that change with the first n parameters."""
+        if request.function is None:
+            return [position for position in request.positions if position < n]
         # From a generic point, where no product vanishes with a variance of 0.
         sizes = np.where(self.errors > 0, self.errors, 1)
         x = self.values + sizes * (1 + np.cos(np.arange(len(sizes))) / 2) / 10
-        return any(
-            function(x + move) != function(x) for move in np.diag(sizes / 10)[:n]
-        )
+        values = request.function(x)
+        moved = [request.function(x + move) for move in np.diag(sizes / 10)[:n]]
+        return [k for k in request.positions if any(m[k] != values[k] for m in moved)]
 
     def table(self, title: str, positions: Sequence[int], *, tests: bool) -> Table:
         """Return a summary's table of some parameters, with 95% intervals."""
@@ -87,22 +92,43 @@ class NormalApproximation:
             alpha, names, estimate, ends, slopes, self.unbounded[chosen]
         )
 
-    def _function_interval(
-        self, alpha: float, function: Callable[[Floats], float]
-    ) -> ConfidenceIntervals:
-        gradient = self._gradient(function)
-        used = gradient != 0
-        with_parameters = gradient[used] @ self.covariance[used]
-        variance = np.maximum(with_parameters[used] @ gradient[used], 0)
-        estimate = np.array([function(self.values)])
-        ends = estimate[:, None] + _critical_values(alpha) * np.sqrt(variance)
-        slopes = with_parameters / variance if variance else np.zeros(len(gradient))
-        unbounded = np.zeros((1, 2), dtype=bool)
+    @np.errstate(all="ignore")
+    def _function_intervals(self, request: Request) -> ConfidenceIntervals:
+        estimate = request.quantities(self.values)
+        errors, slopes = np.zeros(len(estimate)), []
+        for row, gradient in enumerate(self._jacobian(request.quantities).T):
+            # In units of the largest entry, since a tail probability's square is 0.
+            used, size = gradient != 0, np.abs(gradient).max() or 1.0
+            with_parameters = gradient[used] / size @ self.covariance[used]
+            variance = np.maximum(with_parameters[used] @ gradient[used] / size, 0)
+            errors[row] = size * np.sqrt(variance)
+            slopes.append(with_parameters / (size * variance or np.inf))
+        errors[self._without_slope(request.quantities, errors)] = np.nan
+        ends = estimate[:, None] + _critical_values(request.alpha) * errors[:, None]
+        names, unbounded = request.labels(self.names), np.zeros(ends.shape, dtype=bool)
         return self._record(
-            alpha, [FUNCTION_NAME], estimate, ends, slopes[None], unbounded
+            request.alpha, names, estimate, ends, np.array(slopes), unbounded
         )
 
-    def _gradient(self, function: Callable[[Floats], float]) -> Floats:
+    def _without_slope(
+        self, function: Callable[[Floats], Floats], errors: Floats
+    ) -> Mask:
+        """Tell which elements vary in a way that their standard errors miss."""
+        center = function(self.values)
+        moves = spanning_moves(np.nan_to_num(self.covariance, posinf=0, neginf=0))
+
+        def change(distance: float) -> Floats:
+            points = self.values + distance * moves
+            points = np.where(self.positive & (points <= 0), self.values, points)
+            return np.fmax.reduce([np.abs(function(x) - center) for x in points])
+
+        missed = change(_CLOSE) > 2 * _CLOSE * errors + 4 * np.spacing(np.abs(center))
+        for distance in _DISTANCES:
+            if (undecided := (errors == 0) & ~missed).any():
+                missed |= undecided & (change(distance) > 0)
+        return missed
+
+    def _jacobian(self, function: Callable[[Floats], Floats]) -> Floats:
         errors = self.errors
         known = np.isfinite(errors)
         steps = _STEP * np.where(known, errors, np.maximum(np.abs(self.values), 1))

@@ -6,6 +6,7 @@ from dataclasses import astuple
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
 from skmix._arguments import check_option
@@ -128,7 +129,7 @@ class MarquardtLevenbergResult(OptimizeResult):
         *,
         method: str = "rvm",
         parameters: Any = None,
-        function: Callable[[Floats], float] | None = None,
+        function: Callable[[Floats], ArrayLike] | None = None,
         n_jobs: int | None = None,
     ) -> ConfidenceIntervals:
         """Compute confidence intervals, reading the objective as `summary` does.
@@ -143,8 +144,8 @@ class MarquardtLevenbergResult(OptimizeResult):
         parameters : list of str or int, default=None
             Names or positions. None means all.
         function : callable, default=None
-            Maps a vector ordered as ``x`` to a number. The interval is then for that
-            number.
+            Maps a vector ordered as ``x`` to a number or a vector. There is then an
+            interval for each element, as for a pointwise confidence band.
         n_jobs : int, default=None
             The number of joblib workers.
 
@@ -154,7 +155,7 @@ class MarquardtLevenbergResult(OptimizeResult):
             The intervals, with a status for each end.
         """
         check_option(method, "method", ["rvm", "wald"])
-        request = Request.read(self.names, alpha, parameters, function, n_jobs)
+        request = Request.read(self.names, self.x, alpha, parameters, function, n_jobs)
         if method == "wald":
             return self._normal_approximation().answer(request)
         if self._functions is None:

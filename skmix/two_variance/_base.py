@@ -194,18 +194,15 @@ class TwoVarianceBase(TwoVarianceReader):
         solution, wald = self._solution("Profiling"), self._normal_approximation()
         if solution.fit.kind == "exact":  # there is no maximum to profile from
             return self._without_profile(request)
-        fixed = [k for k in request.positions if k < self._model.n_shown]
-        variances = [k for k in request.positions if k >= self._model.n_shown]
-        needs_fixed = bool(fixed) or wald.depends_on(
-            request.function, self._model.n_shown
-        )
+        fixed = wald.involving(request, self._model.n_shown)
+        variances = [k for k in request.positions if k not in fixed]
         parts = []
-        if variances or not needs_fixed:
+        if variances or not fixed:
             part = replace(request, positions=variances)
             parts.append(
                 profile_intervals(solution.variance_profile(wald), part, self.verbose)
             )
-        if needs_fixed:
+        if fixed:
             part, joint = replace(request, positions=fixed), solution.under_ml()
             if joint.fit.kind == "exact":
                 warn(
@@ -218,13 +215,9 @@ class TwoVarianceBase(TwoVarianceReader):
                 parts.append(
                     profile_intervals(joint.joint_profile(wald), part, self.verbose)
                 )
-        order = [(variances + fixed).index(k) for k in request.positions] or [0]
-        estimate = (
-            [request.function(self.params_)]
-            if request.function
-            else self.params_[request.positions]
-        )
-        return replace(combine(parts, order), estimate=np.array(estimate), method="rvm")
+        order = [(variances + fixed).index(k) for k in request.positions]
+        estimate = request.quantities(self.params_)
+        return replace(combine(parts, order), estimate=estimate, method="rvm")
 
     @property
     def _fixed_scaling(self) -> Scaling:

@@ -43,7 +43,9 @@ def test_delta_method_for_a_function(toenail_model):
         ({"parameters": ["age"]}, "parameters must be one of"),
         ({"parameters": [0], "function": sum}, "not both"),
         ({"function": 3}, "callable"),
-        ({"function": np.exp}, "one number"),
+        ({"function": np.diag}, "a number or a vector"),
+        ({"function": lambda p: None}, "got None"),
+        ({"function": lambda p: p[:0]}, "a number or a vector"),
     ],
 )
 def test_bad_requests(toenail_model, arguments, message):
