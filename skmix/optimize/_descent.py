@@ -24,6 +24,8 @@ _MAX_RETRIES = 25
 # If the decrement falls this far after the three criteria first hold, and the point
 # is still no strict minimum, it never will be.
 _HOPELESS = 1e-10
+# Noise up to this size, small for a log-likelihood, may stand in for a tolerance.
+_LOUDEST = 0.1
 
 
 class Status(IntEnum):
@@ -114,6 +116,8 @@ class Descent:
             if status is not None:
                 return Outcome(status, self._path, self._calls, curvature, verdict)
             moved = self._advance(curvature, better)
+            if moved is None and self._differentiator.doubt():
+                moved = self._expand(model.x, model.value)
             model, stuck = moved or model, moved is None
 
     def _start(self, x0: Floats, seed: int) -> Quadratic | None:
@@ -157,11 +161,16 @@ class Descent:
 
     def _meets_criteria(self, iterate: Iterate, curvature: Curvature) -> bool:
         """Apply the three rules, leaving a singular Hessian to the certificate."""
-        tolerances = self._tolerances
+        tolerances, noise = self._tolerances, curvature.model.noise
+        floor = noise if noise < _LOUDEST else 0.0
+        rdm = tolerances.rdm * max(len(curvature.values), 1)
+        # A gradient still guides steps whose gain is lost in the noise, so the
+        # noise excuses a large RDM only once no step helps.
+        stuck = iterate.params_change == 0
         return (
-            iterate.params_change < tolerances.params
-            and iterate.objective_change < tolerances.objective
-            and curvature.decrement < tolerances.rdm * max(len(curvature.values), 1)
+            iterate.params_change < max(tolerances.params, floor)
+            and iterate.objective_change < max(tolerances.objective, 4 * floor)
+            and curvature.decrement < max(rdm, 4 * floor * stuck)
         )
 
     def _hopeless(self, curvature: Curvature) -> bool:
@@ -176,6 +185,7 @@ class Descent:
         if curvature.decrement < 2 * self._tolerances.objective:
             # The next point may be the last: spare it a second Hessian.
             differentiator.care = max(differentiator.care, Care.CENTRAL)
+            differentiator.doubt()
         for _ in range(_MAX_RETRIES):
             better = better or self._stepper.step(model)
             if better is None:

@@ -23,13 +23,16 @@ from skmix.optimize._quadratic import EPS, SINGULAR, principal_axes
 # A step is good enough if it is too long by less than the first factor, or too
 # short by less than the second.
 SLACK, _SHORTFALL = 10.0, 3.0
+# A signal above the first number is a good part of a standard error, where neither
+# a longer nor a shorter step is harmless. The second then replaces both factors.
+_LARGE_SIGNAL, _TIGHT_SLACK = 1e-3, 2.0
 # Where f is nearly straight, the first difference may be this many times the noise.
 SLOPE_SIGNAL = 3e10
-_FIRST_STEP = 1e-4
+FIRST_STEP = 1e-4
 _MAX_ROUNDS = 16
 _SHORTEST_STEP = 1e4 * EPS  # relative to |x|
 # Relative to max(|x|, 1): how far to go while f shows no change, and once it does.
-_BLIND_STEP, _LONGEST_STEP = 0.5, 1e8
+BLIND_STEP, _LONGEST_STEP = 0.5, 1e8
 
 
 class Stencil:
@@ -56,7 +59,7 @@ class Stencil:
         self._unit = 1 / np.max(
             np.abs(self._planned) / np.maximum(np.abs(x), 1), axis=1
         )
-        self._lengths = np.minimum(_BLIND_STEP * self._unit, 1)
+        self._lengths = np.minimum(BLIND_STEP * self._unit, 1)
         self._ceilings = _LONGEST_STEP * self._unit
         self._pending = np.ones(len(x), dtype=bool)
         self.steps = np.empty_like(self._planned)  # a step in each row
@@ -71,6 +74,8 @@ class Stencil:
     def tune(self, sample: Callable[[Floats], Floats]) -> None:
         """Lengthen and shorten the steps until each gives a clear signal."""
         too_short, too_long = np.zeros(len(self._x)), np.full(len(self._x), np.inf)
+        tight = _LARGE_SIGNAL < self._signal < SLACK**4 * self._noise
+        slack, shortfall = (_TIGHT_SLACK,) * 2 if tight else (SLACK, _SHORTFALL)
         for _ in range(_MAX_ROUNDS):
             longest = np.minimum(self._room(), self._ceilings)
             lengths = self._lengths = np.minimum(self._lengths, longest)
@@ -82,10 +87,10 @@ class Stencil:
             ideal, silent = self._ideal()
             wanted = np.where(turn, 1, np.where(near & far, ideal, 1e-2))
             longest = np.minimum(
-                longest, np.where(silent, _BLIND_STEP * self._unit, np.inf)
+                longest, np.where(silent, BLIND_STEP * self._unit, np.inf)
             )
-            grow = (wanted > _SHORTFALL) & (lengths < longest / 2)
-            shrink = wanted < 1 / SLACK
+            grow = (wanted > shortfall) & (lengths < longest / 2)
+            shrink = wanted < 1 / slack
             shrink &= np.any(np.abs(self.steps) > _SHORTEST_STEP * np.abs(self._x), 1)
             too_short[grow], too_long[shrink] = lengths[grow], lengths[shrink]
             change = (grow | shrink) & (too_long > 1.5 * too_short)
@@ -130,7 +135,7 @@ class Stencil:
         """Return steps along the principal axes, or along its own axis at a bound."""
         room = np.minimum(self._above, self._below)
         if metric is None:
-            steps = np.diag(_FIRST_STEP * np.where(self._x, np.abs(self._x), 1))
+            steps = np.diag(FIRST_STEP * np.where(self._x, np.abs(self._x), 1))
         else:
             steps = self._principal_steps(metric, np.ones(len(room), dtype=bool))
         cramped = 2 * np.abs(steps).max(axis=0) > room
