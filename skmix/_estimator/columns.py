@@ -12,6 +12,8 @@ from skmix._estimator.state import record
 from skmix._estimator.table import Table
 from skmix._typing import Floats, Labels
 
+_ROLES = ("group_column", "offset_column", "trials_column", "variance_column")
+
 
 @dataclass(frozen=True)
 class Rows:
@@ -22,6 +24,7 @@ class Rows:
     labels: Labels | None
     trials: Floats | None
     random: Floats | None  # (n_rows, n_random_columns)
+    variances: Floats | None = None
 
 
 @record("columns")
@@ -34,12 +37,13 @@ class Columns:
     offset: int | None
     trials: int | None
     random: list[int]
+    variance: int | None = None
 
     @classmethod
     def assign(cls, table: Table, arguments: Mapping[str, Any]) -> Self:
         """Find the columns that an estimator's arguments name."""
         names, roles = table.names, {}
-        for role in ("group_column", "offset_column", "trials_column"):
+        for role in _ROLES:
             key = arguments.get(role)
             roles[role] = [] if key is None else [locate(key, names, role)]
         keys = arguments.get("random_columns")
@@ -54,13 +58,15 @@ class Columns:
                     raise ValueError(
                         f"{owners[position]} and {role} both name '{names[position]}'."
                     )
-        group, offset, trials = (next(iter(found), None) for found in roles.values())
-        return cls(names, group, offset, trials, random)
+        group, offset, trials, variance = (
+            next(iter(found), None) for found in roles.values()
+        )
+        return cls(names, group, offset, trials, random, variance)
 
     @property
     def features(self) -> list[int]:
         """The positions in X of the fixed-effect features."""
-        reserved = {self.group, self.offset, self.trials, *self.random}
+        reserved = {self.group, self.offset, self.trials, self.variance, *self.random}
         return [i for i in range(len(self.names)) if i not in reserved]
 
     @property
@@ -99,12 +105,13 @@ class Columns:
                     f"groups disagrees with the group column '{self.names[self.group]}'"
                     ". Give the groups one way only."
                 )
-        offset, trials = (
+        offset, trials, variances = (
             None if position is None else table.numbers([position])[:, 0]
-            for position in (self.offset, self.trials)
+            for position in (self.offset, self.trials, self.variance)
         )
         random = table.numbers(self.random) if self.random else None
-        return Rows(table.numbers(self.features), offset, labels, trials, random)
+        features = table.numbers(self.features)
+        return Rows(features, offset, labels, trials, random, variances)
 
 
 def check_length(values: np.ndarray, n_rows: int, name: str) -> None:

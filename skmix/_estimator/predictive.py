@@ -42,6 +42,10 @@ class Predictor:
     def __getitem__(self, rows: slice | Ints) -> Self:
         return type(self)(self.weights[rows], self.means[rows], self.sds[rows])
 
+    def widened(self, variances: Floats | float) -> Self:
+        """Add normal noise, of one variance or of one for each row."""
+        return replace(self, sds=np.sqrt(self.sds**2 + np.reshape(variances, (-1, 1))))
+
     def average_mean(self, family: Family) -> Floats:
         """Return the expected response."""
         means = family._average_mean(self.means.ravel(), self.sds.ravel())
@@ -75,8 +79,7 @@ class Predictor:
     ) -> Floats:
         """Return equal-tailed limits on a new response, shape (n_rows, 2)."""
         if type(family) is Gaussian:
-            wider = replace(self, sds=np.sqrt(self.sds**2 + dispersion))
-            return wider.mean_interval(family, alpha)
+            return self.widened(dispersion).mean_interval(family, alpha)
         ends, levels = self.mean_interval(family, alpha), (alpha / 2, 1 - alpha / 2)
         limited = np.flatnonzero(np.isfinite(self.sds).all(axis=1))
         exact = type(family)._cdf is not Family._cdf

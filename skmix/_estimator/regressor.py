@@ -69,7 +69,7 @@ class FamilyRegressor(RegressorMixin, MixedModel):
             self.__dict__.pop("dispersion_", None)
             self._fit_sample(sample, self._family)
             self.intercept_, self.coef_ = self._fixed_effects()
-            if self._family.has_dispersion:
+            if self._family.has_dispersion and sample.variances is None:
                 self.dispersion_ = float(self.params_[-1])
         return self
 
@@ -139,6 +139,9 @@ class FamilyRegressor(RegressorMixin, MixedModel):
             return predictor.mean_interval(self._family, alpha)
         ones = np.ones(len(positions))
         totals = self._read_trials(rows, trials, ones)
+        if rows.variances is not None:
+            self._check_variances(rows, ones)
+            return predictor.widened(rows.variances).mean_interval(self._family, alpha)
         dispersion = max(getattr(self, "dispersion_", 1.0), _LEAST_DISPERSION)
         return predictor.observation_interval(
             self._family, ones if totals is None else totals, dispersion, alpha
@@ -239,6 +242,7 @@ class FamilyRegressor(RegressorMixin, MixedModel):
         rows = self._read_rows(X, groups, needs_groups=True)
         ones = np.ones(len(rows.features))
         rows = replace(rows, trials=self._read_trials(rows, trials, ones))
+        self._check_variances(rows, ones)
         rng = _arguments.read_generator(random_state)
         return self._simulate(Sample.build(rows, ones, ones), rng)
 
@@ -292,9 +296,26 @@ class FamilyRegressor(RegressorMixin, MixedModel):
         response = read_numbers(y, len(rows.features))
         weights = read_weights(sample_weight, len(response))
         rows = replace(rows, trials=self._read_trials(rows, trials, weights))
+        self._check_variances(rows, weights)
         sample = Sample.build(rows, response, weights)
         self._family._check(sample.y, sample.trials)
         return sample
+
+    def _check_variances(self, rows: Rows, weights: Floats) -> None:
+        if rows.variances is None:
+            return
+        if type(self._family) is not Gaussian:
+            raise ValueError(
+                f"variance_column is for family='gaussian', not for {self._family}, "
+                "whose variance follows from its mean. Leave it as None."
+            )
+        wrong = (weights > 0) & (rows.variances <= 0)
+        if wrong.any():
+            raise ValueError(
+                "variance_column must hold positive variances (squared standard "
+                f"errors), but row {wrong.argmax()} has {rows.variances[wrong][0]:g}. "
+                "Drop or correct such rows."
+            )
 
     def _read_trials(self, rows: Rows, trials: Any, weights: Floats) -> Floats | None:
         totals = rows.trials

@@ -27,6 +27,7 @@ class Sample:
     codes: Ints  # (n_rows,), positions in labels
     labels: Labels  # (n_groups,), sorted
     grouped: bool  # False: each row is a group, labelled by its position in X
+    variances: Floats | None = None  # (n_rows,), if a Gaussian y's are known
 
     @classmethod
     def build(cls, rows: Rows, y: Floats, weights: Floats) -> Self:
@@ -44,6 +45,7 @@ class Sample:
             codes=codes,
             labels=distinct,
             grouped=rows.labels is not None,
+            variances=None if rows.variances is None else rows.variances[keep],
         )
 
     @property
@@ -73,6 +75,7 @@ class Sample:
             trials=None if self.trials is None else self.trials[rows],
             codes=codes,
             labels=self.labels[present],
+            variances=None if self.variances is None else self.variances[rows],
         )
 
     def expanded(self) -> Self:

@@ -31,6 +31,7 @@ from skmix.mixture._design import Domain
 from skmix.mixture._diagnosis import add_plateaus, diagnose
 from skmix.mixture._fit import Fit, fit_sample
 from skmix.mixture._inference import ProfileSurface, Refit, simulate
+from skmix.mixture._known_variances import fingerprint
 from skmix.mixture._model import Mixture, Model
 from skmix.mixture._peaks import find_peaks
 from skmix.mixture._scan import find_hills
@@ -183,7 +184,7 @@ class MixtureBase(SearchedModel, FamilyRegressor):
         return RandomEffects(groups=sample.labels, mean=mean, sd=sd)
 
     def _simulate(self, sample: Sample, rng: np.random.Generator) -> Floats:
-        return simulate(self._family, self._mixture, sample, rng)
+        return simulate(self._model.response.family, self._mixture, sample, rng)
 
     def _resampler(self) -> Resampler:
         sample = self._training_sample("The bootstrap").expanded()
@@ -230,7 +231,7 @@ class MixtureBase(SearchedModel, FamilyRegressor):
             self._model.scaling,
             np.ones((len(sample.y), int(not ordinary))),
             family=repr(self._family),
-            setting="" if ordinary else setting,
+            setting=("" if ordinary else setting) + fingerprint(sample),
         )
 
     def _parameter_names(self, feature_names: list[str]) -> list[str]:
@@ -238,8 +239,9 @@ class MixtureBase(SearchedModel, FamilyRegressor):
 
     def _describe(self, wald: NormalApproximation) -> Description:
         p, m = len(self._center), len(self.support_)
+        known = self._columns.variance is not None
         facts = {
-            "Family": repr(self._family),
+            "Family": repr(self._family) + ", with known variances" * known,
             "Algorithm": self._algorithm.upper(),
             "Support points": f"{m}",
             "Gradient function": f"at most {max(self.max_gradient_, 0):.1g}",

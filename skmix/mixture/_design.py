@@ -61,7 +61,7 @@ class Design:
     fixed: Floats  # (p, n_rows)
     offset: Floats  # (n_rows,)
     y: Floats  # (n_rows,)
-    trials: Any  # (n_rows,), or 1
+    trials: Any  # (n_rows,), or 1; for a Gaussian y, any known variances
     weights: Floats  # (n_rows,), the power of each row's density
     codes: Ints  # (n_rows,), ascending; no group is empty
     counts: Floats  # (k,), the multiple of each group's log-likelihood

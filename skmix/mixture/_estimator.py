@@ -52,11 +52,15 @@ class SemiparametricMixtureRegressor(MixtureBase):
     trials_column : str or int, default=None
         The column of X that holds the denominators of a binomial y. It is not a
         feature.
+    variance_column : str or int, default=None
+        The column of X that holds the known variance of each Gaussian row, such as an
+        estimate's squared standard error. There is then no dispersion to estimate. It
+        is not a feature, and X needs no other column.
     row_effects : bool, default=False
         Makes each row a group, which models overdispersion. Single binary rows cannot
-        show G, and single Gaussian rows have an unbounded likelihood unless
-        ``max_components`` or a discrete ``support`` limits G. The fit is then an
-        ordinary regression, with a ``GroupsWarning``.
+        show G, and single Gaussian rows have an unbounded likelihood unless their
+        variances are known, or ``max_components`` or a discrete ``support`` limits G.
+        The fit is then an ordinary regression, with a ``GroupsWarning``.
     tol : float, default=1e-6
         The fit has converged when the gradient function is nowhere above this, and
         the slopes' squared distance from their maximum, in standard errors, is a
@@ -76,8 +80,8 @@ class SemiparametricMixtureRegressor(MixtureBase):
     Attributes
     ----------
     coef_ : ndarray of shape (n_columns,)
-        The slopes, with 0 for the group, offset and trials columns and for any column
-        dropped as collinear.
+        The slopes, with 0 for the group, offset, trials and variance columns and for
+        any column dropped as collinear.
     intercept_ : float
         The median of G. Its mean may be infinite.
     support_, weights_ : ndarray of shape (m,)
@@ -86,7 +90,8 @@ class SemiparametricMixtureRegressor(MixtureBase):
         Which points are really infinite, as groups of all failures can make them.
         Each is held where the likelihood has stopped changing.
     dispersion_ : float
-        Only for a family that has one; for the Gaussian, the variance within groups.
+        Only for a family that has one; for the Gaussian, the variance within groups,
+        unless ``variance_column`` gives it.
     max_gradient_ : float
         The supremum of the gradient function. No G raises the log-likelihood by more
         than this at the fitted slopes; it says nothing of other slopes.
@@ -114,7 +119,7 @@ class SemiparametricMixtureRegressor(MixtureBase):
     n_iter_ : int
         The number of iterations from the best start.
     n_features_in_ : int
-        The number of columns of X, with the group, offset and trials columns.
+        The number of columns of X, with those that are not features.
     feature_names_in_ : ndarray of shape (n_columns,)
         Their names, if X had names that are all strings.
 
@@ -135,6 +140,14 @@ class SemiparametricMixtureRegressor(MixtureBase):
     array([0.97])
     >>> model.support_.round(3)
     array([-3.245, -2.981, -0.705,  0.886])
+
+    Empirical Bayes estimates of six means, each measured with a known variance:
+
+    >>> variances = [[1.0], [0.5], [2.0], [1.0], [0.5], [2.0]]
+    >>> model = SemiparametricMixtureRegressor(variance_column=0, row_effects=True)
+    >>> model = model.fit(variances, [-0.5, 0.3, 1.0, 5.5, 6.2, 5.0])
+    >>> (model.intercept_ + model.random_effects_[:, 0]).round(1)
+    array([0.2, 0.2, 0.2, 5.8, 5.8, 5.8])
     """
 
     def __init__(
@@ -148,6 +161,7 @@ class SemiparametricMixtureRegressor(MixtureBase):
         n_init: int = 5,
         offset_column: str | int | None = None,
         trials_column: str | int | None = None,
+        variance_column: str | int | None = None,
         row_effects: bool = False,
         tol: float = 1e-6,
         max_iter: int = 1000,
@@ -164,6 +178,7 @@ class SemiparametricMixtureRegressor(MixtureBase):
         self.n_init = n_init
         self.offset_column = offset_column
         self.trials_column = trials_column
+        self.variance_column = variance_column
         self.row_effects = row_effects
         self.tol = tol
         self.max_iter = max_iter

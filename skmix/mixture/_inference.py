@@ -12,6 +12,7 @@ from skmix.intervals._surface import Surface
 from skmix.mixture._algorithms import Settings, best_mixing
 from skmix.mixture._diagnosis import diagnose
 from skmix.mixture._fit import fit_sample
+from skmix.mixture._known_variances import row_constants
 from skmix.mixture._model import Mixture, Model
 from skmix.mixture._newton import expand
 from skmix.mixture._starts import first_state
@@ -125,7 +126,9 @@ def simulate(
     points = rng.choice(mixture.support, len(sample.labels), p=mixture.weights)
     eta = sample.offset + sample.features @ mixture.params[:p] + points[sample.codes]
     dispersion = float(mixture.params[p]) if family.has_dispersion else 1.0
-    return np.asarray(family.sample(eta, sample.totals, dispersion, rng), dtype=float)
+    return np.asarray(
+        family.sample(eta, row_constants(sample), dispersion, rng), dtype=float
+    )
 
 
 @dataclass(frozen=True)

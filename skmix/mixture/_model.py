@@ -18,6 +18,7 @@ from skmix._estimator.state import record
 from skmix._typing import Floats
 from skmix.families import Family
 from skmix.mixture._design import Design, Domain
+from skmix.mixture._known_variances import row_constants, with_known_variances
 from skmix.mixture._state import State
 from skmix.mixture._tuned import make_components
 
@@ -45,7 +46,7 @@ class Model:
     def build(cls, sample: Sample, family: Family, domain: Domain) -> Self:
         """Scale the columns of the training rows."""
         scaling = whiten(sample.features, sample.weights, intercept=domain.free)
-        response = Response.build(family, sample, scaling)
+        response = with_known_variances(Response.build(family, sample, scaling), sample)
         scaled = replace(scaling, transform=scaling.transform * response.unit)
         return cls(response, domain, scaled)
 
@@ -60,13 +61,14 @@ class Model:
         """Return the solver's arrays for a sample."""
         order = np.argsort(sample.codes, kind="stable")
         fixed = self.slopes.apply(sample.features[order] - self.scaling.center)
+        constants = row_constants(sample)
         return Design(
             response=self.response,
             domain=self.domain,
             fixed=np.ascontiguousarray(fixed.T),
             offset=sample.offset[order],
             y=sample.y[order] - self.response.level,
-            trials=1.0 if sample.trials is None else sample.trials[order],
+            trials=constants[order] if isinstance(constants, np.ndarray) else 1.0,
             weights=sample.row_weights[order],
             codes=sample.codes[order],
             counts=sample.group_weights,
@@ -85,7 +87,7 @@ class Model:
             design,
             sample.offset,
             y,
-            sample.totals,
+            row_constants(sample),
             sample.weights,
             penalty,
         )

@@ -9,6 +9,7 @@ from skmix.families import Binomial, Gaussian, Poisson
 from skmix.families._special import LARGEST_EXPONENT, LOG_2PI, capped
 from skmix.mixture._components import Components, Derivatives
 from skmix.mixture._design import Design
+from skmix.mixture._known_variances import KnownGaussian
 
 # Beyond this, the logit's plain sum loses digits that the family's own form keeps.
 _FEW_TRIALS = 1e3
@@ -17,7 +18,7 @@ _FEW_TRIALS = 1e3
 def make_components(design: Design, b: Floats) -> Components:
     """Return the fastest components that serve a design."""
     family = design.response.family
-    if family == Gaussian():
+    if family in (Gaussian(), KnownGaussian()):
         return _Gaussian(design, b)
     if family == Poisson():
         return _Poisson(design, b)
@@ -27,17 +28,22 @@ def make_components(design: Design, b: Floats) -> Components:
 
 
 class _Gaussian(Components):
-    """A group is its size n, and its residuals' mean r and sum of squares."""
+    """A group is its precision, and its residuals' weighted mean and sum of squares."""
 
     def __init__(self, design: Design, b: Floats) -> None:
         super().__init__(design, b)
         residuals = design.y - self.eta
-        self._means = design.sum(design.weights * residuals) / design.sizes
+        if not design.cache:
+            weights = design.weights / design.trials
+            log_scales = design.sum(design.weights * (LOG_2PI + np.log(design.trials)))
+            design.cache["gaussian"] = weights, design.sum(weights), log_scales
+        self._weights, self._totals, log_scales = design.cache["gaussian"]
+        self._means = design.sum(self._weights * residuals) / self._totals
         self._within = residuals - self._means[design.codes]
-        self._squares = design.sum(design.weights * self._within**2) / self.dispersion
-        self._precisions = design.sizes / self.dispersion
-        log_scale = LOG_2PI + np.log(self.dispersion)
-        self._heights = -(self._squares + design.sizes * log_scale) / 2
+        self._squares = design.sum(self._weights * self._within**2) / self.dispersion
+        self._precisions = self._totals / self.dispersion
+        log_scales = log_scales + design.sizes * np.log(self.dispersion)
+        self._heights = -(self._squares + log_scales) / 2
 
     @cached_property
     def modes(self) -> tuple[Floats, Floats]:
@@ -56,8 +62,8 @@ class _Gaussian(Components):
     def derivatives(self, theta: Floats, masses: Floats) -> Derivatives:
         design, p = self.design, len(self.design.fixed)
         gaps = self._means - theta[:, None]
-        first, weighted = gaps * self._precisions, design.fixed * design.weights
-        centres = design.sum(weighted) / design.sizes
+        first, weighted = gaps * self._precisions, design.fixed * self._weights
+        centres = design.sum(weighted) / self._totals
         within = design.sum(weighted * self._within) / self.dispersion
         scores = np.empty((p + 1, *masses.shape))
         scores[:p] = within[:, None] + first * centres[:, None]
@@ -71,7 +77,8 @@ class _Gaussian(Components):
         )
         own[p] = own[:, p] = -scores.reshape(p + 1, -1) @ masses.ravel()
         own[p, p] -= totals @ design.sizes / 2
-        return Derivatives(first, -self._precisions, scores, mixed, own)
+        q = len(self.b)  # known variances leave no dispersion
+        return Derivatives(first, -self._precisions, scores[:q], mixed[:q], own[:q, :q])
 
 
 class _Poisson(Components):
