@@ -1,19 +1,25 @@
-"""Wang's three examples beside nspmix, and the growth with the number of groups."""
+"""Wang's three examples beside nspmix and EM, and the growth with the groups."""
 
 import tempfile
 import time
 import tracemalloc
+import warnings
 from functools import partial
 from pathlib import Path
 
 import numpy as np
+from sklearn.base import clone
 from threadpoolctl import threadpool_limits
 
 from benchmarks._common import print_table, r_peer, run_r, timed
+from benchmarks._mixture_em import fit_em
 from skmix import SemiparametricMixtureRegressor
 from skmix.datasets import load_overdispersed, make_logistic_mixture, make_neyman_scott
+from skmix.exceptions import MultipleMaximaWarning
 
-N_SETS = 100
+N_SETS = 50
+# The paper's τ, within which its CNM-PL sets the target for the other methods.
+TOLERANCE = 1e-6
 # The first data set is fitted twice, to warm up. nspmix leaves out the binomial
 # coefficients, which are added here.
 NSPMIX = """
@@ -42,13 +48,12 @@ def examples():
     yield "3, logistic", sets, binomial, 20
 
 
-def own(sets, options, algorithm):
+def own(sets, options):
     """Return the time, the iterations and the log-likelihood of each fit."""
-    model = SemiparametricMixtureRegressor(
-        group_column=0, n_init=1, algorithm=algorithm, **options
-    )
+    model = SemiparametricMixtureRegressor(group_column=0, **options)
     results = []
-    with threadpool_limits(1):
+    with threadpool_limits(1), warnings.catch_warnings():
+        warnings.simplefilter("ignore", MultipleMaximaWarning)
         model.fit(*sets[0])
         for X, y in sets:
             start = time.perf_counter()
@@ -70,6 +75,39 @@ def nspmix(sets, binomial):
         np.savetxt(path, np.vstack([columns(k, *s) for k, s in enumerate(sets)]))
         script = NSPMIX.format(path=path, make=make, constant=constant)
         return np.reshape(run_r(script), (-1, 3))
+
+
+def compare(ours, theirs, label):
+    """Return the ratio of the times, and how often each side ends higher."""
+    ratio = np.median(theirs[:, 0]) / np.median(ours[:, 0])
+    gaps = ours[:, 2] - theirs[:, 2]
+    return {
+        f"ratio, {label}": f"{ratio:.1f}",
+        f"higher / lower, {label}": f"{np.sum(gaps > 1e-5)} / {np.sum(gaps < -1e-5)}",
+    }
+
+
+def beside_em():
+    """Repeat Wang's Table 2, where EM runs until it is as high as CNM-PL."""
+    X, y = load_overdispersed(return_X_y=True)
+    model = SemiparametricMixtureRegressor(
+        family="binomial", trials_column=0, row_effects=True, n_init=1
+    )
+    best = clone(model).set_params(algorithm="cnm-pl").fit(X, y).log_likelihood_
+    data, sizes = (X[:, 1:], np.rint(y * X[:, 0]), X[:, 0]), range(2, 7)
+    runs = [partial(fit_em, *data, size, best - TOLERANCE) for size in sizes]
+    (_, ours), *results = timed(partial(model.fit, X, y), *runs, budget=0)
+    rows = [
+        {
+            "starting points": size,
+            "iterations": n_iter,
+            "time": f"{1e3 * seconds:.0f} ms",
+            "over cnm-ms": f"{seconds / ours:.1f}",
+            "below the maximum": f"{best - value:.1e}",
+        }
+        for size, ((n_iter, value), seconds) in zip(sizes, results, strict=True)
+    ]
+    print_table("Mixture: EM on Example 1", rows)
 
 
 def growth():
@@ -96,23 +134,30 @@ def growth():
 
 
 def main():
-    installed, rows = r_peer("nspmix"), []
+    installed, rows, ratios = r_peer("nspmix"), [], []
     for name, sets, options, target in examples():
-        fits = {a: own(sets, options, a) for a in ("cnm-ms", "cnm-pl", "cnm-ap")}
+        fits = {"default": own(sets, options)}
+        for algorithm in ("cnm-ms", "cnm-pl", "cnm-ap"):
+            fits[algorithm] = own(sets, options | {"algorithm": algorithm, "n_init": 1})
         if installed:
             fits["nspmix"] = nspmix(sets, bool(options))
         row = {"example": name}
         for method, results in fits.items():
             seconds, iterations, _ = np.median(results, axis=0)
             row[method] = f"{1e3 * seconds:.0f} ms ({iterations:g})"
-        if installed:
-            ours, theirs = fits["cnm-ms"], fits["nspmix"]
-            ratio = np.median(theirs[:, 0]) / np.median(ours[:, 0])
-            gaps = ours[:, 2] - theirs[:, 2]
-            row |= {"ratio": f"{ratio:.1f}", "target": target}
-            row["higher / lower"] = f"{np.sum(gaps > 1e-5)} / {np.sum(gaps < -1e-5)}"
         rows.append(row)
-    print_table("Mixture: median time (iterations) from one start", rows)
+        if installed:
+            ratios.append(
+                {"example": name}
+                | compare(fits["default"], fits["nspmix"], "default")
+                | compare(fits["cnm-ms"], fits["nspmix"], "one start")
+                | {"target, one start": target}
+            )
+    title = "Mixture: median time (iterations); all but the default from one start"
+    print_table(title, rows)
+    if installed:
+        print_table("Mixture: nspmix's time, from one start, over ours", ratios)
+    beside_em()
     growth()
 
 
