@@ -14,8 +14,10 @@ import numpy as np
 from skmix._typing import Floats
 from skmix.mixture import _cnm, _finite, _newton
 from skmix.mixture._bfgs import BFGS
+from skmix.mixture._design import Design
 from skmix.mixture._peaks import Peaks, find_peaks
 from skmix.mixture._state import State
+from skmix.mixture._tuned import make_components
 
 Iterates: TypeAlias = Generator[State, Peaks, None]
 
@@ -46,6 +48,10 @@ class Outcome:
     value: float
     n_iter: int
     converged: bool
+
+    def state(self, design: Design) -> State:
+        """Return the state there."""
+        return State(make_components(design, self.b), self.support, self.weights)
 
 
 def _alternate(state: State, tol: float) -> Iterates:

@@ -34,7 +34,8 @@ from skmix.mixture._inference import ProfileSurface, Refit, simulate
 from skmix.mixture._known_variances import fingerprint
 from skmix.mixture._model import Mixture, Model
 from skmix.mixture._peaks import find_peaks
-from skmix.mixture._scan import find_hills
+from skmix.mixture._scan import find_hills, screen
+from skmix.mixture._search import absorbs_dispersion
 from skmix.mixture._state import State
 
 
@@ -67,6 +68,9 @@ class MixtureBase(SearchedModel, FamilyRegressor):
         self._algorithm, state = self.algorithm, self._state(sample)
 
         no_maximum = diagnose(doubts, model, fit, settings)
+        if fit.separation is not None and model.domain.free and not np.ptp(sample.y):
+            # The intercept alone makes every row certain, whatever the slopes.
+            doubts.no_error[:] = doubts.unbounded[: sample.features.shape[1]] = True
         self._plateaus = np.full(len(doubts.names), np.inf)
         if not no_maximum:
             features = model.sorted_features(sample)
@@ -188,7 +192,10 @@ class MixtureBase(SearchedModel, FamilyRegressor):
 
     def _resampler(self) -> Resampler:
         sample = self._training_sample("The bootstrap").expanded()
-        return Refit(self._model, self._mixture, sample, self._settings)
+        undetermined = np.isnan(self.standard_errors_) & ~self._unbounded.any(axis=1)
+        if self._model.response.may_vanish and self.params_[-1] == 0:
+            undetermined[-1] = absorbs_dispersion(self._model, sample, self._settings)
+        return Refit(self._model, self._mixture, sample, self._settings, undetermined)
 
     def _profile(self, purpose: str) -> Profile:
         state, model = self._state(self._training_sample(purpose)), self._model
@@ -208,14 +215,21 @@ class MixtureBase(SearchedModel, FamilyRegressor):
             return self._without_profile(request)
         endless = self._plateaus < request.depth
         profile = replace(profile, unbounded=self._unbounded | endless[:, None])
-        if not (self._scanned or self.separated_):
-            sample = self._training_sample("Profiling")
-            features = self._model.sorted_features(sample)
-            hills = find_hills(
-                self._model, self._state(sample), features, self._settings
-            )
-            profile = replace(profile, maxima=profile.maxima + [h.b for h in hills])
+        if not self.separated_:
+            others = self._other_maxima(profile.directions, request.depth)
+            profile = replace(profile, maxima=profile.maxima + others)
         return profile_intervals(profile, request, self.verbose)
+
+    @np.errstate(all="ignore")
+    def _other_maxima(self, axes: Floats, depth: float) -> list[Floats]:
+        """Find the maxima that an interval must span, and the fit had no need of."""
+        sample, settings = self._training_sample("Profiling"), self._settings
+        state = self._state(sample)
+        found = screen(state, settings).outermost(axes, depth, settings)
+        if not self._scanned:
+            features = self._model.sorted_features(sample)
+            found += find_hills(self._model, state, features, settings)
+        return [maximum.b for maximum in found]
 
     @property
     def _fixed_scaling(self) -> Scaling:

@@ -20,6 +20,8 @@ from skmix.mixture._design import Design
 # Points times rows in one pass, which then stays in cache.
 _CHUNK_VALUES = 50_000
 _MODE_ITERATIONS = 80
+# A row's log density is as steep as it gets this far on the wrong side of its shoulder.
+_STEEP = 20.0
 
 
 @dataclass(frozen=True)
@@ -93,6 +95,11 @@ class Components:
         """
         design, unit = self.design, self.design.response.unit
         tilt = -design.sides * np.minimum(design.sizes, 1) / 2
+        if design.response.size and tilt.any():
+            # A large dispersion flattens L, and a steeper tilt would leave it no peak.
+            far = -_STEEP * unit * design.sides[design.codes]
+            steepest = np.abs(design.sum(self._row_slopes(far)[0]))
+            tilt = np.clip(tilt, -steepest / 2, steepest / 2)
         target = design.y if has_identity_link(design.response.family) else 0
         theta = design.sum(design.weights * (target - self.eta)) / design.sizes
         low, high = np.full(len(theta), -np.inf), np.full(len(theta), np.inf)
@@ -108,6 +115,20 @@ class Components:
             theta = theta + np.clip(slope / curvature, -reach, reach)
             theta = np.where((theta < low) | (theta > high), (low + high) / 2, theta)
         return theta, curvature**-0.5
+
+    def about_modes(self) -> tuple[Floats, Floats, Floats]:
+        """Return how fast the slopes lower each mode, shape (p, k).
+
+        With it come the gradient and the information in the slopes of Σᵢ cᵢ Lᵢ, when
+        each group stays at its mode.
+        """
+        design = self.design
+        first, second = self._row_slopes(self.eta + self.modes[0][design.codes])
+        masses = np.maximum(np.abs(second), 1e-100)
+        levels = design.sum(design.fixed * masses) / design.sum(masses)
+        within = design.fixed - levels[:, design.codes]
+        weighted = within * design.counts[design.codes]
+        return levels, weighted @ first, weighted * masses @ within.T
 
     def chunks(self, n_points: int) -> Iterator[slice]:
         """Cut some points into runs whose rows fit in cache."""

@@ -49,7 +49,8 @@ class Domain:
         theta = np.clip(theta, self.low, self.high)
         if self.points is None:
             return theta
-        return self.points[np.abs(theta[:, None] - self.points).argmin(axis=1)]
+        halfway = (self.points[:-1] + self.points[1:]) / 2
+        return self.points[np.searchsorted(halfway, theta)]
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ from skmix.mixture._algorithms import Settings, best_mixing
 from skmix.mixture._fit import Fit
 from skmix.mixture._model import Model
 from skmix.mixture._scan import between_groups
+from skmix.mixture._search import SAME_HEIGHT
 from skmix.mixture._starts import first_state
 from skmix.mixture._state import State
 
@@ -59,10 +60,11 @@ def diagnose(doubts: Doubts, model: Model, fit: Fit, settings: Settings) -> bool
     elif flat.any() and fit.converged:
         _add_undetermined(doubts, flat, "other values fit equally well")
     if len(fit.maxima) > 1 and (drop := fit.maxima[0][0] - fit.maxima[1][0]) < RIVAL:
+        height = f"{drop:.3g} lower" if drop > SAME_HEIGHT else "equally high"
         rival = zip(doubts.names, fit.maxima[1][1], strict=True)
         message = (
             f"The starts ended at {len(fit.maxima)} different maxima. The fit is the "
-            f"highest; the next is {drop:.3g} lower, at "
+            f"highest; the next is {height}, at "
             f"{', '.join(f'{name} = {value:.4g}' for name, value in rival)}. Prefer "
             "conf_int() to the standard errors, and see profile_log_likelihood()."
         )

@@ -45,8 +45,9 @@ class SemiparametricMixtureRegressor(MixtureBase):
     n_init : int, default=5
         The number of starts, which are the same at every fit. The first is the
         paper's: the slopes of an ordinary regression. With more than one, the profile
-        of each feature that is constant within groups is also scanned for further
-        starts. ``MultipleMaximaWarning`` reports another maximum within 7 log units.
+        of the slopes that the rows within groups leave undetermined is also scanned
+        for further starts. ``MultipleMaximaWarning`` reports another maximum within 7
+        log units.
     offset_column : str or int, default=None
         A column of X that is added to the linear predictor. It is not a feature.
     trials_column : str or int, default=None

@@ -8,19 +8,20 @@ from skmix._estimator.glm import Separation
 from skmix._estimator.response import certain_sides
 from skmix._estimator.sample import Sample
 from skmix._typing import Floats
-from skmix._workers import Workers
-from skmix.mixture._algorithms import Outcome, Settings, solve
+from skmix.families import NegativeBinomial
+from skmix.mixture._algorithms import Outcome, Settings, best_mixing
 from skmix.mixture._blur import blur
 from skmix.mixture._design import Design
 from skmix.mixture._model import Mixture, Model
 from skmix.mixture._newton import expand
-from skmix.mixture._scan import find_hills
-from skmix.mixture._starts import first_state, starting_slopes
+from skmix.mixture._search import SAME_HEIGHT, Search
+from skmix.mixture._starts import first_state
 from skmix.mixture._state import State
-from skmix.mixture._tuned import make_components
 
-# Two searches that end closer than this in log-likelihood have found one maximum.
-_SAME_MAXIMUM = 1e-4
+# Two searches that end closer than this, in standard errors with G held, end together.
+_SAME_PLACE = 0.03
+# Where to look for a valley between two maxima; halfway there may be a third.
+_PROBES = (0.38, 0.85)
 # A point at infinity is held this far beyond every group's shoulder...
 _FAR = 35.0
 # ...and separated rows get at least this margin.
@@ -59,46 +60,21 @@ def fit_sample(
     n_jobs: int | None,
 ) -> Fit:
     """Search from ``n_starts`` cold starts, and from a warm one if given."""
-    regression = model.regression(sample)
-    coefficients, separation = regression.start()
+    coefficients, separation = model.regression(sample).start()
     if separation is not None:
         return _separated(model, sample, separation, settings, n_starts or 1, n_jobs)
     design = model.design(sample)
-    spread = model.response.starting_spread(regression.best_dispersion(coefficients))
-    first = np.r_[coefficients[int(model.scaling.intercept) :], spread]
-    starts: list[Floats | State] = []
-    if warm is not None:
-        state = model.state(design, warm)
-        support = model.domain.nearest(state.support)
-        state = State(state.components, support, state.weights)
-        starts += [state] if np.isfinite(state.value) else []
-    if n_starts or not starts:
-        starts += starting_slopes(
-            design, first, 1 if settings.limit == 1 else n_starts or 1
-        )
-    with Workers((design, settings), n_jobs) as workers:
-        outcomes = workers.map(_search, starts)
-        best = max(outcomes, key=lambda outcome: outcome.value)
-        if n_starts > 1 and settings.limit != 1 and np.isfinite(best.value):
-            state = State(make_components(design, best.b), best.support, best.weights)
-            hills = find_hills(model, state, model.sorted_features(sample), settings)
-            outcomes += workers.map(_search, hills)
-    return _summarise(model, design, outcomes)
+    search = Search(sample, coefficients, settings, n_starts, n_jobs)
+    if model.response.family == NegativeBinomial():
+        outcomes = search.with_poisson(model, design, warm)
+    else:
+        outcomes = search.run(model, design, warm)
+    return _summarise(model, design, outcomes, settings)
 
 
-@np.errstate(all="ignore")
-def _search(shared: tuple[Design, Settings], start: Floats | State) -> Outcome:
-    design, settings = shared
-    if not isinstance(start, State):
-        start = first_state(
-            design, start, settings.limit if settings.only_finite else None
-        )
-    if not np.isfinite(start.value):
-        return Outcome(start.b, start.support, start.weights, -np.inf, 0, False)
-    return solve(start, settings)
-
-
-def _summarise(model: Model, design: Design, outcomes: list[Outcome]) -> Fit:
+def _summarise(
+    model: Model, design: Design, outcomes: list[Outcome], settings: Settings
+) -> Fit:
     top = max(outcome.value for outcome in outcomes)
     if not np.isfinite(top):
         raise ValueError(
@@ -106,11 +82,12 @@ def _summarise(model: Model, design: Design, outcomes: list[Outcome]) -> Fit:
             "of the offset and of sample_weight."
         )
     # Among equals the earliest that converged wins, whatever the rounding.
-    equals = [outcome for outcome in outcomes if outcome.value >= top - _SAME_MAXIMUM]
+    equals = [outcome for outcome in outcomes if outcome.value >= top - SAME_HEIGHT]
     best = max(equals, key=lambda outcome: outcome.converged)
     maxima = [best]
     for outcome in sorted(outcomes, key=lambda outcome: -outcome.value):
-        if outcome.converged and not any(_same(outcome, seen) for seen in maxima):
+        known = (_same(model, design, seen, outcome, settings) for seen in maxima)
+        if outcome.converged and not any(known):
             maxima.append(outcome)
     state = model.state(design, model.to_user(best.b, best.support, best.weights))
     covariance, flat = _covariance(model, state)
@@ -135,8 +112,27 @@ def _summarise(model: Model, design: Design, outcomes: list[Outcome]) -> Fit:
     )
 
 
-def _same(first: Outcome, second: Outcome) -> bool:
-    return abs(first.value - second.value) <= _SAME_MAXIMUM
+def _same(
+    model: Model, design: Design, first: Outcome, second: Outcome, settings: Settings
+) -> bool:
+    """Tell whether two searches ended at one place, or on one level ridge."""
+    error = max(SAME_HEIGHT, settings.tol)
+    if abs(first.value - second.value) > error:
+        return False
+    # The sign of a spread that is squared means nothing.
+    start, end = (model.vector(model.parameters(found.b)) for found in (first, second))
+    move = end - start
+    if np.allclose(start, end, rtol=0, atol=1e-9):
+        return True
+    state = replace(first, b=start).state(design)
+    if abs(move @ expand(state).slope_information @ move) < _SAME_PLACE**2:
+        return True
+    # A curved ridge leaves the straight line, but sets off in a flat direction.
+    if np.linalg.norm(move @ _covariance(model, state)[1]) > np.linalg.norm(move) / 2:
+        return True
+    probes = (first_state(design, start + share * move) for share in _PROBES)
+    floor = min(first.value, second.value) - error
+    return all(best_mixing(probe, settings).value > floor for probe in probes)
 
 
 def _covariance(model: Model, state: State) -> tuple[Floats, Floats]:
@@ -161,6 +157,7 @@ def _covariance(model: Model, state: State) -> tuple[Floats, Floats]:
 def _without_rows(model: Model, p: int) -> Fit:
     """Return the fit to no rows at all: one point, and nothing known."""
     params, zero = np.r_[np.zeros(p), np.ones(model.response.size)], np.zeros(1)
+    size = len(model.vector(params))
     return Fit(
         mixture=Mixture(params, model.domain.nearest(zero), np.ones(1)),
         at_infinity=zero > 0,
@@ -169,8 +166,8 @@ def _without_rows(model: Model, p: int) -> Fit:
         maxima=[],
         center=np.zeros(p),
         covariance=np.zeros((len(params) + 1,) * 2),
-        flat=np.zeros((len(params), 0)),
-        jacobian=np.eye(len(params)),
+        flat=np.eye(size)[:, size - model.response.size :],
+        jacobian=model.jacobian(np.ones(size)),
         n_iter=1,
         converged=True,
         separation=None,

@@ -1,12 +1,15 @@
 """The profile likelihood over all mixing distributions, and a bootstrap refit."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.linalg import null_space
+from scipy.optimize import approx_fprime
 
 from skmix._estimator.doubts import Doubts
 from skmix._estimator.sample import Sample
-from skmix._typing import Floats
+from skmix._typing import Floats, Mask
 from skmix.families import Family
 from skmix.intervals._surface import Surface
 from skmix.mixture._algorithms import Settings, best_mixing
@@ -15,6 +18,7 @@ from skmix.mixture._fit import fit_sample
 from skmix.mixture._known_variances import row_constants
 from skmix.mixture._model import Mixture, Model
 from skmix.mixture._newton import expand
+from skmix.mixture._scan import maxima_within
 from skmix.mixture._starts import first_state
 from skmix.mixture._state import State
 from skmix.optimize._quadratic import Quadratic
@@ -24,6 +28,10 @@ from skmix.optimize._quasi_newton import Point, maximize
 # after Newton's method.
 _TOL = 1e-6
 _NOISE = 1e-9
+# How many other maxima to climb with a quantity held.
+_CLIMBS = 3
+# Newton's steps back to the value of a quantity that is not linear.
+_CORRECTIONS = 5
 
 
 class ProfileSurface(Surface):
@@ -54,6 +62,29 @@ class ProfileSurface(Surface):
         model = expand(state)
         noise = state.noise + _NOISE
         return Quadratic(x, value, -model.slope_gradient, model.profile()[0], noise)
+
+    def lowest_holding(
+        self, x: Floats, quantity: Callable[[Floats], float]
+    ) -> Floats | None:
+        """Scan the slopes that leave the quantity as it is, and climb from the best."""
+        state, normal = self._at(x), approx_fprime(x, quantity)
+        if state is None or not 0 < np.linalg.norm(normal) < np.inf:
+            return None
+        # Differences are rough, which the steps back to the target make up for.
+        target, slopes = quantity(x), normal[None, : len(state.design.fixed)]
+        free = null_space(slopes) if slopes.size else slopes[:0]
+        found = maxima_within(state, free, self._settings) if free.size else []
+        lowest, cost, basis = None, -state.value, null_space(normal[None])
+        for start in sorted(found, key=lambda point: -point.value)[:_CLIMBS]:
+            self._state, self._settled = start, False
+            b = start.b + basis @ _Held(self, start.b, basis).climb(0 * basis[0]).x
+            for _ in range(_CORRECTIONS):
+                rate = approx_fprime(b, quantity)
+                b = b + rate * (target - quantity(b)) / (rate @ rate)
+            held = abs(quantity(b) - target) < _TOL * np.linalg.norm(normal)
+            if held and np.all(b >= self.lower) and self.value(b) < cost:
+                lowest, cost = b, self.value(b)
+        return lowest
 
     @np.errstate(all="ignore")
     def _at(self, x: Floats) -> State | None:
@@ -88,6 +119,15 @@ class _Held:
     def settle(self, point: Point) -> Point:
         return point
 
+    def climb(self, start: Floats) -> Point:
+        point = self.evaluate(start)
+        if not (len(start) and np.isfinite(point.value)):
+            return point
+        information = self.information(point)
+        return maximize(
+            self, point, information, tol=1e-8, max_iter=200, report=lambda *_: None
+        ).point
+
 
 @np.errstate(all="ignore")
 def trace(
@@ -95,26 +135,23 @@ def trace(
 ) -> Floats:
     """Maximise the profile with ``direction @ b`` at each target.
 
-    Each search starts from the last result and from every known maximum.
+    Each search starts from the last result and from every known maximum, and ends
+    with a scan of the other slopes.
     """
     basis = np.linalg.svd(direction[None])[2][1:].T
     values = np.full(len(targets), -np.inf)
     last: list[Floats] = []
     for row in np.argsort(targets):
-        held = _Held(surface, direction * targets[row] / (direction @ direction), basis)
+        origin = direction * targets[row] / (direction @ direction)
+        held = _Held(surface, origin, basis)
         for start in [*last, *(b @ basis for b in maxima)][: None if basis.size else 1]:
-            point = held.evaluate(start)
-            if basis.size and np.isfinite(point.value):
-                point = maximize(
-                    held,
-                    point,
-                    held.information(point),
-                    tol=1e-8,
-                    max_iter=200,
-                    report=lambda *_: None,
-                ).point
+            point = held.climb(start)
             if point.value > values[row]:
                 values[row], last = point.value, [point.x]
+        if basis.size and np.isfinite(values[row]):
+            b = surface.lowest_holding(origin + basis @ last[0], direction.dot)
+            if b is not None and (value := -surface.value(b)) > values[row]:
+                values[row], last = value, [b @ basis]
     return values
 
 
@@ -139,6 +176,7 @@ class Refit:
     mixture: Mixture
     sample: Sample
     settings: Settings
+    undetermined: Mask  # parameters that every refit would leave where it started
 
     def __call__(self, seed: np.random.SeedSequence) -> Floats | None:
         """Return the parameters, infinite where separated; None on failure."""
@@ -153,4 +191,4 @@ class Refit:
         doubts = Doubts([""] * len(fit.mixture.params))
         if diagnose(doubts, model, fit, self.settings) or not fit.converged:
             return None
-        return doubts.at_limits(fit.mixture.params)
+        return np.where(self.undetermined, np.nan, doubts.at_limits(fit.mixture.params))

@@ -8,6 +8,8 @@ from skmix.mixture._state import State
 from skmix.mixture._tuned import make_components
 
 _FIRST_POINTS = 10
+# Slopes that spread the groups this many times wider than others do are of no use.
+_WILD = 10.0
 
 
 def first_state(design: Design, b: Floats, limit: int | None = None) -> State:
@@ -35,8 +37,7 @@ def starting_slopes(design: Design, first: Floats, n_starts: int) -> list[Floats
     p, response = len(design.fixed), design.response
     if n_starts == 1 or not len(first):
         return [first]
-    centres = make_components(design, first).modes[0]
-    spread = np.sqrt(np.cov(centres, aweights=design.counts, bias=True)) / response.unit
+    spread = _spread(design, first)
     rng, starts = np.random.default_rng(0), [first]
     for number in range(n_starts - 1):
         pair, side = divmod(number, 2)
@@ -51,3 +52,20 @@ def starting_slopes(design: Design, first: Floats, n_starts: int) -> list[Floats
         slopes = first[:p] + (1, -1)[side] * distance * direction
         starts.append(np.concatenate([slopes, response.spread(dispersion)]))
     return starts
+
+
+def is_wild(design: Design, b: Floats, first: Floats) -> bool:
+    """Tell whether a start lies so far out that each group would need its own point.
+
+    A search from there is very slow, and ends on a plateau.
+    """
+    p = len(design.fixed)
+    shifts = (b - first)[:p] @ design.fixed / design.response.unit
+    return bool(shifts.std() > _WILD and shifts.std() > _WILD * _spread(design, first))
+
+
+def _spread(design: Design, b: Floats) -> float:
+    """Return the SD of the groups' modes, in the solver's units."""
+    centres = make_components(design, b).modes[0]
+    variance = np.cov(centres, aweights=design.counts, bias=True)
+    return float(np.sqrt(variance)) / design.response.unit
