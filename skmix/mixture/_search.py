@@ -24,6 +24,8 @@ from skmix.mixture._tuned import make_components
 SAME_HEIGHT = 1e-4
 # The square root of a dispersion that is just off its boundary.
 _NUDGE = 1e-3
+# A loss within groups of this many log units is more than another maximum would regain.
+_DECISIVE = 10.0
 
 
 def absorbs_dispersion(model: Model, sample: Sample, settings: Settings) -> bool:
@@ -70,7 +72,7 @@ class Search:
             return [replace(outcome, b=np.r_[outcome.b, 0]) for outcome in found]
         outcomes = self.run(model, design, warm)
         best = max(outcomes, key=lambda outcome: outcome.value)
-        if not self.n_starts or _ceiling(edge, best.b[:-1]) < best.value:
+        if not self.n_starts or _overdispersed(design, edge, best):
             return outcomes
         found = self._afresh(poisson).run(poisson, edge, None)
         top = max(outcome.value for outcome in found)
@@ -106,6 +108,16 @@ class Search:
             count = 1 if self.settings.limit == 1 else self.n_starts or 1
             starts += starting_slopes(design, first, count)
         return starts
+
+
+def _overdispersed(design: Design, poisson: Design, best: Outcome) -> bool:
+    """Tell whether the rows within groups rule out a Poisson model as high as a fit.
+
+    Its narrower densities are no easier for a G to cover, so it cannot make up
+    between the groups for what it loses within them.
+    """
+    ceiling = _ceiling(poisson, best.b[:-1])
+    return ceiling < max(best.value, _ceiling(design, best.b) - _DECISIVE)
 
 
 def _ceiling(design: Design, b: Floats) -> float:
