@@ -8,7 +8,8 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
 from skmix._estimator.base import MixedModel
-from skmix._estimator.terms import Terms, among, same
+from skmix._estimator.fingerprint import Fingerprint, standardise
+from skmix._estimator.terms import Terms, kept_columns, match, same
 from skmix._messages import warn
 from skmix._public import public
 from skmix.exceptions import QuadratureWarning
@@ -88,9 +89,12 @@ def likelihood_ratio_test(smaller: Any, larger: Any) -> LikelihoodRatioTest:
             warn(message, ConvergenceWarning)
     small, large = smaller._terms, larger._terms
     _check_comparable(small, large)
-    if not _fixed_nested(smaller, larger):
+    spanned = _spanned(smaller, larger)
+    if not (match(small, large, fixed=True) if spanned is None else spanned):
         raise _not_nested("some fixed effect or offset of the smaller model")
     added, boundaries = _added_variances(small, large)
+    if spanned is None:
+        _confirm_columns(smaller, larger, small, large)
     df = large.rank - small.rank + added
     if df <= 0:
         raise ValueError("The larger model adds no parameter to the smaller one.")
@@ -122,7 +126,7 @@ def _check_comparable(small: Terms, large: Terms) -> None:
             "The chi-squared law does not hold for a fit with a penalty or a prior."
         )
     if "reml" in criteria:
-        shared = among(small.fixed, large.fixed) and small.rank == large.rank
+        shared = match(small, large, fixed=True) and small.rank == large.rank
         if len(criteria) > 1 or not shared:
             raise ValueError(
                 "REML values compare only between REML fits with the same fixed "
@@ -137,16 +141,14 @@ def _check_comparable(small: Terms, large: Terms) -> None:
         )
 
 
-def _fixed_nested(smaller: MixedModel, larger: MixedModel) -> bool:
-    """Compare the columns' spans if the rows are at hand, and else their marks."""
-    small = smaller._terms
-    large = larger._terms
-    rows = (smaller._sample, larger._sample)
-    marked = among(small.fixed, large.fixed) and same(small.offset, large.offset)
-    if marked or rows[0] is None or rows[1] is None:
-        return marked
-    if not np.array_equal(rows[0].y, rows[1].y):
-        return False
+def _spanned(smaller: MixedModel, larger: MixedModel) -> bool | None:
+    """Compare the fixed effects' spans, if both keep the same rows in one order."""
+    rows = smaller._sample, larger._sample
+    if rows[0] is None or rows[1] is None:
+        return None
+    for field in ("y", "weights", "totals"):
+        if not np.array_equal(getattr(rows[0], field), getattr(rows[1], field)):
+            return None
     inner, outer = (
         model._fixed_scaling.apply(sample.features)
         for model, sample in ((smaller, rows[0]), (larger, rows[1]))
@@ -158,16 +160,46 @@ def _fixed_nested(smaller: MixedModel, larger: MixedModel) -> bool:
     )
 
 
+def _confirm_columns(
+    smaller: MixedModel, larger: MixedModel, small: Terms, large: Terms
+) -> None:
+    """Check that columns which match one by one also match all together."""
+    grouped = bool(len(small.effects))
+    found = match(small, large, fixed=True, random=grouped)
+    if found and smaller._sample is not None and larger._sample is not None:
+        # One generic combination of the columns stands for whole rows.
+        prints, p = [], len(small.fixed) + 1
+        for model, positions in ((smaller, list(range(p))), (larger, found[:p])):
+            rows = model._training_sample("The test")
+            columns = [*kept_columns(rows, model._fixed_scaling), rows.offset]
+            combined = np.zeros(len(rows.y))
+            for j, position in enumerate(positions, start=1):
+                combined += np.cos(j) * standardise(columns[position], rows.weights)
+            prints.append(Fingerprint.of(rows, [combined]))
+        if not prints[0].agrees([0], prints[1], [0], by_group=grouped):
+            found = None
+    if not found:
+        raise _not_nested("the smaller model's combination of columns and groups")
+    unconfirmed = small.fingerprint is None or large.fingerprint is None
+    if unconfirmed and not set(smaller.param_names_) <= set(larger.param_names_):
+        warn(
+            "A model was saved with only a few moments of its columns, which cannot "
+            "prove that the models are nested, and the names of their parameters "
+            "differ. Refit it to be sure.",
+            UserWarning,
+        )
+
+
 def _added_variances(small: Terms, large: Terms) -> tuple[int, int]:
     """Count the other parameters added, and those that start on a boundary."""
     d = len(small.effects)
     if d and not (len(large.effects) and same(small.grouping, large.grouping)):
         raise _not_nested("the smaller model's grouping")
     if (
-        not among(small.effects, large.effects)
+        match(small, large, fixed=False, random=True) is None
         or small.n_covariances > large.n_covariances
     ):
-        raise _not_nested("some random effect or covariance of the smaller model")
+        raise _not_nested("a group, random effect or covariance of the smaller model")
     boundaries = len(large.effects) - d + (small.family != large.family)
     if boundaries > 1:
         raise ValueError(

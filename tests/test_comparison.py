@@ -1,6 +1,8 @@
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
+from sklearn.base import clone
 
 from skmix import (
     AGHQMixedRegressor,
@@ -138,3 +140,72 @@ def test_one_component_is_the_model_without_random_effects():
     )
     assert test.df == 1
     assert test.pvalue == pytest.approx(stats.chi2.sf(test.statistic, 1) / 2)
+
+
+def balanced(seed):
+    """Return three crossed factors in each of 15 groups, and binary outcomes."""
+    rng = np.random.default_rng(seed)
+    cells = np.tile(np.indices((2, 2, 2)).reshape(3, -1).T, (15, 1))
+    frame = pd.DataFrame(cells, columns=[*"abc"]).assign(g=np.arange(120) // 8)
+    eta = 0.8 * (frame.a + frame.b - 1) + rng.normal(size=15)[frame.g]
+    return frame, (rng.logistic(size=120) < eta).to_numpy() * 1
+
+
+TIED = [s for s in range(60) if np.ptp(balanced(s)[1] @ balanced(s)[0][[*"ab"]]) == 0]
+
+
+@pytest.mark.parametrize("shuffled", [False, True])
+@pytest.mark.parametrize("store_data", [True, False])
+@pytest.mark.parametrize("seed", TIED[:3])
+def test_columns_with_the_same_totals_are_told_apart(seed, store_data, shuffled):
+    frame, outcomes = balanced(seed)
+    order = np.random.default_rng(0).permutation(120) if shuffled else np.arange(120)
+
+    def fit(columns, rows=slice(None)):
+        model = logistic(n_quadrature_points=3, store_data=store_data)
+        return model.fit(frame[[*columns]].iloc[rows], outcomes[rows])
+
+    smaller = fit("ga", order)
+    assert likelihood_ratio_test(smaller, fit("gba")).df == 1
+    with pytest.raises(ValueError, match="not nested"):
+        likelihood_ratio_test(smaller, fit("gbc"))
+
+
+@pytest.mark.parametrize("store_data", [True, False])
+def test_a_column_permuted_within_groups_and_outcomes_is_another(store_data):
+    frame, outcomes = balanced(0)
+    twin = frame.a.groupby([frame.g, outcomes]).transform(lambda a: a.to_numpy()[::-1])
+    model = logistic(n_quadrature_points=3, store_data=store_data)
+    smaller = clone(model).fit(frame[["g"]].assign(twin=twin), outcomes)
+    with pytest.raises(ValueError, match="not nested"):
+        likelihood_ratio_test(smaller, model.fit(frame[[*"gab"]], outcomes))
+
+
+@pytest.mark.parametrize("store_data", [True, False])
+def test_groups_with_the_same_sizes_and_totals_are_told_apart(store_data):
+    frame, outcomes = balanced(0)
+    other = frame.g.groupby(outcomes).transform(lambda g: g.to_numpy()[::-1])
+    model = logistic(n_quadrature_points=3, store_data=store_data)
+    smaller = clone(model).fit(frame[["g"]].assign(g=other), outcomes)
+    with pytest.raises(ValueError, match="not nested"):
+        likelihood_ratio_test(smaller, model.fit(frame[[*"ga"]], outcomes))
+
+
+@pytest.mark.parametrize("store_data", [True, False])
+def test_weights_match_copies(store_data):
+    weights = 1 + np.arange(len(y)) % 3
+    rows = np.repeat(np.arange(len(y)), weights)
+    model = TwoVarianceLMM(group_column="g", criterion="ml", store_data=store_data)
+    smaller = clone(model).fit(X[[*"ga"]], y, sample_weight=weights)
+    assert likelihood_ratio_test(smaller, model.fit(X.iloc[rows], y[rows])).df == 1
+
+
+def test_a_saved_model_without_fingerprints_is_known_by_its_moments():
+    smaller, larger = linear("ga", store_data=False), linear(store_data=False)
+    saved = smaller.__getstate__()
+    del saved["_marked"]["fingerprint"]
+    smaller.__setstate__(saved)
+    assert likelihood_ratio_test(smaller, larger).df == 1
+    larger.fit(X.rename(columns={"a": "c"}), y)
+    with pytest.warns(UserWarning, match="cannot prove"):
+        likelihood_ratio_test(smaller, larger)
