@@ -22,10 +22,14 @@ class Doubts:
     names: list[str]
     no_error: Mask = field(init=False)  # parameters without a standard error
     unbounded: Mask = field(init=False)  # (n_params, 2): sides known to be infinite
+    unidentified: Mask = field(init=False)  # whose estimates are one choice of many
+    held: Mask = field(init=False)  # at 0, for want of any evidence
     warnings: list[tuple[str, type[Warning]]] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         self.no_error = np.zeros(len(self.names), dtype=bool)
+        self.unidentified = np.zeros(len(self.names), dtype=bool)
+        self.held = np.zeros(len(self.names), dtype=bool)
         self.unbounded = np.zeros((len(self.names), 2), dtype=bool)
 
     def listing(self, chosen: Mask) -> str:
@@ -37,9 +41,11 @@ class Doubts:
         return any(kind is category for _, kind in self.warnings)
 
     def at_limits(self, values: Floats) -> Floats:
-        """Put infinity for the estimates that only stand in for it."""
+        """Put infinity for estimates that stand in for it, and NaN if arbitrary."""
         falling, rising = self.unbounded.T
-        return np.where(falling == rising, values, np.where(rising, np.inf, -np.inf))
+        values = np.where(self.unidentified, np.nan, values)
+        finite = (falling == rising) | self.held
+        return np.where(finite, values, np.where(rising, np.inf, -np.inf))
 
     def add_aliased(self, aliased: Mask) -> None:
         """Record the fixed effects that were dropped."""

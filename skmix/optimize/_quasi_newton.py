@@ -39,11 +39,15 @@ class Point:
         return _NOISE * (1 + abs(self.value))
 
 
-class Objective(Protocol):
+class Differentiable(Protocol):
     """A function to maximise, whose parameters are of order 1."""
 
     def evaluate(self, x: Floats) -> Point:
         """Return the value and gradient; a value of -inf where there is none."""
+
+
+class Objective(Differentiable, Protocol):
+    """Such a function, with what it takes to confirm a maximum."""
 
     def information(self, point: Point) -> Floats:
         """Return minus the Hessian, accurately enough for standard errors."""
@@ -73,7 +77,7 @@ def maximize(
     *,
     tol: float,
     max_iter: int,
-    report: Report,
+    report: Report = lambda point, decrement: None,
 ) -> Search:
     """Alternate BFGS with Newton steps until the true decrement is below ``tol``."""
     n_iter = 0
@@ -98,13 +102,13 @@ def maximize(
 
 
 def ascend(
-    objective: Objective,
+    objective: Differentiable,
     point: Point,
     information: Floats,
     *,
     tol: float,
     max_iter: int,
-    report: Report,
+    report: Report = lambda point, decrement: None,
 ) -> Search:
     """Run BFGS from a guess at the information, until its own decrement is small."""
     information = positive_definite(information)
@@ -141,7 +145,7 @@ def positive_definite(information: Floats) -> Floats:
     return (vectors * values) @ vectors.T
 
 
-def _line_search(objective: Objective, point: Point, step: Floats) -> Point | None:
+def _line_search(objective: Differentiable, point: Point, step: Floats) -> Point | None:
     """Backtrack, by quadratic interpolation, to a sufficient increase."""
     reach = 2 + 0.5 * np.abs(point.x).max()
     step = step * (reach / max(reach, np.abs(step).max()))

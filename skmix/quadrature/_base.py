@@ -29,7 +29,6 @@ from skmix.optimize._marquardt import MarquardtLevenberg
 from skmix.quadrature._diagnosis import diagnose
 from skmix.quadrature._fit import Fit, fit_design
 from skmix.quadrature._inference import Refit, converged_value, evaluate
-from skmix.quadrature._likelihood import Likelihood
 from skmix.quadrature._model import Model
 from skmix.quadrature._posterior import Posterior, find_posterior
 from skmix.quadrature._rule import check_size
@@ -91,7 +90,8 @@ class QuadratureMixedModel(SearchedModel):
             settings = replace(settings, expected_points=self.n_quadrature_points_)
         design = model.design(sample)
         fit = fit_design(design, model.structure, settings, start, self.n_jobs)
-        model = replace(model, kind=fit.structure.kind)
+        others = tuple(x for _, x in fit.other_maxima)
+        model = replace(model.ended_at(fit.structure), other_maxima=others)
 
         no_maximum = diagnose(doubts, model, design, fit, effect_names)
         self._flag(doubts, family, no_maximum=no_maximum)
@@ -184,17 +184,19 @@ class QuadratureMixedModel(SearchedModel):
         sample, model = self._training_sample("Profiling"), self._model
         if self._no_maximum:
             return self._without_profile(request)
-        surface = QuadratureSurface(
-            Likelihood(
-                model.design(sample),
-                model.structure,
-                self.n_quadrature_points_,
-            ),
+        x = self._x
+        if model.kind == "none" and model.response.size:
+            model, x = model.with_effects(x)
+        surface = QuadratureSurface.around(
+            model.design(sample),
+            model.structure,
+            x,
+            self.n_quadrature_points_,
             automatic=bool(self.quadrature_converged_),
         )
         profile = Profile(
             surface,
-            [surface.locate(self._x)],
+            [surface.locate(top) for top in (x, *model.other_maxima)],
             self.param_names_,
             model.parameters,
             directions(model),

@@ -4,23 +4,27 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from skmix._covariance.identifiability import unidentified_directions
+from skmix._covariance.structure import Parts, Structure
 from skmix._estimator.glm import Separation
 from skmix._estimator.response import certain_sides
 from skmix._threads import thread_map
 from skmix._typing import Floats, Mask
+from skmix.families import Binomial, Gaussian
 from skmix.optimize._quasi_newton import FLAT, Search
-from skmix.quadrature._covariance import Parts, Structure
 from skmix.quadrature._design import Design
 from skmix.quadrature._likelihood import Likelihood
-from skmix.quadrature._marquardt_search import MarquardtSearcher
+from skmix.quadrature._maxima import find_maxima
 from skmix.quadrature._posterior import Posterior, find_posterior
-from skmix.quadrature._search import Searcher, Settings
+from skmix.quadrature._search import Settings
 from skmix.quadrature._start import Guess
 
 # The search sees a separated row at this margin, where it is certain...
 _INFINITE_MARGIN = 300.0
 # ...and the reported coefficients give it at least these log odds.
 _REPORTED_MARGIN = 20.0
+# Along a direction known to be flat, differences show up to this share of curvature.
+_RIDGE = 1e-6
 
 
 @dataclass(frozen=True)
@@ -33,6 +37,7 @@ class Fit:
     spread: Floats
     covariance: Floats  # of the solver's vector
     flat: Floats  # (size, k): directions that the covariance had to leave out
+    unidentified: tuple[Floats, Floats]  # changes of Σ and φ that the design hides
     posterior: Posterior
     log_likelihood: float
     n_points: int
@@ -42,6 +47,7 @@ class Fit:
     decrement: float
     converged: bool
     separation: Separation | None
+    other_maxima: list[tuple[float, Floats]]  # how far below each is, and its vector
 
     @property
     def x(self) -> Floats:
@@ -63,29 +69,28 @@ def fit_design(
     if separation is not None:
         searched, basis = _at_infinity(design, separation), separation.determined
         if separation.rows.all():
-            structure = replace(structure, kind="none")
+            structure = replace(structure, blocks=())
     if design.response.exact:  # there is nothing to search for
-        structure = replace(structure, kind="none")
+        structure = replace(structure, blocks=())
         settings = replace(settings, max_iter=0, optimizer=None)
-    if structure.kind == "none":
+    if not structure.blocks:
         settings = replace(settings, n_points=1)
-    starts, rivals = [guess.start(structure)], []
-    if warm_start is None:
-        rivals = guess.rivals(structure)
-    else:
-        starts.append(warm_start)
+    guess = replace(guess, coefficients=guess.coefficients @ basis)
+    starts = [guess.start(structure)]
+    if warm_start is not None:
+        starts.append((warm_start[0] @ basis, *warm_start[1:]))
 
-    searcher = Searcher if settings.optimizer is None else MarquardtSearcher
     with thread_map(n_jobs) as mapper:
         likelihood = Likelihood(searched, structure, 1, mapper)
-        search, enough_points = searcher(likelihood, settings).run(
-            *(
-                [likelihood.join(start @ basis, *others) for start, *others in some]
-                for some in (starts, rivals)
-            )
-        )
+        best, *others = find_maxima(likelihood, settings, starts, guess)
+        likelihood, search = best.likelihood, best.maximum.search
         posterior, quadrature_error = find_posterior(likelihood, search.point)
 
+    structure = likelihood.structure
+    other_maxima = [
+        (search.point.value - m.value, structure.express(m.parts))
+        for m in (other.maximum for other in others if separation is None)
+    ]
     reduced, factor, spread = likelihood.split(search.point.x)
     coefficients = basis @ reduced
     penalty = 0.5 * coefficients @ design.penalty @ coefficients
@@ -93,7 +98,10 @@ def fit_design(
         coefficients = _far_enough(design, separation, coefficients, factor)
         posterior = replace(posterior, pulls=posterior.pulls @ basis.T)
     inside = (spread != 0) | (not design.response.may_vanish)
-    covariance, flat = _invert(search, basis, np.r_[structure.interior(factor), inside])
+    interior = np.r_[structure.interior(factor), inside]
+    unidentified = _unidentified(design, structure)
+    cutoff = _RIDGE if len(unidentified[0]) else FLAT
+    covariance, flat = _invert(search, basis, interior, cutoff)
     return Fit(
         structure=structure,
         coefficients=coefficients,
@@ -101,16 +109,27 @@ def fit_design(
         spread=spread,
         covariance=covariance,
         flat=flat,
+        unidentified=unidentified,
         posterior=posterior,
         log_likelihood=search.point.value + float(penalty),
         n_points=likelihood.n_points,
-        enough_points=enough_points,
+        enough_points=best.enough_points,
         quadrature_error=quadrature_error,
         n_iter=search.n_iter,
         decrement=search.decrement,
         converged=search.converged,
         separation=separation,
+        other_maxima=other_maxima,
     )
+
+
+def _unidentified(design: Design, structure: Structure) -> tuple[Floats, Floats]:
+    # A binary row is a latent response, whose residual variance sets the scale.
+    family = design.response.family
+    binary = isinstance(family, Binomial) and bool(np.all(design.totals == 1))
+    arrays = design.random, design.codes, design.row_weights
+    residual = binary or family == Gaussian()
+    return unidentified_directions(structure, *arrays, residual=residual)
 
 
 def _sides(design: Design) -> Floats:
@@ -147,7 +166,9 @@ def _far_enough(
     return coefficients + np.max((needed - margins) / gains) * separation.direction
 
 
-def _invert(search: Search, basis: Floats, interior: Mask) -> tuple[Floats, Floats]:
+def _invert(
+    search: Search, basis: Floats, interior: Mask, cutoff: float
+) -> tuple[Floats, Floats]:
     """Invert the information off the boundary; return also its flat directions."""
     p, searched = basis.shape
     free = np.r_[np.ones(searched, dtype=bool), interior]
@@ -155,7 +176,7 @@ def _invert(search: Search, basis: Floats, interior: Mask) -> tuple[Floats, Floa
     embedding[:p, :searched], embedding[p:, searched:] = basis, np.eye(len(interior))
     information = np.nan_to_num(search.information[free][:, free])
     values, vectors = np.linalg.eigh(information)
-    curved = values > FLAT * values.max(initial=0)
+    curved = values > cutoff * values.max(initial=0)
     vectors = embedding[:, free] @ vectors
     return (vectors[:, curved] / values[curved]) @ vectors[:, curved].T, vectors[
         :, ~curved

@@ -71,7 +71,7 @@ class Refit:
             fit = fit_design(design, self.model.structure, self.settings, start, 1)
         except (ValueError, np.linalg.LinAlgError):
             return None
-        model = replace(self.model, kind=fit.structure.kind)
+        model = self.model.ended_at(fit.structure)
         values = model.parameters(fit.x)
         doubts, effects = Doubts([""] * len(values)), [""] * len(model.random.transform)
         if diagnose(doubts, model, design, fit, effects) or not fit.converged:

@@ -11,10 +11,11 @@ from typing import Any, Self, TypeVar
 
 import numpy as np
 
+from skmix._covariance.boundary import if_as_good, settle_covariance
+from skmix._covariance.structure import Parts, Structure, upper_factor
 from skmix._typing import Floats
-from skmix.optimize._quasi_newton import NEGLIGIBLE, Point, spectrum
+from skmix.optimize._quasi_newton import Point, spectrum
 from skmix.quadrature._blocks import Block, arrange
-from skmix.quadrature._covariance import Parts, Structure
 from skmix.quadrature._design import Design
 from skmix.quadrature._gradient import block_gradient
 from skmix.quadrature._louis import block_information
@@ -34,6 +35,9 @@ _LOUIS_TOLERANCE = 3e-4
 # guess it may use no more nodes than the second figure.
 _LOUIS_POINTS = 3
 _ROUGH_NODES = 400
+# A prior of this SD on the predictor hardly shrinks a group's own regression. A share
+# of it keeps the estimate from those regressions off the boundary.
+_WIDE_SD, _LEAST_SHARE = 3.0, 1e-3
 
 _Result = TypeVar("_Result")
 
@@ -71,6 +75,7 @@ class Likelihood:
         self.structure, self.n_points = structure, n_points
         self.blocks, self.positions = arrange(design)
         self.penalty, self.response = design.penalty, design.response
+        self.squares_spread = design.response.may_vanish
         self._mapper = mapper
         self._modes = [
             np.zeros((structure.dimension, 1, len(block.counts)))
@@ -176,7 +181,7 @@ class Likelihood:
         Louis's information makes orthonormal. If the first few confirm that matrix,
         it is returned and the other directions are spared.
         """
-        if self.structure.kind == "none":
+        if not self.structure.blocks:
             return self.louis_information(point, 1)
         if self.n_points < _LOUIS_POINTS:
             louis = self.rough_information(point)
@@ -185,6 +190,9 @@ class Likelihood:
         values, vectors = spectrum(louis)
         whitening = (vectors / np.sqrt(values)) @ vectors.T
         directions = whitening @ _probing_basis(len(louis), len(self.penalty))
+        if self.n_points < _LOUIS_POINTS:
+            # Unmixed, a flat direction cannot swamp the steps along the others.
+            directions = vectors / np.sqrt(values)
         columns = np.empty_like(louis)
         for j, direction in enumerate(directions.T):
             if j == _N_PROBES and self.n_points >= _LOUIS_POINTS:
@@ -201,26 +209,37 @@ class Likelihood:
         return (information + information.T) / 2
 
     def settle(self, point: Point) -> Point:
-        """Move to a singular covariance, or a dispersion of 0, if that costs nothing.
-
-        Zero is always stationary in Λ, with curvature 2 ∂ℓ/∂Σ. So the search's test
-        for upward curvature accepts the result only if ∂ℓ/∂Σ is negative
-        semidefinite on the null space of Σ, and otherwise leaves along its top
-        eigenvector.
-        """
+        """Move to a singular covariance, or a dispersion of 0, if it is a maximum."""
         coefficients, factor, spread = self.split(point.x)
         if self.response.near_boundary(spread):
-            point = self._if_as_good(point, coefficients, factor, 0 * spread) or point
-            spread = self.split(point.x)[2]
-        for neighbour in self.structure.singular_neighbours(factor):
-            if trial := self._if_as_good(point, coefficients, neighbour, spread):
-                return trial
-        return point
+            point = if_as_good(self, point, (coefficients, factor, 0 * spread)) or point
+        return settle_covariance(self, point)
 
-    def _if_as_good(self, point: Point, *parts: Floats) -> Point | None:
-        x = self.join(*parts)
-        trial = point if np.array_equal(x, point.x) else self.evaluate(x)
-        return trial if trial.value >= point.value - NEGLIGIBLE - point.noise else None
+    def group_curvatures(self, point: Point) -> tuple[Floats, Floats]:
+        """Return each distinct group's ZᵀWZ at its mode, (d, d, g), and its count."""
+        assert isinstance(point, Evaluation)
+        curvatures = [-block.peak.curvature for block in point.integrals]
+        counts = [block.counts for block in self.blocks]
+        return np.concatenate(curvatures, axis=2), np.concatenate(counts)
+
+    def regression_estimate(self, parts: Parts, gram: Floats) -> Parts:
+        """Estimate Σ from the groups' own regressions, which a wide prior steadies."""
+        coefficients, _, spread = parts
+        values, vectors = spectrum(gram)
+        root = _WIDE_SD * vectors / np.sqrt(values)
+
+        def visit(block: Block, modes: Floats) -> Floats:
+            peak = find_peak(block, coefficients, root[:, :, None], 0 * modes)
+            effects = root @ (0 * modes if peak is None else peak.modes)[:, 0]
+            return effects * block.counts @ effects.T
+
+        total = sum(block.counts.sum() for block in self.blocks)
+        moments = sum(self._map(visit, self._modes, spread)) / total
+        return (
+            coefficients,
+            upper_factor(moments + _LEAST_SHARE * root @ root.T),
+            spread,
+        )
 
 
 def integrate(block: Block, factor: Floats, peak: Peak, n_points: int) -> Expectations:

@@ -11,9 +11,9 @@ with the parameters, and so becomes exact only as their number grows.
 
 import numpy as np
 
+from skmix._covariance.structure import Structure
 from skmix._typing import Floats, Ints
 from skmix.quadrature._blocks import Block
-from skmix.quadrature._covariance import Structure
 from skmix.quadrature._kernels import Kernel, at_nodes
 from skmix.quadrature._nodes import Nodes, accumulate
 from skmix.quadrature._stacked import log_determinant, transpose

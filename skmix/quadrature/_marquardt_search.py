@@ -13,6 +13,9 @@ from skmix.optimize._quasi_newton import Point, Search, positive_definite
 from skmix.quadrature._likelihood import Likelihood
 from skmix.quadrature._search import Searcher
 
+# The optimizer runs again if leaving the boundary has gained this much.
+_GAIN, _MAX_RESTARTS = 1e-4, 10
+
 
 @dataclass(frozen=True)
 class _Pure:
@@ -60,10 +63,17 @@ class MarquardtSearcher(Searcher):
         return self._search(point, information)
 
     def _finish(self, point: Point, information: Floats) -> Search:
-        if point is not self._reached:
-            point = self._climb(point, information).point
-        point = self._likelihood.settle(point)
-        return self._search(point, self._likelihood.information(point))
+        likelihood = self._likelihood
+        for _ in range(_MAX_RESTARTS):
+            if point is not self._reached:
+                point = self._climb(point, information).point
+            reached, structure = point.value, likelihood.structure
+            point = likelihood.settle(point)
+            if likelihood.structure == structure and point.value < reached + _GAIN:
+                break
+        else:
+            self._converged = False
+        return self._search(point, likelihood.information(point))
 
     def _search(self, point: Point, information: Floats) -> Search:
         step = np.linalg.solve(positive_definite(information), point.gradient)

@@ -6,13 +6,13 @@ from typing import Any, Literal, Self
 import numpy as np
 from scipy.linalg import block_diag
 
+from skmix._covariance.structure import Parts, Structure, upper_factor
 from skmix._estimator.response import Response
 from skmix._estimator.sample import Sample
 from skmix._estimator.scaling import Scaling, normalize, whiten
 from skmix._estimator.state import record
 from skmix._typing import Floats, Ints
 from skmix.families import Family
-from skmix.quadrature._covariance import Parts, Structure, upper_factor
 from skmix.quadrature._design import Design
 
 # A binary row carries at most a quarter of a unit of information, so against the
@@ -32,6 +32,8 @@ class Model:
     diagonal: bool
     kind: Literal["full", "diag", "none"]
     alpha: float
+    order: tuple[int, ...] = ()  # of the effects in Λ, if it is not their own
+    other_maxima: tuple[Floats, ...] = ()  # lower ones, as the solver's vectors
 
     @classmethod
     def build(
@@ -72,7 +74,20 @@ class Model:
     @property
     def structure(self) -> Structure:
         """The free entries of the solver's Λ."""
-        return Structure(self.random.transform.shape[1], self.kind)
+        return Structure.of(self.random.transform.shape[1], self.kind, self.order)
+
+    def ended_at(self, structure: Structure) -> Self:
+        """Return the model with the structure that a search has left."""
+        kind = self.kind if structure.blocks else "none"
+        return replace(self, kind=kind, order=sum(structure.blocks, ()))
+
+    def with_effects(self, x: Floats) -> tuple[Self, Floats]:
+        """Restore effects that the dispersion could not be told from, at 0."""
+        kind: Literal["full", "diag"] = "diag" if self.diagonal else "full"
+        model = replace(self, kind=kind, response=self.response.with_boundary())
+        coefficients, factor, spread = self.split(x)
+        spread = model.response.spread(self.response.dispersion(spread))
+        return model, model.structure.join(coefficients, factor, spread)
 
     @property
     def entries(self) -> tuple[Ints, Ints]:

@@ -12,6 +12,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from skmix._covariance.boundary import repivot
+from skmix._covariance.maxima import LocalMaximum
+from skmix._covariance.structure import Parts
 from skmix._typing import Floats
 from skmix.families import Gaussian
 from skmix.optimize._marquardt import MarquardtLevenberg
@@ -20,7 +23,6 @@ from skmix.optimize._quasi_newton import (
     Search,
     ascend,
     maximize,
-    positive_definite,
 )
 from skmix.quadrature._likelihood import Likelihood
 from skmix.quadrature._rule import ladder
@@ -48,48 +50,59 @@ class Settings:
     optimizer: MarquardtLevenberg | None = None  # in place of the built-in search
 
 
+@dataclass(frozen=True)
+class Result:
+    """A local maximum, with the likelihood at the node count that found it."""
+
+    maximum: LocalMaximum
+    likelihood: Likelihood
+    enough_points: bool | None  # None if that was not judged
+
+
 class Searcher:
-    """One fit's search, with its budget of iterations."""
+    """The search from one start, with its budget of iterations."""
 
     def __init__(self, likelihood: Likelihood, settings: Settings) -> None:
         self._likelihood, self._settings = likelihood, settings
         self._n_iter = 0
 
-    def run(
-        self, starts: list[Floats], rivals: list[Floats]
-    ) -> tuple[Search, bool | None]:
-        """Search from the best start, and tell whether the node count sufficed.
-
-        Each rival start is followed too, far enough to see which hill is higher. The
-        likelihood is left at the node count of the result.
-        """
-        likelihood = self._likelihood
-        rungs = self._rungs()
-        point, information = self._approach(starts, rungs[0])
-        if rivals and not self._exhausted:
-            hills = [self._climb(point, information)]
-            hills += [self._climb(*self._approach([x], rungs[0])) for x in rivals]
-            best = max(hills, key=lambda hill: hill.point.value)
-            best = (
-                best if best.point.value > hills[0].point.value + SETTLED else hills[0]
-            )
-            point, information = likelihood.evaluate(best.point.x), best.information
+    def run(self, starts: list[Parts]) -> Result:
+        """Search from the best start, to the nearest maximum."""
+        likelihood, rungs = self._likelihood, self._rungs()
+        first = starts[-1][1]
+        likelihood.structure = likelihood.structure.pivoted(first @ first.T)
+        point, information = self._approach(
+            [*map(likelihood.structure.express, starts)], rungs[0]
+        )
         if self._settings.n_points is not None:
-            return self._finish(point, information), None
+            return self._result(self._finish(point, information), None)
         if self._exact:
-            return self._finish(point, information), True
+            return self._result(self._finish(point, information), True)
 
         search = self._climb(point, information)
         for n_points in rungs[1:]:
-            coarse, likelihood.n_points = search.point, n_points
-            search = self._climb(likelihood.evaluate(coarse.x), search.information)
-            if _agree(coarse, search) or self._exhausted or n_points == rungs[-1]:
+            coarse = LocalMaximum.of(likelihood, search)
+            likelihood.n_points = n_points
+            search = self._climb(
+                likelihood.evaluate(search.point.x), search.information
+            )
+            last = self._exhausted or n_points == rungs[-1]
+            if self._agree(coarse, search) or last:
                 search = self._finish(search.point, search.information)
-                if _agree(coarse, search):
-                    return search, True
-                if self._exhausted or n_points == rungs[-1]:
-                    return search, None if self._exhausted else False
-        return self._finish(search.point, search.information), False
+                if self._agree(coarse, search):
+                    return self._result(search, True)
+                if self._exhausted or last:
+                    return self._result(search, None if self._exhausted else False)
+        return self._result(self._finish(search.point, search.information), False)
+
+    def _result(self, search: Search, enough_points: bool | None) -> Result:
+        found = LocalMaximum.of(self._likelihood, search)
+        return Result(found, self._likelihood, enough_points)
+
+    def _agree(self, coarse: LocalMaximum, search: Search) -> bool:
+        fine = LocalMaximum.of(self._likelihood, search)
+        near = abs(fine.value - coarse.value) < SETTLED
+        return near and fine.distance(coarse.parts) < SETTLED**2
 
     def _approach(self, starts: list[Floats], n_points: int) -> tuple[Point, Floats]:
         """Get within a standard error or so of the maximum, at little cost."""
@@ -140,15 +153,24 @@ class Searcher:
     def _climb(
         self, point: Point, information: Floats, tol: float = _RUNG_TOL
     ) -> Search:
-        budget = min(self._settings.max_iter - self._n_iter, _RUNG_ITER)
-        return ascend(
-            self._likelihood,
-            point,
-            information,
-            tol=tol,
-            max_iter=budget,
-            report=self._report,
-        )
+        likelihood = self._likelihood
+        for again in (True, False):
+            budget = min(self._settings.max_iter - self._n_iter, _RUNG_ITER)
+            search = ascend(
+                likelihood,
+                point,
+                information,
+                tol=tol,
+                max_iter=budget,
+                report=self._report,
+            )
+            if (
+                not again
+                or (point := repivot(likelihood, search.point)) is search.point
+            ):
+                break
+            information = likelihood.rough_information(point)
+        return search
 
     def _finish(self, point: Point, information: Floats) -> Search:
         search = maximize(
@@ -168,9 +190,3 @@ class Searcher:
                 f"iteration {self._n_iter:3d}  points {self._likelihood.n_points:3d}  "
                 f"objective {point.value:.6f}  decrement {decrement:.2e}"
             )
-
-
-def _agree(coarse: Point, fine: Search) -> bool:
-    move = fine.point.x - coarse.x
-    distance = np.sqrt(move @ positive_definite(fine.information) @ move)
-    return bool(distance < SETTLED and abs(fine.point.value - coarse.value) < SETTLED)

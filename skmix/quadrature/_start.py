@@ -5,18 +5,15 @@ from typing import Self
 
 import numpy as np
 
+from skmix._covariance.structure import Parts, Structure
 from skmix._estimator.glm import Regression, Separation
 from skmix._typing import Floats
 from skmix.families import Binomial
-from skmix.quadrature._covariance import Parts, Structure
 from skmix.quadrature._design import Design
 
 # A normal effect of variance v flattens the population's logit curve by about
 # sqrt(1 + _FLATTENING * v).
 _FLATTENING = 0.346
-# With so few groups, a large dispersion and a large variance can be rival maxima, and
-# the search begins near each.
-_FEW_GROUPS = 100
 
 
 @dataclass(frozen=True)
@@ -56,16 +53,17 @@ class Guess:
 
     def start(self, structure: Structure) -> Parts:
         """Share the GLM's excess variation between the effects and the dispersion."""
-        if structure.kind == "none":
-            return self._parts(structure, 0.0, self.dispersion)
+        if not structure.blocks:
+            return self.without_effects(structure)
         return self._parts(structure, self.sd, self.dispersion / 2)
 
-    def rivals(self, structure: Structure) -> list[Parts]:
-        """Return a start that leaves the dispersion little, if it might end higher."""
-        few = len(self.design.group_weights) <= _FEW_GROUPS
-        if few and self.design.response.size and structure.kind != "none":
-            return [self._parts(structure, 3 * self.sd, self.dispersion / 30)]
-        return []
+    def without_effects(self, structure: Structure) -> Parts:
+        """Return the GLM itself."""
+        return self._parts(structure, 0.0, self.dispersion)
+
+    def mostly_effects(self, structure: Structure) -> Parts:
+        """Return a start that leaves the dispersion little."""
+        return self._parts(structure, 3 * self.sd, self.dispersion / 30)
 
     def _parts(self, structure: Structure, sd: float, dispersion: float) -> Parts:
         response, coefficients = self.design.response, self.coefficients

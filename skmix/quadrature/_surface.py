@@ -1,20 +1,27 @@
 """The quadrature likelihood as profile intervals see it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from copy import copy
 from typing import Self
 
 import numpy as np
 
+from skmix._covariance.holding import higher_holding
+from skmix._covariance.maxima import LocalMaximum
+from skmix._covariance.structure import Parts, Structure
+from skmix._threads import single_threaded_blas
 from skmix._typing import Floats
 from skmix.families import Gaussian
 from skmix.intervals._surface import Surface
 from skmix.optimize._quadratic import Quadratic
-from skmix.optimize._quasi_newton import Point
+from skmix.optimize._quasi_newton import Point, Search
+from skmix.quadrature._design import Design
 from skmix.quadrature._likelihood import Likelihood
+from skmix.quadrature._maxima import extra_starts, screening_likelihood
 from skmix.quadrature._model import Model
 from skmix.quadrature._rule import ladder
 from skmix.quadrature._search import SETTLED
+from skmix.quadrature._start import Guess
 
 # The search's conclusions rest on exact values and gradients, so Louis's information
 # will do as its Hessian, given this many points and while the search is quick.
@@ -25,11 +32,14 @@ _QUICK = 7
 class QuadratureSurface(Surface):
     """The cost over the solver's vector, with lone SDs kept at 0 or above."""
 
-    def __init__(self, likelihood: Likelihood, *, automatic: bool) -> None:
+    def __init__(
+        self, likelihood: Likelihood, starts: list[Parts], *, automatic: bool
+    ) -> None:
+        self._starts = starts  # that may lead to other maxima
         self._likelihood, self._automatic = likelihood, automatic
         structure = likelihood.structure
         # Elsewhere a pivot of 0 is no edge: the covariances pass through it.
-        edges = structure.kind == "diag" or structure.dimension == 1
+        edges = not structure.correlated
         lowest = np.full((structure.dimension,) * 2, 0.0 if edges else -np.inf)
         response, free = likelihood.response, np.full(len(likelihood.penalty), -np.inf)
         least = np.full(response.size, 0.0 if response.may_vanish else -np.inf)
@@ -37,6 +47,25 @@ class QuadratureSurface(Surface):
         self.upper = np.full(len(self.lower), np.inf)
         self._last: Point | None = None
         self._n_models = 0
+
+    @classmethod
+    def around(
+        cls,
+        design: Design,
+        structure: Structure,
+        x: Floats,
+        n_points: int,
+        *,
+        automatic: bool,
+    ) -> Self:
+        """Return the surface of a design whose maximum is at ``x``."""
+        likelihood = Likelihood(design, structure, n_points)
+        with np.errstate(all="ignore"), single_threaded_blas():
+            point = likelihood.evaluate(x)
+            search = Search(point, likelihood.rough_information(point), 0, 0, True)
+            found = LocalMaximum.of(likelihood, search)
+            starts = extra_starts(likelihood, found, Guess.from_regression(design))
+        return cls(likelihood, starts, automatic=automatic)
 
     def locate(self, x: Floats) -> Floats:
         """Return the point within the bounds that has the same parameters."""
@@ -82,6 +111,27 @@ class QuadratureSurface(Surface):
         errors = [fine.value(x) - coarse.value(x) for x in (best, widest)]
         return fine if abs(errors[1] - errors[0]) > SETTLED else None
 
+    def lowest_holding(
+        self, x: Floats, quantity: Callable[[Floats], float]
+    ) -> Floats | None:
+        """Search from the extra starts, and from ``x`` if its Λ needs another order."""
+        likelihood = self._likelihood
+        structure, (coefficients, factor, spread) = (
+            likelihood.structure,
+            likelihood.split(x),
+        )
+        starts = [(coefficients, *start[1:]) for start in self._starts]
+        if structure.pivoted(factor @ factor.T) != structure:
+            starts.append((coefficients, factor, spread))
+        if not starts:
+            return None
+
+        def of_parts(parts: Parts) -> float:
+            return quantity(self.locate(structure.express(parts)))
+
+        higher = higher_holding(screening_likelihood(likelihood), x, of_parts, starts)
+        return None if higher is None else self.locate(structure.express(higher))
+
     def _at(self, x: Floats) -> Point:
         if self._last is None or not np.array_equal(x, self._last.x):
             self._last = self._likelihood.evaluate(x.copy())
@@ -93,7 +143,7 @@ def directions(model: Model) -> Floats:
     structure, p = model.structure, model.fixed.transform.shape[1]
     size = p + len(structure.entries[0]) + model.response.size
     directions = model.jacobian(np.ones(size))
-    if structure.kind == "full" and structure.dimension > 1:
+    if structure.correlated:
         random = directions[model.entry_positions]
         random[random.any(axis=1)] = np.nan
     return directions

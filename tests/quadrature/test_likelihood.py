@@ -7,10 +7,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.stats import multivariate_normal
 
+from skmix._covariance.structure import Structure, upper_factor
 from skmix._estimator.response import Response
 from skmix.families import Binomial, Family
 from skmix.quadrature import _patterns
-from skmix.quadrature._covariance import Structure, upper_factor
 from skmix.quadrature._design import Design
 from skmix.quadrature._likelihood import Likelihood
 from skmix.quadrature._rule import product_rule
@@ -50,7 +50,7 @@ def problem(sizes, d, seed=0, kind="full", weighted=False, intercept=True):
         group_weights=np.ones(len(sizes)),
         penalty=np.zeros((3, 3)),
     )
-    structure = Structure(d, kind)
+    structure = Structure.of(d, kind)
     factor = np.triu(rng.normal(size=(d, d)) / 3) + np.eye(d)
     return design, structure, np.r_[rng.normal(size=3), factor[structure.entries]]
 

@@ -1,0 +1,1 @@
+"""The search over covariance matrices, for any likelihood that has one."""
