@@ -5,8 +5,11 @@ import os
 import shutil
 import subprocess
 import time
+import warnings
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 from threadpoolctl import threadpool_limits
 
 # Read by peers written in Rust or C++ when they load, and by R's BLAS.
@@ -48,6 +51,22 @@ def python_peer(name):
     except ImportError:
         print(f"{name} is not installed, and is left out.")
         return None
+
+
+def as_text(labels):
+    """Return group labels as both sides of a comparison get them."""
+    return pd.Categorical(np.asarray(labels).astype(str))
+
+
+def glmm_fitter(glmm, frame, formula, family="gaussian", **options):
+    """Return a function that fits with glmm, less the tests that skmix leaves out."""
+
+    def fit():
+        bare = {"satterthwaite": False, "anova_test": "Wald"}
+        with warnings.catch_warnings(action="ignore"):
+            return glmm.fit(frame, formula, family, **bare, **options).loglik
+
+    return fit
 
 
 def r_peer(package):

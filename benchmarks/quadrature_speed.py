@@ -10,6 +10,8 @@ import pandas as pd
 from scipy.special import expit
 
 from benchmarks._common import (
+    as_text,
+    glmm_fitter,
     print_table,
     python_peer,
     r_peer,
@@ -18,7 +20,13 @@ from benchmarks._common import (
     timed,
 )
 from skmix import AGHQLogisticMixedModel, AGHQMixedRegressor
-from skmix.datasets import load_toenail, make_logistic_intercepts, make_logistic_slopes
+from skmix.datasets import (
+    load_sleepstudy,
+    load_toenail,
+    make_logistic_intercepts,
+    make_logistic_slopes,
+)
+from skmix.exceptions import MultipleMaximaWarning
 
 
 @dataclass
@@ -28,22 +36,24 @@ class Workload:
     y: pd.Series
     n_points: int
     slopes: tuple = ()
+    family: str = "binomial"
 
     def __post_init__(self):
         self.X = self.X.rename(columns=lambda name: name.replace(":", "_"))
-        self.frame = self.X.assign(y=np.asarray(self.y, dtype=float))
         group, *features = self.X.columns
+        self.X[group] = as_text(self.X[group])
+        self.frame = self.X.assign(y=np.asarray(self.y, dtype=float))
         effects = " + ".join(["1", *self.slopes])
         self.formula = f"y ~ {' + '.join(features)} + ({effects} | {group})"
 
-    def fit(self, n_points, **options):
-        model = AGHQLogisticMixedModel(
-            group_column=0,
-            random_slopes=self.slopes,
-            n_quadrature_points=n_points,
-            **options,
-        )
-        return model.fit(self.X, self.y)
+    def fit(self, n_points):
+        options = {"random_slopes": self.slopes, "n_quadrature_points": n_points}
+        if self.family == "binomial":
+            model = AGHQLogisticMixedModel(group_column=0, **options)
+        else:
+            model = AGHQMixedRegressor(family=self.family, group_column=0, **options)
+        with warnings.catch_warnings(action="ignore", category=MultipleMaximaWarning):
+            return model.fit(self.X, self.y)
 
 
 def uneven_groups(n_rows=100_000, n_groups=20_000, n_features=10, counts=False):
@@ -75,18 +85,38 @@ def workloads():
     X = X.assign(time=X.time + np.random.default_rng(0).uniform(-0.1, 0.1, len(X)))
     yield Workload("Eq. 7, no two groups alike", X, y, 15, ("time",))
     yield Workload("100,000 rows", *uneven_groups(), 11)
+    counts = uneven_groups(counts=True)
+    yield Workload("Poisson, 100,000 rows", *counts, 11, family="poisson")
 
 
-def glmm_fit(glmm, work, n_points, family="binomial"):
+def with_slopes(name, family, n_groups, size, n_slopes):
+    rng = np.random.default_rng(0)
+    group = rng.permutation(np.repeat(np.arange(n_groups), size))
+    X = pd.DataFrame(rng.normal(size=(len(group), max(n_slopes, 1)))).add_prefix("x")
+    effects = rng.normal(size=(n_groups, 1 + n_slopes))[group]
+    eta = 0.3 * X.sum(axis=1) + effects[:, 0]
+    eta += 0.5 * np.sum(X.to_numpy()[:, :n_slopes] * effects[:, 1:], axis=1)
+    y = rng.normal(eta) if family == "gaussian" else rng.logistic(eta) > 0
+    slopes = tuple(X.columns[:n_slopes])
+    X.insert(0, "group", group)
+    return Workload(name, X, y, 1, slopes, family)
+
+
+def other_workloads():
+    """Yield the Gaussian, wide and tiny models, on which the peer is ahead."""
+    X, y = load_sleepstudy(return_X_y=True, as_frame=True)
+    yield Workload("Gaussian, sleepstudy", X, y, 1, ("days",), "gaussian")
+    yield with_slopes("Gaussian, a slope, 5,000 groups of 10", "gaussian", 5000, 10, 1)
+    yield with_slopes("Gaussian, three slopes, 300 of 50", "gaussian", 300, 50, 3)
+    yield with_slopes("Logistic, three slopes, 300 of 50", "binomial", 300, 50, 3)
+    yield with_slopes("Logistic, 10 groups of 10", "binomial", 10, 10, 0)
+    yield with_slopes("Logistic, a slope, 10 groups of 20", "binomial", 10, 20, 1)
+
+
+def glmm_fit(glmm, work, n_points):
     """Return a function that fits with glmm and gives the log-likelihood."""
-    data = {name: column.to_numpy() for name, column in work.frame.items()}
-    data[work.X.columns[0]] = pd.Categorical(work.X.iloc[:, 0].astype(str))
-
-    def fit():
-        with warnings.catch_warnings(action="ignore"):
-            return glmm.fit(data, work.formula, family, nagq=n_points).loglik
-
-    return fit
+    options = {"reml": False} if work.family == "gaussian" else {"nagq": n_points}
+    return glmm_fitter(glmm, work.frame, work.formula, work.family, **options)
 
 
 def time_lme4(work, n_points):
@@ -133,21 +163,6 @@ def profiling(work, n_points):
     return {"Nodes": n_points, "Time over one fit's": f"{ends / fit:.1f}x"}
 
 
-def counts(glmm):
-    work = Workload("Poisson, 100,000 rows", *uneven_groups(counts=True), 11)
-    model = AGHQMixedRegressor(group_column=0, n_quadrature_points=11)
-    (_, seconds), (log_likelihood, theirs) = timed(
-        lambda: model.fit(work.X, work.y), glmm_fit(glmm, work, 11, "poisson")
-    )
-    return {
-        "Workload": work.name,
-        "Nodes": 11,
-        "skmix": f"{seconds * 1e3:.1f} ms",
-        "glmm": f"{theirs / seconds:.1f}x",
-        "Log-likelihood above glmm": f"{model.log_likelihood_ - log_likelihood:.0e}",
-    }
-
-
 def main():
     glmm, lme4, works = python_peer("glmm"), r_peer("lme4"), list(workloads())
     rows = [compare(work, work.n_points, glmm, lme4) for work in works]
@@ -158,8 +173,8 @@ def main():
         "Toenail: all profile intervals",
         [profiling(works[0], k) for k in (1, 25, "auto")],
     )
-    if glmm:
-        print_table("Counts", [counts(glmm)])
+    rows = [compare(work, 1, glmm, lme4=False) for work in other_workloads()]
+    print_table("Gaussian slopes, four effects and tiny models", rows)
 
 
 if __name__ == "__main__":
