@@ -26,7 +26,7 @@ def many_groups(n_rows=500_000, n_groups=100_000):
     )
     X = pd.DataFrame(rng.normal(size=(n_rows, 10))).add_prefix("x")
     y = X.to_numpy() @ np.linspace(-1, 1, 10) + rng.normal(size=n_groups)[group]
-    X.insert(0, "group", group)
+    X.insert(0, "group", pd.Categorical(group.astype(str)))
     return X, y + rng.normal(size=n_rows)
 
 
@@ -46,9 +46,10 @@ def grouped():
     name, formula = "100,000 groups", f"y ~ {' + '.join(X.columns[1:])} + (1 | group)"
     fits = [lambda: TwoVarianceLMM(group_column="group").fit(X, y)]
     if glmm := python_peer("glmm"):
-        data = {column: X[column].to_numpy() for column in X} | {"y": y}
-        data["group"] = pd.Categorical(X.group.astype(str))
-        fits.append(lambda: glmm.fit(data, formula).loglik)
+        # The same frame and labels, and none of the tests that skmix leaves out.
+        data = X.assign(y=y)
+        fit = partial(glmm.fit, data, formula, satterthwaite=False, anova_test="Wald")
+        fits.append(lambda: fit().loglik)
     ours, *theirs = timed(*fits)
     if glmm:
         yield row(name, "glmm", ours, *theirs)
@@ -58,8 +59,9 @@ def grouped():
             X.assign(y=y).to_csv(path, index=False)
             theirs = run_r(f"""
                 suppressMessages(library(lme4))
-                data <- read.csv("{path.as_posix()}")
-                seconds <- system.time(fit <- lmer({formula}, data))[["elapsed"]]
+                data <- read.csv("{path.as_posix()}", colClasses=c(group="factor"))
+                bare <- lmerControl(calc.derivs=FALSE)
+                seconds <- system.time(fit <- lmer({formula}, data, control=bare))[[3]]
                 cat(format(c(logLik(fit), seconds), digits=15))
             """)
         yield row(name, "lme4", ours, theirs)
