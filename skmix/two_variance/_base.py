@@ -26,14 +26,17 @@ from skmix.intervals._wald import NormalApproximation
 from skmix.two_variance._criterion import Criterion
 from skmix.two_variance._diagnosis import add_search_doubts
 from skmix.two_variance._effects import Effects, prior_variances
-from skmix.two_variance._fit import fit_criterion, is_unbounded
-from skmix.two_variance._inference import Solution
+from skmix.two_variance._fit import fit_criterion, has_no_effect, is_unbounded
+from skmix.two_variance._inference import HeldApproximation, Solution
 from skmix.two_variance._model import Data, Model
 from skmix.two_variance._reader import TwoVarianceReader, read_prior
 
 # A known covariance is rarely good to more digits than would show a residual
 # variance below this share of the whole.
 _RESOLUTION = 1e-7
+# A relative error in the eigenvalues costs the maximum about its square, so beyond
+# this one no gap can be proven.
+_ACCURACY = 1e-3
 _UNBOUNDED_ML = (
     "X and Z together span all the rows but Z alone does not, as with a centred "
     "kinship matrix and an intercept. The ML likelihood then grows without limit as "
@@ -46,23 +49,30 @@ class TwoVarianceBase(TwoVarianceReader):
 
     criterion: str
     prior: Any
+    residual_variance: float | None
     fit_intercept: bool
 
     def _check_arguments(self) -> None:
         super()._check_arguments()
         _arguments.check_flag(self.fit_intercept, "fit_intercept")
         _arguments.check_option(self.criterion, "criterion", ["reml", "ml"])
+        if self.residual_variance is not None:
+            _arguments.check_positive(self.residual_variance, "residual_variance")
 
     def _fit_data(self, data: Data) -> None:
         prior = read_prior(self.prior)
         model, columns = Model.build(data, intercept=bool(self.fit_intercept))
         rotated, directions = data.rotate(columns)
         del columns
-        criterion = Criterion(rotated, self.criterion == "reml", prior, model.log_scale)
+        held = None if self.residual_variance is None else float(self.residual_variance)
+        restricted = self.criterion == "reml"
+        criterion = Criterion(
+            rotated, restricted, prior, model.log_scale, model.rounding, held
+        )
         no_residual = (
             rotated.counts[rotated.residual_row] == 0 < rotated.eigenvalues[-1]
         )
-        if no_residual and is_unbounded(criterion, model.rounding):
+        if no_residual and is_unbounded(criterion):
             raise ValueError(
                 "No degrees of freedom are left for the residual, so a prior on its "
                 "variance needs a positive scale."
@@ -70,14 +80,14 @@ class TwoVarianceBase(TwoVarianceReader):
                 else f"{_UNBOUNDED_ML}. Use criterion='reml'."
             )
         with single_threaded_blas():
-            fit = fit_criterion(
-                criterion, model.rounding, self.tol, self.max_iter, self.verbose
-            )
+            fit = fit_criterion(criterion, self.tol, self.max_iter, self.verbose)
+        if max(data.structure.error, directions.relative_error(fit.ratio)) > _ACCURACY:
+            fit = replace(fit, gap=np.inf, converged=False)
         self._model, self._fit = model, fit
         self._criterion = criterion if self.store_data else None
         self._method = "posterior mode" if any(prior.c) else self.criterion.upper()
         self._restricted = criterion.restricted
-        self._design_marks, self._noise_marks = data.marks()
+        self._design_marks, self._noise_marks = data.marks(held=fit.held)
         self._effects = Effects.find(
             directions, data.structure, data.n_effects, fit.ratio, fit.coefficients
         )
@@ -88,7 +98,7 @@ class TwoVarianceBase(TwoVarianceReader):
         self.residual_variance_, self.random_variance_ = map(float, fit.variances)
         self.local_maxima_, self.optimality_gap_ = fit.maxima, fit.gap
         self.n_iter_ = fit.n_iter
-        self.converged_ = fit.kind != "exact" and fit.gap <= max(self.tol, 1e-6)
+        self.converged_ = fit.converged
         parts = criterion.plain(restricted=True).parts(np.array([fit.ratio]))
         self.effective_df_ = float(criterion.p + fit.ratio * parts.D_slope[0])
         spreads = [data.noise.variances, np.ones(len(sample.y))]
@@ -97,9 +107,8 @@ class TwoVarianceBase(TwoVarianceReader):
         self._typical_variance = float(np.average(spreads[1], weights=sample.weights))
         shares = fit.variances * [spread @ sample.weights for spread in spreads]
         self._share = float(shares[1] / shares.sum()) if shares.any() else np.nan
-        unresolved = (
-            data.structure.covariance is not None and self._share > 1 - _RESOLUTION
-        )
+        related = data.structure.covariance is not None
+        unresolved = related and not fit.held and self._share > 1 - _RESOLUTION
         self.singular_ = bool(unresolved or not fit.variances.all())
 
         values = model.parameters(fit.coefficients, fit.variances)
@@ -110,7 +119,9 @@ class TwoVarianceBase(TwoVarianceReader):
         variances = fit.variance_covariance[::-1, ::-1]
         doubts = Doubts(self._parameter_names(self._columns.feature_names))
         doubts.no_error[-2:] = np.isnan(np.diag(variances)) | [False, unresolved]
+        doubts.unbounded[-2, 1] = fit.kind == "flat" and has_no_effect(criterion)
         self._diagnose(doubts, data)
+        positive = np.r_[np.zeros(model.n_shown, dtype=bool), True, not fit.held]
         likelihood = criterion.plain(restricted=criterion.restricted)
         effects = self._shown_effects(data, self._effects)
         self.random_effects_, self.random_effects_sd_ = effects[1:]
@@ -119,11 +130,11 @@ class TwoVarianceBase(TwoVarianceReader):
             doubts,
             values=values,
             covariance=linalg.block_diag(fixed, variances),
-            positive=np.arange(len(values)) >= model.n_shown,
+            positive=positive,
             log_likelihood=np.inf
             if fit.kind == "exact"
             else likelihood.value(*fit.variances),
-            n_free=criterion.p + 1 + (fit.kind != "flat"),
+            n_free=criterion.p + (not fit.held) + (fit.kind != "flat"),
         )
 
     def _shown_effects(
@@ -155,7 +166,7 @@ class TwoVarianceBase(TwoVarianceReader):
                 "may already span the random ones, as when there is a single group."
             )
             doubts.warnings.append((message, GroupsWarning))
-        add_search_doubts(doubts, fit, converged=self.converged_)
+        add_search_doubts(doubts, fit)
 
     def _mean(self, features: Floats, Z: Any, *, with_effects: bool = True) -> Floats:
         design = self._model.design(features, Z)
@@ -185,7 +196,13 @@ class TwoVarianceBase(TwoVarianceReader):
     def _solution(self, purpose: str) -> Solution:
         self._training_sample(purpose)
         assert self._criterion is not None
-        return Solution(self._model, self._criterion, self._fit)
+        # A saved criterion may lack its rounding.
+        criterion = replace(self._criterion, rounding=self._model.rounding)
+        return Solution(self._model, criterion, self._fit)
+
+    def _normal_approximation(self) -> NormalApproximation:
+        wald = super()._normal_approximation()
+        return HeldApproximation(**vars(wald)) if self._fit.held else wald
 
     def _resampler(self) -> Resampler:
         return self._solution("The bootstrap").resample
@@ -217,7 +234,8 @@ class TwoVarianceBase(TwoVarianceReader):
                 )
         order = [(variances + fixed).index(k) for k in request.positions]
         estimate = request.quantities(self.params_)
-        return replace(combine(parts, order), estimate=estimate, method="rvm")
+        found = replace(combine(parts, order), estimate=estimate, method="rvm")
+        return solution.extend(found, request.quantities)
 
     @property
     def _fixed_scaling(self) -> Scaling:
@@ -228,6 +246,9 @@ class TwoVarianceBase(TwoVarianceReader):
 
     def _mark_terms(self, sample: Sample) -> Terms:
         design, noise = self._design_marks, self._noise_marks
+        setting = "" if noise is None else "noise {:.8g} {:.8g}".format(*noise)
+        if self._fit.held:
+            setting += f" held at {self.residual_variance_!r}"
         return Terms.build(
             sample,
             self._fixed_scaling,
@@ -235,7 +256,7 @@ class TwoVarianceBase(TwoVarianceReader):
             family=repr(Gaussian()),
             rank=len(self._fit.coefficients),
             criterion={"ML": "ml", "REML": "reml"}.get(self._method, "penalised"),
-            setting="" if noise is None else "noise " + "{:.8g} {:.8g}".format(*noise),
+            setting=setting,
             **{} if design is None else {"grouping": design},
         )
 
@@ -260,9 +281,13 @@ class TwoVarianceBase(TwoVarianceReader):
         }
         tables = [
             wald.table("Fixed effects", range(p), tests=True),
-            wald.table("Variances", [p, p + 1], tests=False),
+            wald.table("Variances", range(p, p + 2 - self._fit.held), tests=False),
         ]
         notes = ["The intervals are Wald intervals, on the log scale for variances."]
+        if self._fit.held:
+            notes.append(
+                f"The residual variance is held at {self.residual_variance_:g}."
+            )
         if self._restricted:
             notes.append(
                 "REML values compare only between fits with the same fixed effects."

@@ -5,7 +5,7 @@ With e = σe² and ρ = σs² / σe², Eq. 5 of Lavine and Hodges is
     -2 log f = D(ρ) + ν log e + Q(ρ) / e + constant,
 
 where D gathers the determinants, Q is the generalised residual sum of squares, and
-ν counts degrees of freedom. For a given ρ, the best e is Q / ν.
+ν counts degrees of freedom. For a given ρ, the best e is Q / ν, unless e is held.
 """
 
 from dataclasses import dataclass, replace
@@ -18,7 +18,7 @@ from skmix._estimator.state import record
 from skmix._typing import Floats
 from skmix.two_variance._rotation import Rotated
 
-# Times the least eigenvalue, this ratio stands for infinity.
+# A ratio this far beyond the last feature of the criterion stands for infinity.
 _INFINITE = 1e14
 _CHUNK_VALUES = 1_000_000
 # A Cholesky pivot below this share of its diagonal has lost too many digits.
@@ -53,6 +53,8 @@ class Criterion:
     restricted: bool
     prior: Prior
     log_scale: float  # log|XᵀX| in the user's units less that in the solver's
+    rounding: float = 0.0  # a sum of squared residuals below this is 0
+    held: float | None = None  # σe², if it is known
 
     @property
     def p(self) -> int:
@@ -75,8 +77,15 @@ class Criterion:
     @cached_property
     def largest_ratio(self) -> float:
         """The ratio that stands for a residual variance of 0."""
-        values = self.data.eigenvalues
-        return _INFINITE / values[values > 0].min(initial=values[-1] or 1)
+        data, values = self.data, self.data.eigenvalues
+        totals = np.einsum("ij,ij->j", data.rows, data.rows)
+        # A column of [X y] with a small share outside Z shows it at a large ratio.
+        outside = data.rows[: data.residual_row, :-1] ** 2 @ (1 / totals[:-1])
+        least = self.held or (self.floor if self.floor > self.rounding else np.inf)
+        share = outside.min(initial=1 / max(totals[-1] / least, 1))
+        ratio = _INFINITE / share / values[values > 0].min(initial=values[-1] or 1)
+        # The prior alone would put σs² near d / c.
+        return float(max(ratio, _INFINITE * self.freedom * self.prior.d[1] / least))
 
     @property
     def floor(self) -> float:
@@ -108,14 +117,22 @@ class Criterion:
             Q, Q_slope = Q + d / ratios, Q_slope - d / ratios**2
         return Parts(ratios, D, Q, D_slope, Q_slope)
 
+    def scale(self, Q: Floats) -> Floats:
+        """Return the best residual variance for some sums of squares."""
+        return Q / self.freedom if self.held is None else np.full_like(Q, self.held)
+
+    def at(self, parts: Parts, residual: Floats) -> Floats:
+        """Return log f at each ratio, given its residual variance."""
+        fit = self.freedom * np.log(residual) + parts.Q / residual
+        return -0.5 * (parts.D + fit + self.constant)
+
     def profile(self, parts: Parts) -> Floats:
         """Return log f at the best residual variance for each ratio."""
-        fit = self.freedom * (np.log(parts.Q / self.freedom) + 1)
-        return -0.5 * (parts.D + fit + self.constant)
+        return self.at(parts, self.scale(parts.Q))
 
     def slope(self, parts: Parts) -> Floats:
         """Return the derivative of `profile` in the ratio."""
-        return -0.5 * (parts.D_slope + self.freedom * parts.Q_slope / parts.Q)
+        return -0.5 * (parts.D_slope + parts.Q_slope / self.scale(parts.Q))
 
     def value(self, residual: float, random: float) -> float:
         """Return log f at two variances."""
@@ -123,15 +140,31 @@ class Criterion:
         if not residual > 0:
             return -np.inf
         parts = self.parts(np.array([random / residual]))
-        scale = self.freedom * np.log(residual) + parts.Q[0] / residual
-        return float(-0.5 * (parts.D[0] + scale + self.constant))
+        return float(self.at(parts, np.array([residual]))[0])
 
     def least_squares(self, ratio: float) -> tuple[Floats, Floats]:
         """Return the coefficients, and their covariance over σe²."""
-        scaled = self.data.rows / np.sqrt(1 + ratio * self.data.eigenvalues)[:, None]
+        rows, turn = self._aligned
+        scaled = rows / np.sqrt(1 + ratio * self.data.eigenvalues)[:, None]
         factor = _factor(scaled[None])[0]
-        inverse = np.linalg.inv(factor[:-1, :-1])
+        inverse = turn @ np.linalg.inv(factor[:-1, :-1])
         return inverse @ factor[:-1, -1], inverse @ inverse.T
+
+    @cached_property
+    def _aligned(self) -> tuple[Floats, Floats]:
+        """The rows with X turned so that its last columns lie inside Z; the turn.
+
+        At a large ratio those columns are tiny, and rounding in the others would
+        swamp them if the two kinds were mixed.
+        """
+        rows, outside = self.data.rows.copy(), self.data.residual_row
+        turn, triangle = np.linalg.qr(rows[:outside, :-1][::-1].T, mode="complete")
+        rows[:outside] = rows[:outside][::-1]  # the largest first
+        rows[:outside, :-1], rows[outside:, :-1] = (
+            triangle.T,
+            rows[outside:, :-1] @ turn,
+        )
+        return rows, turn
 
     def _parts(self, ratios: Floats) -> Floats:
         data = self.data
@@ -139,7 +172,7 @@ class Criterion:
         D = np.log1p(inflation) @ data.counts
         inflation += 1
         rates = data.eigenvalues / inflation
-        scaled = data.rows / np.sqrt(inflation)[:, :, None]
+        scaled = self._aligned[0] / np.sqrt(inflation)[:, :, None]
         factor = _factor(scaled)
         # With a last pivot of 1, the last column of this product is the residuals.
         factor[:, -1, -1] = 1

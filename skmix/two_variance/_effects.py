@@ -45,9 +45,14 @@ class Effects:
             both[loadings], variances[loadings] = latent, 1 / inflation
         else:
             both, shares = loadings @ latent, 1 - 1 / inflation
-            if structure.covariance is not None:
-                variances = np.diag(structure.covariance)
-            variances = variances - np.einsum("qk,qk,k->q", loadings, loadings, shares)
+            if structure.factor is not None:
+                # Prior variances this large would lose all digits in a difference.
+                variances = directions.unseen + loadings**2 @ (1 / inflation)
+            else:
+                if structure.covariance is not None:
+                    variances = np.diag(structure.covariance)
+                known = np.einsum("qk,qk,k->q", loadings, loadings, shares)
+                variances = variances - known
             if structure.levels is None:
                 explained = loadings * np.sqrt(shares)
         means = both @ np.r_[-coefficients, 1]

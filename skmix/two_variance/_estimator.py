@@ -52,14 +52,18 @@ class TwoVarianceLMM(RegressorMixin, TwoVarianceBase):
         The restricted or the full likelihood.
     prior : ((shape_e, scale_e), (shape_s, scale_s)), default=None
         Inverse-gamma priors on σe² and σs². The fit is then the posterior mode.
+    residual_variance : float, default=None
+        Holds σe² at this value; by default it is estimated. With
+        ``residual_covariance=v`` on `fit`, 1.0 takes v as the known variances of the
+        rows, as in a meta-analysis.
     fit_intercept : bool, default=True
         Whether the fixed effects include an intercept.
     row_effects : bool, default=False
-        Makes each row a group. Only a ``residual_covariance`` that differs between
-        rows can then tell the variances apart; otherwise the fit is least squares,
-        with a ``GroupsWarning``.
+        Makes each row a group. Only ``residual_variance``, or a
+        ``residual_covariance`` that differs between rows, can then tell the variances
+        apart; otherwise the fit is least squares, with a ``GroupsWarning``.
     tol : float, default=1e-7
-        The ``optimality_gap_`` to reach.
+        The ``optimality_gap_`` to reach, if rounding allows.
     max_iter : int, default=100
         The limit on rounds of branching.
     store_data : bool, default=True
@@ -83,10 +87,11 @@ class TwoVarianceLMM(RegressorMixin, TwoVarianceBase):
         The residual variance, random variance and criterion at each, best first. A
         rival within 7 of the best raises ``MultipleMaximaWarning``.
     optimality_gap_ : float
-        A proven bound on how far the criterion can lie above the fit anywhere.
+        A proven bound on how far the criterion can lie above the fit anywhere. It
+        is infinite if there is no maximum, or no proof.
     params_, standard_errors_ : ndarray of shape (n_params,)
         The intercept, the features' coefficients, σs² and σe². A variance on its
-        boundary has a standard error of NaN.
+        boundary has a standard error of NaN, and a held one of 0.
     param_names_ : list of str
         Their names. Unnamed columns are ``x0``, ``x1``, ... by position in X.
     params_covariance_ : ndarray of shape (n_params, n_params)
@@ -137,6 +142,7 @@ class TwoVarianceLMM(RegressorMixin, TwoVarianceBase):
         random_precision: Any = None,
         criterion: str = "reml",
         prior: Any = None,
+        residual_variance: float | None = None,
         fit_intercept: bool = True,
         row_effects: bool = False,
         tol: float = 1e-7,
@@ -151,6 +157,7 @@ class TwoVarianceLMM(RegressorMixin, TwoVarianceBase):
         self.random_precision = random_precision
         self.criterion = criterion
         self.prior = prior
+        self.residual_variance = residual_variance
         self.fit_intercept = fit_intercept
         self.row_effects = row_effects
         self.tol = tol
@@ -316,11 +323,10 @@ default=None
             The log-likelihood.
         """
         data = self._read_data(X, y, groups, sample_weight, Z, residual_covariance)
-        variances = self._fit.variances
-        if data.rows_are_groups and np.ptp(data.noise.variances) == 0:
-            variances = variances @ [[1, 0], [1 / data.noise.variances[0], 0]]
-        criterion = Criterion(self._rotate_residuals(data)[0], False, Prior(), 0.0)
-        return criterion.value(*variances)
+        rotated = self._rotate_residuals(data)[0]
+        held = self.residual_variance_ or None
+        criterion = Criterion(rotated, False, Prior(), 0.0, self._model.rounding, held)
+        return criterion.value(*self._fit.variances)
 
     def estimate_random_effects(
         self,
@@ -440,6 +446,11 @@ default=None
         rules = Rules.read(
             tol, depth, bounds, max_iter, min_width, relative_width, max_boxes
         )
+        if solution.fit.held:
+            raise ValueError(
+                "There is no surface to map, since residual_variance holds one of the "
+                "two variances. See local_maxima_ and conf_int() for the other."
+            )
         if solution.fit.kind != "regular":
             raise ValueError(
                 "There is no surface to map: the likelihood is unbounded, or cannot "

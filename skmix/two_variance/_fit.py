@@ -8,7 +8,7 @@ import numpy as np
 from skmix._estimator.state import record
 from skmix._typing import Floats
 from skmix.two_variance._criterion import Criterion
-from skmix.two_variance._search import find_maxima, is_flat
+from skmix.two_variance._search import find_maxima
 
 _STEP = 1e-4  # for differences of exact slopes, in log ρ
 
@@ -28,6 +28,8 @@ class Fit:
     variance_covariance: Floats  # (2, 2), residual first
     gap: float
     n_iter: int
+    converged: bool = True
+    held: bool = False  # the residual variance was given
 
     @property
     def variances(self) -> Floats:
@@ -35,44 +37,55 @@ class Fit:
         return self.maxima[0, :2]
 
 
-def is_unbounded(criterion: Criterion, rounding: float) -> bool:
+def is_unbounded(criterion: Criterion) -> bool:
     """Tell whether f rises without end as the residual variance goes to 0."""
-    return criterion.floor <= rounding and criterion.residual_freedom > 0
+    reproduced = criterion.floor <= criterion.rounding
+    return criterion.held is None and reproduced and criterion.residual_freedom > 0
+
+
+def has_no_effect(criterion: Criterion) -> bool:
+    """Tell whether a flat criterion ignores σs², rather than trade it against σe²."""
+    ratio = criterion.largest_ratio
+    # In the limit ρD' counts the dimensions that Z adds: none, or else all ν.
+    added = ratio * criterion.parts(np.array([ratio])).D_slope[0]
+    return bool(added <= criterion.freedom / 2)
 
 
 def fit_criterion(
-    criterion: Criterion, rounding: float, tol: float, max_iter: int, verbose: int = 0
+    criterion: Criterion, tol: float, max_iter: int, verbose: int = 0
 ) -> Fit:
-    """Maximise; a sum of squares below ``rounding`` counts as 0."""
+    """Find the global maximum, or say that there is none."""
     nu, largest = criterion.freedom, criterion.largest_ratio
     plain = criterion.plain(restricted=criterion.restricted)
-    if plain.parts(np.zeros(1)).Q[0] + criterion.prior.d[0] <= rounding:
+    total = plain.parts(np.zeros(1)).Q[0] + criterion.prior.d[0]
+    if total <= criterion.rounding and criterion.held is None:
         return _finish(criterion, "exact", 0.0, [[0, 0, np.inf]], 0.0)
-    if nu <= 0:
+    if nu < 0 or (nu == 0 and criterion.held is None):
         raise ValueError(
             f"sample_weight holds frequencies, and they add up to only "
             f"{criterion.data.counts.sum():.3g} rows for {criterion.p} coefficients. "
             "Rescale them."
         )
-    if is_unbounded(criterion, rounding):
+    if is_unbounded(criterion):
         # In the limit, the other directions alone give the random variance.
         others = max(nu - criterion.residual_freedom, 1)
         random = largest * criterion.parts(np.array([largest])).Q[0] / others
         return _finish(
             criterion, "exact", largest, [[0, random, np.inf]], random / largest
         )
-    if is_flat(criterion):
-        parts = criterion.parts(np.zeros(1))
-        maximum = [parts.Q[0] / nu, 0, criterion.profile(parts)[0]]
-        return _finish(criterion, "flat", 0.0, [maximum], maximum[0])
     found = find_maxima(criterion, tol, max_iter, verbose)
-    scales = criterion.parts(found.ratios).Q / nu
-    residuals = np.where(
-        (found.ratios < largest) | (criterion.floor > rounding), scales, 0
-    )
+    scales = criterion.scale(criterion.parts(found.ratios).Q)
+    may_vanish = criterion.held is None and criterion.floor <= criterion.rounding
+    residuals = np.where(may_vanish & (found.ratios >= largest), 0, scales)
     maxima = np.column_stack([residuals, scales * found.ratios, found.values])
-    fit = _finish(criterion, "regular", found.ratios[0], maxima, scales[0])
-    return replace(fit, gap=found.gap, n_iter=found.n_iter)
+    fit = _finish(
+        criterion,
+        "flat" if found.flat else "regular",
+        found.ratios[0],
+        maxima,
+        scales[0],
+    )
+    return replace(fit, gap=found.gap, n_iter=found.n_iter, converged=found.converged)
 
 
 def _finish(
@@ -87,7 +100,16 @@ def _finish(
     if kind != "exact":
         covariance = _variance_covariance(criterion, ratio, table[0, :2])
     return Fit(
-        kind, float(ratio), table, coefficients, scale * unscaled, covariance, 0.0, 1
+        kind,
+        float(ratio),
+        table,
+        coefficients,
+        scale * unscaled,
+        covariance,
+        gap=np.inf,  # until a search bounds it
+        n_iter=1,
+        converged=False,
+        held=criterion.held is not None,
     )
 
 
@@ -96,15 +118,22 @@ def _variance_covariance(
 ) -> Floats:
     """Invert the observed information, found in log e and log ρ."""
     nu, covariance = criterion.freedom, np.full((2, 2), np.nan)
-    if not variances.all():
+    if criterion.held:
+        covariance[0] = covariance[:, 0] = 0
+    elif not variances.all():
         inner = int(variances.argmax())
         covariance[inner, inner] = 2 * variances[inner] ** 2 / nu
+    if not variances.all():
         return covariance
     parts = criterion.parts(ratio * np.exp([-_STEP, 0, _STEP]))
     pulls = parts.ratio * parts.Q_slope / variances[0]
     slopes = parts.ratio * parts.D_slope + pulls
     curvature = (slopes[2] - slopes[0]) / (2 * _STEP)
-    if not nu * curvature > pulls[1] ** 2:
+    if criterion.held:
+        covariance[1, 1] = (
+            2 * variances[1] ** 2 / curvature if curvature > 0 else np.nan
+        )
+    if criterion.held or not nu * curvature > pulls[1] ** 2:
         return covariance
     information = 0.5 * np.array([[nu, -pulls[1]], [-pulls[1], curvature]])
     jacobian = variances[:, None] * np.array([[1, 0], [1, 1]])

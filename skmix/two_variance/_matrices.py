@@ -1,6 +1,6 @@
 """The known matrices of the model, Z, Σs and Σe, read and checked."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import narwhals.stable.v2 as nw
@@ -11,13 +11,17 @@ from sklearn.utils.validation import check_array
 from skmix._estimator.groups import number_groups, read_labels
 from skmix._estimator.state import record
 from skmix._typing import Floats, Ints, Labels
+from skmix.two_variance._spectrum import (
+    CONDITION,
+    INDEFINITE,
+    invert,
+    rounding_step,
+    scaled_spectrum,
+    unrounded,
+)
 
 # The largest dense matrix to decompose: about 3 GB and a few minutes.
 MAX_ORDER = 10_000
-# Eigenvalues within this share of the largest are rounding, and count as 0...
-NULL = 1e-11
-# ...and a matrix stored with few digits may have negative ones down to this.
-_INDEFINITE = 1e-6
 
 
 def check_order(order: int, what: str) -> None:
@@ -29,27 +33,6 @@ def check_order(order: int, what: str) -> None:
         )
 
 
-def spectrum(matrix: Floats, name: str) -> tuple[Floats, Floats]:
-    """Decompose a semidefinite matrix in place, with exact zeros for rounding."""
-    values, vectors = linalg.eigh(
-        matrix.T, overwrite_a=True, check_finite=False, driver="evd"
-    )
-    if values[0] < -_INDEFINITE * values[-1]:
-        raise _indefinite(name)
-    # What rounding has taken from one eigenvalue, it may have added to another.
-    values[values <= max(NULL * values[-1], -2 * values[0])] = 0
-    return values, vectors
-
-
-def check_semidefinite(matrix: Floats, name: str) -> None:
-    """Require a semidefinite matrix, at a tenth of the cost of its spectrum."""
-    slack = _INDEFINITE * np.linalg.norm(matrix) + np.finfo(float).tiny
-    try:
-        np.linalg.cholesky(matrix + slack * np.eye(len(matrix)))
-    except np.linalg.LinAlgError:
-        raise _indefinite(name) from None
-
-
 @record("two-variance structure")
 @dataclass(frozen=True)
 class Structure:
@@ -58,6 +41,8 @@ class Structure:
     covariance: Floats | None  # (q, q)
     null_space: Floats | None  # (q, k): what a singular precision leaves free
     levels: Labels | None  # (q,), sorted, if the effects belong to groups
+    factor: Floats | None = None  # (q, r): a root, if Σs is too ill-conditioned to use
+    error: float = 0.0  # the relative error of inverting a precision
 
     @classmethod
     def read(cls, covariance: Any, precision: Any, *, grouped: bool) -> Self:
@@ -68,23 +53,32 @@ class Structure:
             raise ValueError("Give random_covariance or random_precision, not both.")
         given = precision if covariance is None else covariance
         name = "random_precision" if covariance is None else "random_covariance"
-        matrix, levels = _read_symmetric(given, name), None
+        matrix, step = _read_symmetric(given, name)
+        levels, order = None, np.arange(len(matrix))
         if grouped:
             levels, order = _read_levels(given, len(matrix), name)
-            if np.any(np.diff(order) < 0):
-                matrix = matrix[np.ix_(order, order)]
-        if precision is None:
-            return cls(matrix, None, levels)
-        values, vectors = spectrum(matrix, name)
-        root = vectors[:, values > 0] / np.sqrt(values[values > 0])
-        return cls(root @ root.T, vectors[:, values == 0], levels)
+        if precision is not None:
+            root, null_space, error = invert(matrix, step, name)
+            root = root[order]
+            factor = root if _is_wide(np.sum(root**2, axis=0)) else None
+            return cls(root @ root.T, null_space[order], levels, factor, error)
+        if np.any(np.diff(order) < 0):
+            matrix = matrix[np.ix_(order, order)]
+        if cleaned := unrounded(matrix, step, name):
+            root = cleaned[1] * np.sqrt(cleaned[0])
+            return cls(root @ root.T, None, levels)
+        plain = cls(matrix, None, levels)
+        return (
+            replace(plain, factor=plain.root()) if _is_wide(np.diag(matrix)) else plain
+        )
 
-    def root(self, chosen: Ints | slice = slice(None)) -> Floats:
-        """Return an L with LLᵀ a block of Σs."""
+    def root(self) -> Floats:
+        """Return an L with LLᵀ = Σs."""
+        if self.factor is not None:
+            return self.factor
         assert self.covariance is not None
-        block = self.covariance[chosen][:, chosen].copy()
-        values, vectors = spectrum(block, "random_covariance")
-        return vectors[:, values > 0] * np.sqrt(values[values > 0])
+        values, vectors, units = scaled_spectrum(self.covariance, "random_covariance")
+        return units[:, None] * vectors[:, values > 0] * np.sqrt(values[values > 0])
 
 
 @dataclass(frozen=True)
@@ -150,7 +144,7 @@ class Noise:
             if variances.min() <= 0:
                 raise ValueError(f"{name} must be positive in every row.")
             return cls(variances[keep])
-        matrix = _read_symmetric(given, name)[np.ix_(keep, keep)]
+        matrix = _read_symmetric(given, name)[0][np.ix_(keep, keep)]
         if np.any(weights[keep] != 1):
             raise ValueError(f"With a matrix as {name}, sample_weight must be 0 or 1.")
         try:
@@ -164,25 +158,25 @@ class Noise:
         return float(weights @ np.log(pivots))
 
 
-def _indefinite(name: str) -> ValueError:
-    return ValueError(
-        f"{name} must be positive semidefinite, but it has a negative eigenvalue that "
-        "rounding cannot explain."
-    )
+def _is_wide(variances: Floats) -> bool:
+    least = variances[variances > 0].min(initial=np.inf)
+    return bool(variances.max(initial=0) > CONDITION * least)
 
 
-def _read_symmetric(given: Any, name: str) -> Floats:
+def _read_symmetric(given: Any, name: str) -> tuple[Floats, float]:
+    """Return a symmetric copy, and the step in which its entries were saved."""
     shape = np.shape(given)
     if len(shape) != 2 or shape[0] != shape[1]:
         raise ValueError(f"{name} must be a square matrix; got shape {shape}.")
     check_order(shape[0], name)
     dense = given.toarray() if sparse.issparse(given) else given
     matrix = check_array(dense, dtype=np.float64, order="C", copy=True, input_name=name)
+    step = rounding_step(matrix)
     if not linalg.issymmetric(matrix):
-        if np.abs(matrix - matrix.T).max() > _INDEFINITE * np.abs(matrix).max():
+        if np.abs(matrix - matrix.T).max() > step + INDEFINITE * np.abs(matrix).max():
             raise ValueError(f"{name} must be symmetric.")
         matrix = (matrix + matrix.T) / 2
-    return matrix
+    return matrix, step
 
 
 def _read_levels(given: Any, size: int, name: str) -> tuple[Labels, Ints]:

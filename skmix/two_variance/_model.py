@@ -16,7 +16,8 @@ from skmix.two_variance._rotation import Directions, Rotated, rotate
 
 # The relative error of a residual that is left by rounding alone.
 _ROUNDING = 100 * np.finfo(float).eps
-_EIGENVECTOR_ERROR = 1e-6
+# The least and the most of a null direction that is put down to its own error.
+_EIGENVECTOR_ERROR = 1e-6, 1e-2
 
 
 @dataclass(frozen=True)
@@ -68,7 +69,7 @@ class Data:
         """The number of columns of Z."""
         return self.Z.n_columns if isinstance(self.Z, Indicator) else self.Z.shape[1]
 
-    def marks(self) -> tuple[Floats | None, Floats | None]:
+    def marks(self, *, held: bool) -> tuple[Floats | None, Floats | None]:
         """Return quadratic forms that tell ZΣsZᵀ and Σe from others, unless plain."""
         sample, covariance, noise = self.sample, self.structure.covariance, self.noise
         probes = sample.weights, sample.weights * sample.y
@@ -80,24 +81,21 @@ class Data:
             )
         if noise.factor is not None:
             errors = np.sum((np.array(probes) @ noise.factor) ** 2, axis=1)
-        elif np.ptp(noise.variances):
+        elif np.ptp(noise.variances) or held:  # then even a constant Σe matters
             errors = np.array([probes[0], probes[1] * sample.y]) @ noise.variances
         return design, errors
 
     def rotate(self, columns: Floats) -> tuple[Rotated, Directions]:
         """Rotate some columns, overwriting them."""
-        weights, Z, copies = self.sample.weights, self.Z, None
-        if self.rows_are_groups and np.ptp(self.noise.variances) == 0:
-            # Nothing tells the two variances apart, so the fit is the regression's.
-            Z = Indicator(Z.codes, np.zeros(len(weights)), Z.n_columns)
-        elif self.rows_are_groups and np.any(weights != 1):
-            if weights.min() < 1:
+        weights, copies = self.sample.weights, None
+        if self.rows_are_groups and np.any(weights != 1):
+            if weights.min() < 1 and np.ptp(self.noise.variances):
                 raise ValueError(
                     "With one group a row and residual_covariance, sample_weight must "
                     "be 0, or at least 1."
                 )
             weights, copies = np.ones(len(weights)), weights
-        return rotate(columns, Z, self.structure, self.noise, weights, copies)
+        return rotate(columns, self.Z, self.structure, self.noise, weights, copies)
 
 
 @record("two-variance model")
@@ -175,4 +173,5 @@ def _identified(data: Data, design: Floats, weights: Floats) -> Floats:
     _, values, turn = np.linalg.svd(
         np.sqrt(weights)[:, None] * columns, full_matrices=False
     )
-    return null_space @ turn[values > _EIGENVECTOR_ERROR * size].T
+    error = np.clip(10 * data.structure.error, *_EIGENVECTOR_ERROR)
+    return null_space @ turn[values > error * size].T

@@ -9,8 +9,8 @@ This is the appendix of Lavine and Hodges but for its projection off X, which
 place of two, and for plain groups needs none.
 """
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 from scipy import linalg, sparse
@@ -24,14 +24,19 @@ from skmix.two_variance._matrices import (
     Structure,
     as_indicator,
     check_order,
-    check_semidefinite,
-    spectrum,
 )
+from skmix.two_variance._singular import by_gram, by_svd
+from skmix.two_variance._spectrum import EPS, check_semidefinite, spectrum
 
-# A unit column with less than this share of its square outside Z lies inside it.
-_INSIDE = 1e-13
+# A unit column of X lies inside Z if no more is outside than the error of Z's
+# directions, which grows with their condition number between these limits.
+_INSIDE = 1e-10, 3e-7
+# A Gram matrix of unit columns gives a length above this to eight digits.
+_GRAM_LENGTH = 1e-4
 # Beyond this many operations, a Gram matrix takes the place of the more exact SVD.
 _SVD_WORK = 2e9
+# Fractional weights that add up to a whole number miss it by less than this.
+_NO_FREEDOM = 1e-9
 
 
 @record("rotated rows")
@@ -49,6 +54,20 @@ class Rotated:
         """The row that holds what neither X nor Z can explain."""
         return int(np.count_nonzero(self.eigenvalues == 0)) - 1
 
+    def constrained(self, origin: Floats, plane: Floats) -> Self:
+        """Return the rows for coefficients γ, where β = origin + plane @ γ."""
+        X, y, first = self.rows[:, :-1], self.rows[:, -1], self.residual_row + 1
+        rows = np.column_stack([X @ plane, y - X @ origin])
+        within = _reduce(rows[:first], np.sum(rows**2, axis=0), _INSIDE[0])
+        return replace(
+            self,
+            rows=np.vstack([within, rows[first:]]),
+            eigenvalues=np.r_[np.zeros(len(within)), self.eigenvalues[first:]],
+            counts=np.r_[
+                _counts(within, self.counts[:first].sum()), self.counts[first:]
+            ],
+        )
+
 
 @dataclass(frozen=True)
 class Directions:
@@ -57,6 +76,15 @@ class Directions:
     rows: Floats  # (k, p + 1)
     eigenvalues: Floats  # (k,)
     loadings: Floats | Ints  # (q, k), or the one effect behind each direction
+    error: float = 0.0  # of the least eigenvalues
+    unseen: Floats | float = 0.0  # (q,): the variance that no direction shows, if kept
+
+    def relative_error(self, ratio: float) -> float:
+        """Return the relative error that this leaves in a direction's variance."""
+        least = self.eigenvalues.min(initial=np.inf)
+        if self.error == np.inf or not ratio:
+            return self.error if self.error == np.inf else 0.0
+        return float(ratio * self.error / (1 + ratio * least))
 
 
 def rotate(
@@ -80,7 +108,7 @@ def rotate(
         total = np.array([(c if plain else c * precisions) @ c for c in columns.T])
         directions, rest = _by_groups(columns, indicator, precisions)
         if structure.covariance is not None:
-            directions, null = _relate(directions, structure.covariance)
+            directions, null = _relate(directions, structure)
             rest = np.vstack([rest, null])
     rows, counts = directions.rows, np.ones(len(directions.rows))
     eigenvalues, n_rows = directions.eigenvalues, weights.sum()
@@ -88,14 +116,15 @@ def rotate(
         rows = np.vstack([rows * np.sqrt(copies)[:, None], np.zeros_like(rows)])
         eigenvalues, counts = np.tile(eigenvalues, 2), np.r_[counts, copies - 1]
         weights, n_rows = copies, copies.sum()
-    within = _reduce(rest, total)
-    freedom = np.ones(len(within))
-    freedom[-1] = n_rows - counts.sum() - (len(within) - 1)
+    condition = eigenvalues.max(initial=0) / eigenvalues.min(initial=np.inf)
+    inside = np.clip(100 * EPS * condition, *_INSIDE)
+    within = _reduce(rest, total, inside)
+    freedom = _counts(within, n_rows - counts.sum())
     rows, eigenvalues, counts = _merge(rows, eigenvalues, counts)
     rotated = Rotated(
         np.vstack([within, rows]),
         np.r_[np.zeros(len(within)), eigenvalues],
-        np.r_[np.where(np.abs(freedom) < 1e-9, 0, freedom), counts],
+        np.r_[freedom, counts],
         noise.log_determinant(weights),
     )
     return rotated, directions
@@ -132,9 +161,16 @@ def _by_groups(
     return Directions(rows, sizes[seen], seen), columns
 
 
-def _relate(groups: Directions, covariance: Floats) -> tuple[Directions, Floats]:
+def _relate(groups: Directions, structure: Structure) -> tuple[Directions, Floats]:
     """Turn the group means to the eigenvectors of their own covariance."""
     seen, roots = groups.loadings, np.sqrt(groups.eigenvalues)
+    if structure.factor is not None:
+        Z = sparse.csr_array(
+            (roots, seen, np.arange(len(seen) + 1)), (len(seen), len(structure.factor))
+        )
+        return _by_decomposition(groups.rows, Z, structure)
+    covariance = structure.covariance
+    assert covariance is not None
     unseen = np.setdiff1d(np.arange(len(covariance)), seen)
     block = covariance
     if len(unseen):
@@ -142,7 +178,7 @@ def _relate(groups: Directions, covariance: Floats) -> tuple[Directions, Floats]
         block = covariance[np.ix_(seen, seen)]
     block = block * roots
     block *= roots[:, None]
-    values, vectors = spectrum(block, "random_covariance")
+    values, vectors = spectrum(block, covariance, "random_covariance")
     rows, first = vectors.T @ groups.rows, np.count_nonzero(values == 0)
     values, vectors = values[first:], vectors[:, first:]
     vectors *= np.sqrt(values)
@@ -154,7 +190,9 @@ def _relate(groups: Directions, covariance: Floats) -> tuple[Directions, Floats]
         loadings[unseen] = (
             covariance[np.ix_(unseen, seen)] * roots**2 @ vectors / values
         )
-    return Directions(rows[first:], values, loadings), rows[:first]
+    return Directions(
+        rows[first:], values, loadings, EPS * values.max(initial=0)
+    ), rows[:first]
 
 
 def _by_decomposition(
@@ -165,19 +203,13 @@ def _by_decomposition(
     Z = Z if root is None else Z @ root
     n, q = Z.shape
     check_order(min(n, q), "Z")
-    if n * q * min(n, q) < _SVD_WORK:
-        dense = Z.toarray() if sparse.issparse(Z) else Z
-        left, singular, right = np.linalg.svd(dense, full_matrices=False)
-        kept = singular > 1e-11 * singular.max(initial=0)
-        values, left, right = singular[kept] ** 2, left[:, kept], right[kept].T
+    quick = n * q * min(n, q) >= _SVD_WORK and structure.factor is None
+    if (gram := by_gram(Z) if quick else None) is None:
+        left, values, right, error = by_svd(Z)
         rows = left.T @ columns
         explained = left @ rows
     else:
-        gram = Z.T @ Z if q <= n else Z @ Z.T
-        values, vectors = spectrum(
-            gram.toarray() if sparse.issparse(Z) else gram, "Z'Z"
-        )
-        values, vectors = values[values > 0], vectors[:, values > 0]
+        values, vectors, error = gram
         if q <= n:
             right, scaled = vectors, vectors / np.sqrt(values)
             rows = scaled.T @ (Z.T @ columns)
@@ -186,23 +218,48 @@ def _by_decomposition(
             right, rows = Z.T @ (vectors / np.sqrt(values)), vectors.T @ columns
             explained = vectors @ rows
     rest = columns - explained if len(values) < n else columns[:0]
-    return Directions(rows, values, right if root is None else root @ right), rest
+    if root is None:
+        return Directions(rows, values, right, error), rest
+    unseen: Floats | float = 0.0
+    if structure.factor is not None and len(values) < q:
+        others = np.linalg.qr(right, mode="complete")[0][:, len(values) :]
+        unseen = np.sum((root @ others) ** 2, axis=1)
+    return Directions(rows, values, root @ right, error, unseen), rest
 
 
-def _reduce(rest: Floats, total: Floats) -> Floats:
+def _reduce(rest: Floats, total: Floats, inside: float) -> Floats:
     """Return one row for each dimension of X outside Z, and one for the residual."""
     gram, units = rest.T @ rest, np.sqrt(total[:-1])
     values, vectors = np.linalg.eigh(gram[:-1, :-1] / np.outer(units, units))
-    values, vectors = values[values > _INSIDE], vectors[:, values > _INSIDE]
-    inverse = (vectors / values) @ vectors.T / np.outer(units, units)
-    slopes = inverse @ gram[:-1, -1]
-    # The normal equations lose digits, which a second pass restores.
-    slopes += inverse @ ((rest @ np.r_[-slopes, 1]) @ rest)[:-1]
-    rows = np.zeros((len(values) + 1, len(total)))
-    rows[:-1, :-1] = (vectors * np.sqrt(values)).T * units
-    rows[:-1, -1] = rows[:-1, :-1] @ slopes
-    rows[-1, -1] = np.linalg.norm(rest @ np.r_[-slopes, 1])
+    short = values < _GRAM_LENGTH**2
+    # A column that is short by itself, as the intercept is, needs no second look.
+    unsure = np.count_nonzero(np.diag(gram)[:-1] < (inside * units) ** 2) < short.sum()
+    if (
+        unsure
+        and np.linalg.norm(rest[:, :-1] @ (vectors[:, short].T / units).T) > inside
+    ):
+        rest = triangular_factor(rest, np.ones(len(rest)))
+        left, lengths, right = np.linalg.svd(rest[:, :-1] / units, full_matrices=False)
+        kept = np.flatnonzero(lengths > inside)[::-1]
+        design, fitted = lengths[kept, None] * right[kept] * units, rest[:, -1] @ left
+        residuals, fitted = rest[:, -1] - left[:, kept] @ fitted[kept], fitted[kept]
+    else:
+        values, vectors = values[~short], vectors[:, ~short]
+        inverse = (vectors / values) @ vectors.T / np.outer(units, units)
+        slopes = inverse @ gram[:-1, -1]
+        # The normal equations lose digits, which a second pass restores.
+        slopes += inverse @ ((rest @ np.r_[-slopes, 1]) @ rest)[:-1]
+        design = (vectors * np.sqrt(values)).T * units
+        residuals, fitted = rest @ np.r_[-slopes, 1], design @ slopes
+    rows = np.zeros((len(design) + 1, len(total)))
+    rows[:-1, :-1], rows[:, -1] = design, np.r_[fitted, np.linalg.norm(residuals)]
     return rows
+
+
+def _counts(within: Floats, freedom: float) -> Floats:
+    """Give each row outside Z one degree of freedom, and the residual the others."""
+    left = freedom - (len(within) - 1)
+    return np.r_[np.ones(len(within) - 1), left if abs(left) > _NO_FREEDOM else 0]
 
 
 def _merge(

@@ -8,9 +8,10 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize, minimize_scalar
 from scipy.stats import multivariate_normal, norm
 
+from skmix import TwoVarianceLMM
 from skmix.two_variance import _rotation
 from tests.intervals.oracles import DEPTH
-from tests.two_variance.dense import KINDS, instance
+from tests.two_variance.dense import KINDS, Dense, instance
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::skmix.exceptions.MultipleMaximaWarning"
@@ -182,3 +183,27 @@ def test_the_coefficients_intervals_end_on_the_ml_profile(seed):
             tol=1e-8,
         )
         assert top + best.fun == pytest.approx(DEPTH, abs=1e-5)
+
+
+@pytest.mark.parametrize("seed", [10, 12, 33])  # each has an end on another maximum
+def test_no_other_ratio_reaches_beyond_an_end(seed):
+    rng = np.random.default_rng(seed)
+    g = np.r_[np.repeat(np.arange(3), 12), 3, 4]
+    x = np.c_[rng.normal(size=5)[g]]
+    y = np.r_[rng.normal(size=36), rng.normal(0, 3, 2)]
+    model = TwoVarianceLMM(criterion="ml").fit(x, y, g)
+    dense = Dense(np.c_[np.ones(38), x], y, np.eye(5)[g], np.eye(5), np.eye(38), False)
+    ci, level = np.asarray(model.conf_int()), model.log_likelihood_ - DEPTH
+    for ratio in np.r_[0, np.geomspace(1e-3, 1e3, 100)]:
+        _, inverse, information, beta = dense.solve(1, ratio)
+        squares = (y - dense.X @ beta) @ inverse @ (y - dense.X @ beta)
+        if (room := dense.value(squares / 38, ratio * squares / 38) - level) > 0:
+            spare = squares * np.expm1(room / 19)
+            reach = np.sqrt(spare * np.diag(np.linalg.inv(information)))
+            assert np.all(ci[:2, 0] - 1e-4 < beta - reach)
+            assert np.all(beta + reach < ci[:2, 1] + 1e-4)
+            for residual in np.r_[ci[3], ci[2] / (ratio or np.inf)]:
+                assert (
+                    not residual
+                    or dense.value(residual, residual * ratio) < level + 0.01
+                )
