@@ -2,33 +2,46 @@
 
 import json
 import pickle
+import warnings
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 
 from skmix._estimator.state import FORMAT
-from tests.pickles.write import HERE, results
+from tests.pickles.write import HERE, attributes, call, read, results
 
 SAVED = sorted(HERE.glob("format*/*.pickle"))
 
 
 def test_every_format_has_its_files():
-    assert {path.parent.name for path in SAVED} == {
+    assert {path.parent.name.split("-")[0] for path in SAVED} == {
         f"format{k + 1}" for k in range(FORMAT)
     }
 
 
-@pytest.mark.filterwarnings("ignore::skmix.exceptions.MultipleMaximaWarning")
 @pytest.mark.parametrize("path", SAVED, ids=lambda path: str(path.relative_to(HERE)))
 def test_a_saved_model(path):
     model = pickle.loads(path.read_bytes())
     record = json.loads(path.with_suffix(".json").read_text())
-    X, y = np.array(record["X"]), np.array(record["y"])
-    found = results(model, X, y)
+    X, y, extras = read(record)
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        found = results(model, X, y, extras)
+        drawn = call(model.simulate, X, extras=extras, random_state=0)
+        refit = clone(model).fit(X, y, **extras)
     for name, expected in record["results"].items():
         assert_allclose(found[name], expected, rtol=1e-5, atol=1e-7, err_msg=name)
+    for name, expected in record.get("attributes", {}).items():
+        if np.asarray(expected).dtype.kind == "f":
+            assert_allclose(
+                attributes(model)[name], expected, 1e-9, 1e-12, err_msg=name
+            )
+        else:
+            assert_array_equal(attributes(model)[name], expected, err_msg=name)
     assert "Log-likelihood" in str(model.summary())
-    assert model.simulate(X, random_state=0).shape == y.shape
-    assert vars(model).keys() == vars(clone(model).fit(X, y)).keys()
+    assert drawn.shape == y.shape
+    assert vars(model).keys() == vars(refit).keys()
+    # With few nodes, a singular covariance depends a little on the effects' order.
+    if path.stem != "logistic":
+        assert refit.log_likelihood_ == pytest.approx(model.log_likelihood_, abs=1e-4)

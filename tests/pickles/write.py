@@ -1,14 +1,19 @@
-"""Save fitted models of the current format, with their results, if that is new.
+"""Save fitted models of the current format, with their data and their results.
 
-Run it on the oldest supported NumPy, whose pickles every later one opens.
+Run it on the oldest supported NumPy, whose pickles every later one opens. A file that
+exists is never rewritten. The arguments are a folder, and perhaps the kinds to save.
 """
 
+import inspect
 import json
 import pickle
+import sys
 import warnings
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
+import sklearn
 
 from skmix import (
     AGHQLogisticMixedModel,
@@ -18,51 +23,199 @@ from skmix import (
     TwoVarianceLMM,
     families,
 )
-from skmix._estimator.state import FORMAT
-from tests.support import mean
+from tests.support import PlainPoisson, mean
 
 HERE = Path(__file__).parent
 
 
-def results(model, X, y):
+def read(record):
+    """Return the X, y and further arguments of a saved record."""
+    X = np.array(record["X"])
+    if "columns" in record:
+        X = pd.DataFrame(record["X"], columns=record["columns"])
+    extras = {name: np.array(value) for name, value in record.get("extras", {}).items()}
+    return X, np.array(record["y"]), extras
+
+
+def call(method, *arguments, extras, **options):
+    """Call a method with those of the further arguments that it takes."""
+    taken = inspect.signature(method).parameters
+    return method(*arguments, **{k: extras[k] for k in extras if k in taken}, **options)
+
+
+def results(model, X, y, extras):
     """Return what a saved model must go on giving."""
+    placed = {name: extras[name] for name in extras.keys() & {"groups", "Z"}}
+    effects = call(model.estimate_random_effects, X, y, extras=extras)
+    drawn = call(model.simulate, X, extras=extras, random_state=0)
+    shown = {"parameters": [k for k in model.param_names_ if k == "x1"] or [0]}
     found = {
         "params": model.params_,
-        "predictions": mean(model, X),
-        "prediction intervals": model.predict_interval(X),
-        "log-likelihood": model.log_likelihood(X, y),
-        "effects": model.estimate_random_effects(X, y).mean,
-        "wald": model.conf_int(method="wald", parameters=["x1"]),
+        "predictions": mean(model, X, **placed),
+        "prediction intervals": model.predict_interval(X, **placed),
+        "log-likelihood": call(model.log_likelihood, X, y, extras=extras),
+        "effects": effects.mean,
+        "effects' SDs": effects.sd,
+        "simulated": drawn == y if y.dtype.kind == "U" else drawn,
+        "wald": model.conf_int(method="wald", **shown),
     }
+    for kind in ("mode", "marginal", "zero"):
+        found[kind] = mean(model, X, effects=kind, **placed)
     if model.store_data:
-        found["rvm"] = model.conf_int(parameters=["x1"])
-    return {name: np.asarray(value).tolist() for name, value in found.items()}
+        found["rvm"] = model.conf_int(**shown)
+    return {name: np.asarray(value, float).tolist() for name, value in found.items()}
 
 
-def models():
+def attributes(model):
+    """Return the public fitted attributes."""
+    names = [name for name in vars(model) if name[0] != "_" == name[-1]]
+    return {name: np.asarray(getattr(model, name)).tolist() for name in names}
+
+
+def kinds():
+    """Return, by name: a class, its arguments, X, y, and further arguments of fit."""
     rng = np.random.default_rng(0)
     g, x = np.repeat(np.arange(12), 6), rng.normal(size=72)
     X, eta = np.c_[g, x], 0.5 * x + 1.2 * rng.normal(size=12)[g]
     y, counts = rng.normal(eta), rng.negative_binomial(3, 3 / (3 + np.exp(eta + 1)))
-    proportions = np.c_[X, np.full(72, 5)], rng.binomial(5, 1 / (1 + np.exp(-eta))) / 5
-    slopes = {"random_slopes": [1], "n_quadrature_points": 7}
-    probit = {"family": families.Binomial(link="probit"), "trials_column": 2}
-    yield "logistic", AGHQLogisticMixedModel(**slopes), X, (y > 0) * 1
-    yield "counts", AGHQMixedRegressor(family="negative_binomial"), X, counts
-    light = {"store_data": False, "optimizer": MarquardtLevenberg()}
-    yield "probit", AGHQMixedRegressor(**probit, **light), *proportions
-    yield "linear", TwoVarianceLMM(), X, y
+    shares = rng.binomial(5, 1 / (1 + np.exp(-eta))) / 5
     related = 0.5 ** np.abs(np.subtract.outer(np.arange(12), np.arange(12)))
-    yield "kinship", TwoVarianceLMM(random_covariance=related), X, y
-    yield "mixture", SemiparametricMixtureRegressor(), X, y
+    sloped = y + x * rng.normal(size=12)[g]
+    variances, weights = rng.uniform(0.2, 1, 72), rng.integers(0, 3, 72)
+    frame = pd.DataFrame({"site": [f"s{k}" for k in g], "x1": x, "twice": 2 * x})
+    rare = np.c_[X, (np.arange(72) == y.argmax())]
+    basis = np.maximum(x[:, None] - np.linspace(-1.5, 1.5, 6), 0)
+    steps = np.diff(np.eye(12), 2, axis=0)
+    giant = np.repeat(np.arange(7), [60] + [2] * 6)
+    rivalled = np.tile([-1, 1], 36) + np.r_[0, 2.0, -2, 1, -1, 1.5, -1.5][giant]
+
+    logistic, general = AGHQLogisticMixedModel, AGHQMixedRegressor
+    linear, mixture = TwoVarianceLMM, SemiparametricMixtureRegressor
+    first, light = {"group_column": 0}, {"group_column": 0, "store_data": False}
+    slopes, gaussian = {"random_slopes": [1], **first}, {"family": "gaussian"}
+    probit = {"family": families.Binomial(link="probit"), "trials_column": 2}
+    probit |= {"optimizer": MarquardtLevenberg(), **light}
+    offset = {"offset_column": 2, **first}
+    return {
+        "logistic": (logistic, {"n_quadrature_points": 7, **slopes}, X, (y > 0) * 1),
+        "counts": (general, {"family": "negative_binomial", **first}, X, counts),
+        "probit": (general, probit, np.c_[X, np.full(72, 5)], shares),
+        "linear": (linear, first, X, y),
+        "kinship": (linear, {"random_covariance": related, **first}, X, y),
+        "mixture": (mixture, first, X, y),
+        "text-labels": (
+            logistic,
+            {"group_column": "site"},
+            frame,
+            np.where(y > 0, *"ba"),
+        ),
+        "separated": (logistic, first, rare, (y > 0) * 1),
+        "penalised": (
+            logistic,
+            {"alpha": 2.0, "fit_intercept": False, **first},
+            X,
+            y > 0,
+        ),
+        "ungrouped": (logistic, {}, x[:, None], y > 0),
+        "routed": (general, {}, x[:, None], counts, {"groups": g}),
+        "gaussian-slopes": (general, gaussian | slopes, np.c_[g, x + 50], 1e3 * sloped),
+        "gaussian-light": (general, gaussian | slopes | light, X, sloped),
+        "singular": (general, gaussian | slopes, X, y),
+        "diagonal": (
+            general,
+            {"family": "gamma", "covariance_type": "diag", **slopes},
+            X,
+            np.exp(sloped / 2),
+        ),
+        "trials": (
+            general,
+            {"family": "binomial", **first},
+            X,
+            shares,
+            {"trials": np.full(72, 5), "sample_weight": weights},
+        ),
+        "own-family": (
+            general,
+            {"family": PlainPoisson(), **offset},
+            np.c_[X, variances],
+            counts,
+        ),
+        "row-effects": (general, {"row_effects": True}, x[:, None], counts),
+        "rivals": (general, gaussian | first, np.c_[giant, x], rivalled),
+        "linear-light": (linear, {"criterion": "ml", **light}, frame, y),
+        "linear-prior": (linear, {"prior": ((1, 1), (1, 1)), **first}, X, y),
+        "linear-weights": (
+            linear,
+            {},
+            x[:, None],
+            y,
+            {"groups": g, "sample_weight": weights, "residual_covariance": variances},
+        ),
+        "spline": (
+            linear,
+            {"random_columns": slice(1, None)},
+            np.c_[x, basis],
+            y + 2 * abs(x),
+        ),
+        "given-z": (linear, {}, x[:, None], y + 2 * abs(x), {"Z": basis}),
+        "random-walk": (linear, {"random_precision": steps.T @ steps, **first}, X, y),
+        "mixture-light": (mixture, {"family": "poisson", **light}, X, counts),
+        "mixture-finite": (
+            mixture,
+            {"max_components": 2, **offset},
+            np.c_[X, variances],
+            y,
+        ),
+        "mixture-grid": (mixture, {"support": [-2, 0, 2], **first}, X, y),
+        "mixture-binary": (
+            mixture,
+            {"family": "binomial", "n_init": 1, **first},
+            rare,
+            y > 0,
+        ),
+        "meta-analysis": (
+            linear,
+            {"residual_variance": 1.0, "row_effects": True},
+            x[:, None],
+            y,
+            {"residual_covariance": variances},
+        ),
+        "normal-means": (
+            mixture,
+            {"variance_column": 0, "row_effects": True},
+            np.c_[variances, x],
+            y,
+        ),
+    }
+
+
+def write(path, cls, arguments, X, y, extras=None):
+    extras = extras or {}
+    model = cls(**arguments)
+    if path.stem == "routed":
+        with sklearn.config_context(enable_metadata_routing=True):
+            model.set_fit_request(groups="site", sample_weight=True)
+    record = {
+        "X": np.asarray(X).tolist(),
+        "y": y.tolist(),
+        "extras": {name: value.tolist() for name, value in extras.items()},
+    }
+    if isinstance(X, pd.DataFrame):
+        record["columns"] = list(X)
+    with warnings.catch_warnings(action="ignore"):
+        model.fit(X, y, **extras)
+        record["results"] = results(model, *read(record))
+    if arguments.keys() & {"random_covariance", "random_precision"}:
+        del record["results"]["simulated"]  # the signs of eigenvectors are arbitrary
+    record["attributes"] = attributes(model)
+    path.write_bytes(pickle.dumps(model, protocol=5))
+    path.with_suffix(".json").write_text(json.dumps(record) + "\n")
 
 
 if __name__ == "__main__":
-    folder = HERE / f"format{FORMAT}"
-    folder.mkdir()  # a released format's files are never rewritten
-    for name, model, X, y in models():
-        with warnings.catch_warnings(action="ignore"):
-            model.set_params(group_column=0).fit(X, y)
-        (folder / f"{name}.pickle").write_bytes(pickle.dumps(model, protocol=5))
-        record = {"X": X.tolist(), "y": y.tolist(), "results": results(model, X, y)}
-        (folder / f"{name}.json").write_text(json.dumps(record) + "\n")
+    folder = HERE / sys.argv[1]
+    folder.mkdir(exist_ok=True)
+    for name, kind in kinds().items():
+        path = folder / f"{name}.pickle"
+        if name in (sys.argv[2:] or [name]) and not path.exists():
+            write(path, *kind)
