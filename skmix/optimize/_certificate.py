@@ -14,6 +14,7 @@ import numpy as np
 
 from skmix._typing import Floats, Mask
 from skmix.optimize._differences import Sampler
+from skmix.optimize._noise import LOUDEST, is_coarse
 from skmix.optimize._problem import Problem
 from skmix.optimize._quadratic import SINGULAR, Quadratic, principal_axes
 
@@ -21,6 +22,9 @@ from skmix.optimize._quadratic import SINGULAR, Quadratic, principal_axes
 # what a Newton step would gain, and further above the noise.
 _RUNG = 30.0
 _N_RUNGS = 7
+# Above this noise such rises would soon span many standard errors, over which no
+# likelihood is quadratic. They then grow by the least factor that shows a kink.
+_LOUD, _SHORT_RUNG = 1e-4, 8.0
 # A rise may miss its prediction by the first factor, as under a Gauss-Newton
 # Hessian. The miss may change by only the second from one rung to the next, where
 # a kink or a cubic changes it by the root of _RUNG.
@@ -127,7 +131,9 @@ def _test(
     values = np.sum(axes @ model.hessian * axes, axis=1)
     streak, exact = np.zeros(len(axes), dtype=int), np.zeros(len(axes), dtype=bool)
     ratios = np.ones((2, len(axes)))
-    rise = _RUNG * max(curvature.decrement, 4 * model.noise)
+    loud = _LOUD < model.noise < LOUDEST and is_coarse(model)
+    factor = _SHORT_RUNG if loud else _RUNG
+    rise = factor * max(curvature.decrement, 4 * model.noise)
     for rung in range(_N_RUNGS):
         testing = (values > 0) & (streak < 2) & (2 - streak <= _N_RUNGS - rung)
         if not testing.any():
@@ -147,7 +153,7 @@ def _test(
         streak[testing] = agree * (1 + steady * streak[testing])
         exact[testing] |= np.abs(np.nansum(ratio - 1, axis=0)) < 2 * _EXACT
         ratios[:, testing] = ratio
-        rise *= _RUNG
+        rise *= factor
     return streak < 2, exact
 
 
@@ -166,14 +172,19 @@ def escape(
         axis = np.eye(len(model.x))[held] - inverse @ model.hessian[held]
         if axis @ model.hessian @ axis <= 0:
             axes = np.vstack([axes, axis])
-    if not len(axes):
-        return None
+    worthwhile = _RUNG**2 * max(curvature.decrement, model.noise)
+    return scan(model, axes, worthwhile, problem, sample) if len(axes) else None
+
+
+def scan(
+    model: Quadratic, axes: Floats, worthwhile: float, problem: Problem, sample: Sampler
+) -> tuple[Floats, float] | None:
+    """Return the nearest point along some axes that gains enough, if there is one."""
     # The derivatives give no length here, so try many, relative to x and to 1.
     sizes = np.maximum(np.abs(model.x), 1)
-    axes /= np.max(np.abs(axes) / sizes, axis=1, keepdims=True)
+    axes = axes / np.max(np.abs(axes) / sizes, axis=1, keepdims=True)
     moves = np.multiply.outer(_ESCAPE_LENGTHS, np.vstack([axes, -axes]))
     points = problem.clip(model.x + moves.reshape(-1, len(model.x)))
     values = sample(points)
-    worthwhile = _RUNG**2 * max(curvature.decrement, model.noise)
     lower = np.flatnonzero(values < model.value - worthwhile)
     return (points[lower[0]], float(values[lower[0]])) if len(lower) else None

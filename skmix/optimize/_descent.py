@@ -13,19 +13,33 @@ from enum import IntEnum
 
 import numpy as np
 
-from skmix._typing import Floats
-from skmix.optimize._certificate import Curvature, Verdict, escape, examine
+from skmix._typing import Floats, Mask
+from skmix.optimize._certificate import Curvature, Verdict, escape, examine, scan
 from skmix.optimize._differences import Care, Differentiator, Mapper, Task
+from skmix.optimize._edge import EdgeSearch, is_pressed
+from skmix.optimize._noise import LOUDEST, is_coarse
 from skmix.optimize._problem import Problem
 from skmix.optimize._quadratic import Quadratic
 from skmix.optimize._stepping import Stepper
+from skmix.optimize._valley import follow_valley
 
 _MAX_RETRIES = 25
 # If the decrement falls this far after the three criteria first hold, and the point
 # is still no strict minimum, it never will be.
 _HOPELESS = 1e-10
-# Noise up to this size, small for a log-likelihood, may stand in for a tolerance.
-_LOUDEST = 0.1
+# An edge is suspected after this many searches that met one.
+_BLOCKED = 2
+# The edge is left behind after this many steps in a row that it did not limit.
+_FREE_STEPS = 6
+# A search that has taken this many iterations is creeping, and gets more help.
+_CREEPING = 25
+# A formula such as (y**p - 1) / p loses digits where p is below the first number,
+# and has nearly all of them at the second.
+_NEAR_ZERO, _CLEAR_OF_ZERO = 1e-6, 1e-3
+# A search among such values can find one that is too low by this much.
+_LUCK = 2.0
+# A point far off must gain this many times the noise, to be more than luck.
+_CLEAR_GAIN = 1e3
 
 
 class Status(IntEnum):
@@ -69,6 +83,7 @@ class Outcome:
     calls: Counter[str]
     curvature: Curvature | None  # None if no start was finite
     verdict: Verdict | None  # None unless the three criteria held
+    edge: Mask | None = None  # the parameters that the edge of a support holds
 
 
 class Descent:
@@ -83,11 +98,16 @@ class Descent:
     ) -> None:
         self._problem, self._tolerances = problem, tolerances
         self._mapper, self._watch = mapper, watch
-        self._differentiator = Differentiator(problem, self._map)
-        self._stepper = Stepper(problem, self._value)
         self._calls: Counter[str] = Counter()
         self._path: list[Iterate] = []
-        self._first_decrement = 0.0
+        self._cleared = self._scanned = self._met_infinity = False
+        self._forget()
+
+    def _forget(self) -> None:
+        """Drop the scales and the noise that were learnt elsewhere."""
+        self._differentiator = Differentiator(self._problem, self._map)
+        self._stepper = Stepper(self._problem, self._value)
+        self._first_decrement, self._n_blocked = 0.0, 0
 
     @np.errstate(all="ignore")
     def run(self, x: Floats, seed: int = 0) -> Outcome:
@@ -99,26 +119,114 @@ class Descent:
         stuck = False
         while True:
             curvature, verdict = self._inspect(model)
-            model, status, better = curvature.model, None, None
-            if verdict is None:
-                status = Status.STALLED if stuck else None
-            elif not verdict.flat.any() or stuck or self._hopeless(curvature):
-                better = escape(curvature, verdict.flat, self._problem, self._sample)
-                if better is None:
-                    status = Status.SINGULAR if verdict.flat.any() else Status.CONVERGED
-                self._first_decrement = 0.0
-            if status is None and len(self._path) > self._tolerances.max_iter:
-                status = Status.ITERATION_LIMIT
+            status, better = self._judge(curvature, verdict, stuck)
+            if status != Status.CONVERGED and better is None:
+                better = self._clear_of_zero(curvature.model, status)
+                status = None if better else status
             if status == Status.CONVERGED:
                 curvature = self._finish(curvature)
-            if self._watch is not None and self._watch(self._path):
-                status = Status.STOPPED
-            if status is not None:
+            if (status := self._interruption(status)) is not None:
                 return Outcome(status, self._path, self._calls, curvature, verdict)
             moved = self._advance(curvature, better)
             if moved is None and self._differentiator.doubt():
-                moved = self._expand(model.x, model.value)
-            model, stuck = moved or model, moved is None
+                moved = self._expand(curvature.model.x, curvature.model.value)
+            model, stuck = moved or curvature.model, moved is None
+            if self._meets_edge(curvature.model, stuck):
+                slid = self._slide(model)
+                if isinstance(slid, Outcome):
+                    return slid
+                if slid.value < model.value - _CLEAR_GAIN * model.noise:
+                    model, stuck = slid, False
+
+    def _judge(
+        self, curvature: Curvature, verdict: Verdict | None, stuck: bool
+    ) -> tuple[Status | None, tuple[Floats, float] | None]:
+        """Return the status if the search ends here, or else any lower point seen."""
+        model, problem = curvature.model, self._problem
+        if verdict is None:
+            if not stuck or self._scanned:
+                return Status.STALLED if stuck else None, None
+            # The derivatives mislead here, so values alone get one chance.
+            self._scanned = True
+            axes = np.eye(len(model.x))[problem.lower < problem.upper]
+            gain = max(_CLEAR_GAIN * model.noise, self._tolerances.objective)
+            better = self._look_back(model)
+            better = better or scan(model, axes, gain, problem, self._sample)
+            if better is not None:
+                self._forget()
+            return None if better else Status.STALLED, better
+        flat = verdict.flat.any()
+        if flat and not stuck and not self._hopeless(curvature):
+            return None, None
+        self._first_decrement = 0.0
+        better = escape(curvature, verdict.flat, problem, self._sample)
+        return None if better else Status.SINGULAR if flat else Status.CONVERGED, better
+
+    def _look_back(self, model: Quadratic) -> tuple[Floats, float] | None:
+        """Search the last long step for a dip that it passed on to a plateau."""
+        higher = [point for point in self._path if point.value > model.value + 1]
+        if not higher:
+            return None
+        points = model.x + np.outer(np.arange(1, 8) / 8, higher[-1].x - model.x)
+        values = self._sample(points := self._problem.clip(points))
+        best = values.argmin()
+        lower = values[best] < model.value - _CLEAR_GAIN * model.noise
+        return (points[best], float(values[best])) if lower else None
+
+    def _interruption(self, status: Status | None = None) -> Status | None:
+        """Show the path to ``watch``, and return any reason to end it here."""
+        if self._watch is not None and self._watch(self._path):
+            return Status.STOPPED
+        if status is None and len(self._path) > self._tolerances.max_iter:
+            return Status.ITERATION_LIMIT
+        return status
+
+    def _meets_edge(self, model: Quadratic, stuck: bool) -> bool:
+        """Tell whether the edge of a support is what holds the search back."""
+        outside = self._stepper.outside
+        self._n_blocked += outside is not None
+        met, self._met_infinity = self._met_infinity, False
+        if stuck:
+            return met
+        if outside is None or self._n_blocked < _BLOCKED:
+            return False
+        self._n_blocked = 0
+        return is_pressed(self._value, model, outside)
+
+    def _slide(self, model: Quadratic) -> Outcome | Quadratic:
+        """Follow an edge to its best point, or to one from which the way is free."""
+        problem, status, n_free = self._problem, None, 0
+        edge = EdgeSearch(problem, self._value, self._map, model, self._path[0].x)
+        while status is None:
+            if not edge.advance():
+                status = Status.STALLED
+            n_free = 0 if edge.held.any() else n_free + 1
+            if n_free >= (_FREE_STEPS if status is None else 1):
+                return self._expand(edge.model.x, edge.model.value) or model
+            curvature = Curvature.of(edge.model, problem)
+            self._path.append(replace(self._iterate(curvature), rdm=np.inf))
+            status = self._interruption(status)
+        held = edge.held if status == Status.STALLED else None
+        return Outcome(status, self._path, self._calls, curvature, None, held)
+
+    def _clear_of_zero(
+        self, model: Quadratic, status: Status | None
+    ) -> tuple[Floats, float] | None:
+        """Move parameters away from 0, once, if lost digits may explain a failure."""
+        tiny = (model.x != 0) & (np.abs(model.x) < _NEAR_ZERO)
+        start = self._path[0].x
+        if status is None or (status == Status.SINGULAR and not is_coarse(model)):
+            tiny &= (start != 0) & (np.abs(start) < _NEAR_ZERO)
+        if status is None and len(self._path) < _CREEPING / 2:
+            return None
+        x = self._problem.clip(model.x + tiny * np.sign(model.x) * _CLEAR_OF_ZERO)
+        if self._cleared or np.array_equal(x, model.x):
+            return None
+        self._cleared = True
+        if not (value := self._value(x)) < model.value + _LUCK:
+            return None
+        self._forget()
+        return x, value
 
     def _start(self, x0: Floats, seed: int) -> Quadratic | None:
         """Return the model at the start, or failing that at a point nearby."""
@@ -162,7 +270,7 @@ class Descent:
     def _meets_criteria(self, iterate: Iterate, curvature: Curvature) -> bool:
         """Apply the three rules, leaving a singular Hessian to the certificate."""
         tolerances, noise = self._tolerances, curvature.model.noise
-        floor = noise if noise < _LOUDEST else 0.0
+        floor = noise if noise < LOUDEST else 0.0
         rdm = tolerances.rdm * max(len(curvature.values), 1)
         # A gradient still guides steps whose gain is lost in the noise, so the
         # noise excuses a large RDM only once no step helps.
@@ -187,7 +295,7 @@ class Descent:
             differentiator.care = max(differentiator.care, Care.CENTRAL)
             differentiator.doubt()
         for _ in range(_MAX_RETRIES):
-            better = better or self._stepper.step(model)
+            better = better or self._step(curvature)
             if better is None:
                 return self._polish(curvature)
             if moved := self._expand(*better):
@@ -196,6 +304,13 @@ class Descent:
             better = None
         return None
 
+    def _step(self, curvature: Curvature) -> tuple[Floats, float] | None:
+        found = self._stepper.step(curvature.model)
+        if found is None or len(self._path) <= _CREEPING:
+            return found
+        gradient = self._differentiator.gradient
+        return follow_valley(curvature, found, self._problem, self._value, gradient)
+
     def _finish(self, curvature: Curvature) -> Curvature:
         """Add the Newton step that is already paid for, if it gains anything."""
         model = curvature.model
@@ -203,9 +318,7 @@ class Descent:
         if not value < model.value:
             return curvature
         self._path[-1] = replace(self._path[-1], x=x, value=value)
-        gradient = model.gradient + model.hessian @ (x - model.x)
-        moved = replace(model, x=x, value=value, gradient=gradient)
-        return replace(curvature, model=moved)
+        return replace(curvature, model=model.moved(x, value))
 
     def _newton(self, curvature: Curvature) -> tuple[Floats, float]:
         model = curvature.model
@@ -236,5 +349,8 @@ class Descent:
     def _map(self, task: Task, points: Sequence[Floats]) -> list:
         self._calls[task.__name__] += len(points)
         if self._mapper is None:
-            return [task(self._problem, x) for x in points]
-        return self._mapper(task, points)
+            results = [task(self._problem, x) for x in points]
+        else:
+            results = self._mapper(task, points)
+        self._met_infinity |= not np.isfinite(results).all()
+        return results

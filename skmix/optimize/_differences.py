@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from skmix._typing import Floats
-from skmix.optimize._noise import measure_noise, rounding
+from skmix.optimize._noise import COARSE, measure_noise, rounding
 from skmix.optimize._problem import Problem
 from skmix.optimize._quadratic import Quadratic
 from skmix.optimize._stencil import BLIND_STEP, FIRST_STEP, SLACK, SLOPE_SIGNAL, Stencil
@@ -31,8 +31,6 @@ _FAINTEST = 100.0
 _FAINTEST_SLOPE, _STRONGEST_SLOPE = 30.0, 1e5
 # The noise shows along this share of a step that has the strongest signal.
 _PROBE = 0.07
-# Noise is coarse if it is this many times the rounding of double precision.
-_COARSE = 1e3
 # Coarse noise that was found again is expected to fall by no more than this.
 _FADING = 1.5
 # Given derivatives make a point cheap, so quiet ones are probed only this often.
@@ -120,11 +118,11 @@ class Differentiator:
         least = rounding(x[movable], size, gradient[movable], self._metric)
         self._rounding, self._size = max(least, _QUIETEST), size
         self._noise = max(remembered, self._rounding)
-        self._slope_noise /= SLACK**0.5
+        self._slope_noise /= _FADING
 
     @property
     def _coarse(self) -> bool:
-        return self._noise > _COARSE * self._rounding
+        return self._noise > COARSE * self._rounding
 
     @property
     def _scales(self) -> tuple[float, float]:
@@ -140,7 +138,7 @@ class Differentiator:
 
     def _signal(self, noise: float) -> float:
         close, weakest = self.care == Care.CLOSE, _WEAKEST * noise
-        if noise > _COARSE * self._rounding:
+        if noise > COARSE * self._rounding:
             large = noise**0.5 * (1 if close else SLACK)
             weakest = min(weakest, max(large, _FAINTEST * noise))
         return weakest if close else min(max(noise**0.5, weakest), _STRONGEST * noise)
@@ -209,7 +207,8 @@ class Differentiator:
         curvature = np.maximum(changes, noise) / np.abs(steps).max(axis=0)
         scaled = np.nan_to_num(noise / np.sqrt(curvature), posinf=0).max()
         self._slope_noise = max(float(scaled), self._slope_noise)
-        return self._scales[0] > SLACK**2 * signal
+        slack = SLACK**0.5 if scaled * _WEAKEST > signal**0.5 else SLACK**2
+        return self._scales[0] > slack * signal
 
     def _probe(self, task: Task, x: Floats, center: Floats, step: Floats) -> Floats:
         """Measure the noise along a line that stays within the bounds."""

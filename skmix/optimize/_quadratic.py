@@ -8,7 +8,7 @@ for the least λ >= 0 that makes H + λI positive definite and |s| <= r. So a ra
 is a way to choose Marquardt's inflation of the diagonal.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -40,6 +40,11 @@ class Quadratic:
     def change(self, step: Floats) -> float:
         """Return the change in value that the model predicts."""
         return float(step @ (self.gradient + 0.5 * self.hessian @ step))
+
+    def moved(self, x: Floats, value: float) -> "Quadratic":
+        """Return the same derivatives as seen from a point nearby."""
+        gradient = self.gradient + self.hessian @ (x - self.x)
+        return replace(self, x=x, value=value, gradient=gradient)
 
     def free(self, lower: Floats, upper: Floats) -> Mask:
         """Tell which parameters are not pressed against a bound by the descent."""

@@ -3,6 +3,7 @@
 import pickle
 from collections.abc import Callable, Sequence
 from dataclasses import astuple
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ from skmix.intervals._request import Request
 from skmix.intervals._result import ConfidenceIntervals
 from skmix.intervals._wald import NormalApproximation
 from skmix.optimize._descent import Outcome, Status
+from skmix.optimize._noise import is_coarse
 from skmix.optimize._problem import Problem
 
 _HISTORY = ("x", "fun", "params_change", "objective_change", "rdm")
@@ -38,6 +40,15 @@ _MESSAGES = {
     "nor at any point tried nearby. Give another start.",
     Status.STOPPED: "The callback stopped the search.",
 }
+_ON_EDGE = (
+    "The best point lies on the edge of the region where the objective is finite, "
+    "which holds {held}. No step along or away from the edge improves it. The "
+    "gradient is not 0 there, so there are no standard errors: use conf_int(). If "
+    "the edge is a fixed limit, give it as a bound."
+)
+_NOISY = " The objective's values have a rounding error of about {noise:.0e}."
+# Less noise than this has no bearing on the default tolerances.
+_WORTH_MENTION = 1e-6
 
 
 @public
@@ -54,12 +65,14 @@ class MarquardtLevenbergResult(OptimizeResult):
         Its gradient; 0 for a fixed parameter.
     hess : ndarray of shape (n_params, n_params)
         Its Hessian; 0 for a fixed parameter.
+    hess_inv : ndarray of shape (n_params, n_params)
+        The inverse of ``hess``: ``covariance``, negated after ``maximize``.
     success : bool
-        Whether ``x`` is a strict local optimum.
+        Whether ``x`` is a strict local optimum with a quadratic shape.
     status : int
         0 for success; 1, the limit on iterations; 2, a singular Hessian; 3, no step
-        improves on a point that is no optimum; 4, no finite start; 99, stopped by the
-        callback.
+        improves the objective although its gradient is not 0, as on the edge of a
+        support; 4, no finite start; 99, stopped by the callback.
     message : str
         The status in words, with what to do about it.
     rdm : float
@@ -74,6 +87,9 @@ class MarquardtLevenbergResult(OptimizeResult):
         The roots of its diagonal.
     names, singular : list of str
         The parameters, and those in which the Hessian is singular.
+    on_edge : list of str
+        If ``x`` is the best point on the edge of the region where the objective is
+        finite, the parameters that the edge holds. Otherwise it is empty.
     nit : int
         The iterations from the best start.
     nfev, njev, nhev : int
@@ -168,6 +184,14 @@ class MarquardtLevenbergResult(OptimizeResult):
         profile = function_profile(problem, self.x, self.names)
         return profile_intervals(profile, request, self._verbose)
 
+    def __missing__(self, key: str) -> Any:
+        # A result that was saved without these keys still answers to them.
+        if key == "hess_inv" and "covariance" in self:
+            return self._sign * self.covariance
+        if key == "on_edge":
+            return []
+        raise KeyError(key)
+
     def __repr__(self) -> str:
         shown = ("message", "success", "status", "fun", "x", "nit", "nfev", "rdm")
         return repr(OptimizeResult({key: self[key] for key in shown if key in self}))
@@ -202,19 +226,22 @@ def make_result(
         gradient, hessian = best.curvature.model.gradient, best.curvature.model.hessian
     covariance, singular = _covariance(best, problem)
     flat = [names[position] for position in singular]
+    held = [] if best.edge is None else list(compress(names, best.edge))
     result = MarquardtLevenbergResult(
         x=last.x.copy(),
         fun=sign * last.value,
         jac=sign * gradient,
         hess=sign * hessian,
+        hess_inv=sign * covariance,
         success=best.status == Status.CONVERGED,
         status=int(best.status),
-        message=_MESSAGES[best.status].format(flat=listing(flat)),
+        message=_message(best, flat, held),
         rdm=np.inf if flat else last.rdm,
         covariance=covariance,
         standard_errors=np.sqrt(np.diag(covariance)),
         names=names,
         singular=flat,
+        on_edge=held,
         nit=len(best.path) - 1,
         nfev=sum(outcome.calls["value"] for outcome in outcomes),
         njev=sum(outcome.calls["gradient"] for outcome in outcomes),
@@ -242,6 +269,15 @@ def make_result(
         _functions=(problem.fun, problem.jac, problem.hess, problem.args),
     )
     return result
+
+
+def _message(outcome: Outcome, flat: list[str], held: list[str]) -> str:
+    if held:
+        return _ON_EDGE.format(held=listing(held))
+    message = _MESSAGES[outcome.status].format(flat=listing(flat))
+    if outcome.curvature and is_coarse(model := outcome.curvature.model):
+        message += _NOISY.format(noise=model.noise) * (model.noise > _WORTH_MENTION)
+    return message
 
 
 def _covariance(outcome: Outcome, problem: Problem) -> tuple[Floats, list[int]]:

@@ -36,10 +36,12 @@ class Stepper:
         self._problem, self._value = problem, value
         self._sizes = np.zeros(len(problem.lower))
         self._units, self._radius = np.ones(len(problem.lower)), np.nan
+        # A point of the last search at which the objective was not finite.
+        self.outside: Floats | None = None
 
     def step(self, model: Quadratic) -> tuple[Floats, float] | None:
         """Return a lower point and its value, or None if the noise hides any."""
-        self._units = self._inflation(model) ** -0.5
+        self._units, self.outside = self._inflation(model) ** -0.5, None
         remembered = self._radius
         if not np.isnan(remembered) and (found := self._search(model)):
             return found
@@ -71,6 +73,8 @@ class Stepper:
                 if not model.noise < promised < np.inf:
                     return None
                 value = self._value(x)
+                if value == np.inf:
+                    self.outside = x
                 ratio = (model.value - value) / promised
                 if share == 1 and ratio > _GOOD:
                     return self._lengthen(model, x, value)

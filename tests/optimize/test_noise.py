@@ -3,7 +3,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from scipy.special import expit
+from scipy.special import boxcox, expit
+from scipy.stats import boxcox_normmax
 
 from skmix import MarquardtLevenberg
 from skmix.optimize._noise import measure_noise
@@ -67,6 +68,21 @@ def test_rounded_gradients(seed, decimals):
         jac=lambda b: exact.jac(b).round(decimals[1]),
     )
     exact.check(result, distance=0.05, rtol=0.01)
+
+
+@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("power", [1e-8, 1e-10, 1e-13])
+def test_digits_lost_near_a_power_of_zero(seed, power):
+    y = np.random.default_rng(seed).lognormal(1, 0.5, 100)
+
+    def fun(p, transform):
+        squares = np.sum((transform(y, p[2]) - p[0]) ** 2) / p[1] ** 2
+        return 100 * np.log(p[1]) + squares / 2 - (p[2] - 1) * np.log(y).sum()
+
+    naive = minimize(fun, [0, 1, power], args=lambda y, p: (y**p - 1) / p)
+    assert_allclose(naive.x[2], boxcox_normmax(y, method="mle"), atol=1e-4)
+    stable = minimize(fun, [0, 1, 0.1], args=boxcox)
+    assert_allclose(naive.standard_errors, stable.standard_errors, rtol=1e-2)
 
 
 def noise_of(function):

@@ -47,7 +47,7 @@ def test_the_wild_function_from_a_grid_of_starts():
 
 @pytest.mark.parametrize(
     ("cases", "name", "needed"),
-    [(mgh_cases, "mgh.json", 35), (nist_cases, "nist.json", 44)],
+    [(mgh_cases, "mgh.json", 35), (nist_cases, "nist.json", 50)],
 )
 def test_standard_problems(cases, name, needed):
     n_solved = 0
