@@ -14,7 +14,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_random_state
 
 from skmix import _arguments
-from skmix._messages import listing, warn
+from skmix._messages import warn
 from skmix._public import public
 from skmix._typing import Floats
 from skmix._workers import Workers
@@ -26,10 +26,12 @@ from skmix.optimize._problem import (
     read_points,
     read_problem,
 )
+from skmix.optimize._protocols import (
+    TOLERANCES,
+    is_gaussian_process,
+    read_scipy_call,
+)
 from skmix.optimize._result import MarquardtLevenbergResult, make_result
-
-_TOLERANCES = ("tol_params", "tol_objective", "tol_rdm")
-_SCIPY_OPTIONS = {"maxiter": "max_iter", "disp": "verbose"}
 
 
 @public
@@ -42,7 +44,8 @@ class MarquardtLevenberg(BaseEstimator):
     rule depends on the parameters' units.
 
     An instance also serves as ``method=`` of `scipy.optimize.minimize`, and as
-    ``optimizer=`` of the quadrature estimators.
+    ``optimizer=`` of the quadrature estimators and of scikit-learn's Gaussian
+    processes.
 
     Parameters
     ----------
@@ -119,7 +122,7 @@ class MarquardtLevenberg(BaseEstimator):
         ----------
         fun : callable
             ``fun(x, *args)`` returns a number. Where that is not finite the step is
-            shortened; an exception is passed on.
+            shortened, or slides along the edge; an exception is passed on.
         x0 : array-like of shape (n_params,) or (n_starts, n_params)
             The start. With several, each is run and the best result returned.
         args : tuple, default=()
@@ -172,23 +175,28 @@ class MarquardtLevenberg(BaseEstimator):
         constraints: Any = (),
         tol: float | None = None,
         **options: Any,
-    ) -> MarquardtLevenbergResult:
+    ) -> Any:
         """Minimise on behalf of ``scipy.optimize.minimize(..., method=self)``.
 
         SciPy's ``tol`` sets all three tolerances. Its ``options`` may hold
         ``maxiter``, ``disp``, ``fixed``, ``names`` and any argument of this class.
+        Others are ignored with an ``OptimizeWarning``. A start outside the bounds is
+        clipped.
+
+        Called as the ``optimizer`` of a scikit-learn Gaussian process, it uses the
+        exact gradient and returns only the best point and its value.
         """
-        if constraints or hessp is not None:
-            raise ValueError(
-                "MarquardtLevenberg takes bounds and hess, not constraints or hessp."
-            )
-        arguments = ("jac", "hess", "bounds", "fixed", "names", "callback")
-        given = {name: options.pop(name, None) for name in arguments}
-        settings = {} if tol is None else dict.fromkeys(_TOLERANCES, tol)
-        settings |= {_SCIPY_OPTIONS.get(key, key): options[key] for key in options}
-        if unknown := settings.keys() - self.get_params():
-            raise ValueError(f"MarquardtLevenberg has no option {listing(unknown)}.")
-        return clone(self).set_params(**settings).minimize(fun, x0, args, **given)
+        if is_gaussian_process(fun, options):
+            result = self(fun, x0, args, jac=True, **options)
+            return result.x, result.fun
+        settings, arguments = read_scipy_call(
+            fun, x0, constraints, tol, {"hessp": hessp, **options}, self.get_params()
+        )
+        return clone(self).set_params(**settings).minimize(args=args, **arguments)
+
+    def lower(self) -> str:
+        """Return SciPy's name for a custom method, which `shgo` asks of any method."""
+        return "_custom"
 
     def __getstate__(self) -> dict[str, Any]:
         # Without scikit-learn's version stamp, which would warn after an upgrade.
@@ -251,7 +259,7 @@ class MarquardtLevenberg(BaseEstimator):
 def read_tolerances(optimizer: MarquardtLevenberg) -> Tolerances:
     """Check an optimizer's arguments, and return those that end a search."""
     _arguments.check_integer(optimizer.max_iter, "max_iter", 1)
-    for name in _TOLERANCES:
+    for name in TOLERANCES:
         _arguments.check_positive(getattr(optimizer, name), name)
     _arguments.check_n_jobs(optimizer.n_jobs)
     _arguments.check_verbose(optimizer.verbose)

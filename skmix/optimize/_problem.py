@@ -1,6 +1,7 @@
 """A user's function, read as a minimisation over a box."""
 
 from collections.abc import Callable, Sequence
+from copy import copy
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +13,9 @@ from scipy.optimize import Bounds
 from skmix._arguments import locate_all
 from skmix._messages import listing
 from skmix._typing import Floats, Mask
+
+# Enough results of jac=True to span a line search and the differences after it.
+_REMEMBERED = 1024
 
 
 @dataclass(frozen=True)
@@ -77,8 +81,9 @@ def read_problem(
     if not callable(fun):
         raise ValueError(f"The objective must be callable; got {fun!r}.")
     if jac is True:
-        fun, jac = _Part(fun, 0), _Part(fun, 1)
-    lower, upper = _read_bounds(bounds, names)
+        both = _Remembered(fun)
+        fun, jac = _Part(both, 0), _Part(both, 1)
+    lower, upper = read_bounds(bounds, names)
     outside = np.atleast_2d((points < lower) | (points > upper)).any(axis=0)
     if outside.any():
         raise ValueError(
@@ -138,7 +143,8 @@ def read_fixed(fixed: Any, names: Sequence[str]) -> Mask:
     return mask
 
 
-def _read_bounds(bounds: Any, names: Sequence[str]) -> tuple[Floats, Floats]:
+def read_bounds(bounds: Any, names: Sequence[str]) -> tuple[Floats, Floats]:
+    """Return the lower and the upper limits, infinite where there are none."""
     size = len(names)
     try:
         if isinstance(bounds, Bounds):
@@ -182,3 +188,31 @@ class _Part:
 
     def __call__(self, x: Floats, *args: Any) -> Any:
         return self.function(x, *args)[self.position]
+
+
+class _Remembered:
+    """A function of a value and a gradient, called once for each recent point."""
+
+    def __init__(self, function: Callable) -> None:
+        self._function = function
+        self._results: dict[bytes, tuple] = {}
+
+    def __call__(self, x: Floats, *args: Any) -> tuple:
+        key = x.tobytes()
+        if (result := self._results.get(key)) is None:
+            answer = self._function(x, *args)
+            try:
+                value, gradient = answer
+            except (TypeError, ValueError):
+                raise ValueError(
+                    "With jac=True the objective must return its value and its "
+                    f"gradient; got {answer!r:.80}."
+                ) from None
+            # The function may fill the same arrays again at its next call.
+            result = self._results[key] = copy(value), copy(gradient)
+            if len(self._results) > 2 * _REMEMBERED:
+                self._results = dict(list(self._results.items())[-_REMEMBERED:])
+        return result
+
+    def __reduce__(self) -> tuple[type, tuple[Callable]]:
+        return _Remembered, (self._function,)

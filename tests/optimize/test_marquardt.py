@@ -266,7 +266,7 @@ def test_as_a_method_of_scipy():
     assert (short.nit, method.max_iter) == (2, 500)
     with pytest.raises(ValueError, match="constraints"):
         optimize.minimize(rosen, START, method=method, constraints={"type": "eq"})
-    with pytest.raises(ValueError, match="no option 'gtol'"):
+    with pytest.warns(optimize.OptimizeWarning, match="no option 'gtol'"):
         optimize.minimize(rosen, START, method=method, options={"gtol": 1})
 
 
