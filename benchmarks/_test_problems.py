@@ -1,15 +1,17 @@
 """The test functions of Moré, Garbow and Hillstrom, and NIST's regressions.
 
-The starts, minima and data tables are read from the reference data. Each function
-here returns the residuals, whose sum of squares is the objective.
+The starts, minima and data tables are read from the reference data. Each test
+function returns the residuals, whose sum of squares is the objective. Simulated
+regression likelihoods serve for single precision and for rounded values.
 """
 
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 from numpy import arange, array, cos, exp, log, pi, r_, sin, sqrt
+from scipy.optimize import minimize
 
 
 def rosen(x, **_):
@@ -176,9 +178,19 @@ class Case:
     x0: np.ndarray
     minima: list
     tolerance: float
+    # What the optimizer is given, if not ``fun``, by which its answer is judged.
+    seen: object = None
+    jac: object = None
 
     def solved_by(self, value):
         return any(abs(value - minimum) <= self.tolerance for minimum in self.minima)
+
+    def rounded(self, decimals):
+        return replace(
+            self,
+            seen=lambda x: np.round(self.fun(x), decimals),
+            tolerance=max(self.tolerance, 10.0**-decimals),
+        )
 
     def rescaled(self, rng):
         units = 10 ** rng.uniform(-3, 3, len(self.x0))
@@ -224,3 +236,40 @@ def nist_cases(path):
         for number, start in enumerate(entry["starts"], start=1):
             minimum = len(y) / 2 * log(entry["rss"])
             yield Case(f"{name} {number}", fun, array(start), [minimum], 1e-3)
+
+
+def regression(family, X, y, b):
+    """Return a negative log-likelihood and its gradient, in the precision of X."""
+    eta = X @ b.astype(X.dtype)
+    if family == "logistic":
+        return np.sum(np.logaddexp(0, eta) - y * eta), (1 / (1 + exp(-eta)) - y) @ X
+    if family == "Poisson":
+        return np.sum(exp(eta) - y * eta), (exp(eta) - y) @ X
+    return np.sum(eta + y * exp(-eta)), (1 - y * exp(-eta)) @ X
+
+
+def likelihood_cases(dtype=np.float64, jac=False):
+    """Yield regressions of 100 to 1000 rows on 2 to 7 columns of unlike scales."""
+    rng = np.random.default_rng(0)
+    for family in 20 * ["logistic", "Poisson", "exponential"]:
+        n, m = rng.integers(100, 1001), rng.integers(2, 8)
+        X = np.c_[np.ones(n), rng.normal(1, 1, (n, m - 1))]
+        mean = exp(X @ rng.normal(0, 0.3, m))
+        y = {
+            "logistic": rng.binomial(1, mean / (1 + mean)),
+            "Poisson": rng.poisson(mean),
+            "exponential": rng.exponential(mean),
+        }[family]
+        best = minimize(partial(regression, family, X, y), np.zeros(m), jac=True).fun
+        X = X * 10 ** rng.uniform(-1, 1, m)
+        exact = partial(regression, family, X, y)
+        given = partial(regression, family, X.astype(dtype), y.astype(dtype))
+        yield Case(
+            family,
+            lambda b, exact=exact: exact(b)[0],
+            np.zeros(m),
+            [best],
+            1e-3,
+            seen=lambda b, given=given: given(b)[0],
+            jac=(lambda b, given=given: given(b)[1]) if jac else None,
+        )

@@ -1,32 +1,33 @@
-"""MarquardtLevenberg beside BFGS and iminuit, with defaults and no derivatives."""
+"""MarquardtLevenberg beside BFGS and iminuit, with default settings."""
 
 import warnings
+from functools import partial
 
 import numpy as np
 from joblib import Parallel, delayed
 from scipy.optimize import least_squares, minimize
 
 from benchmarks._common import print_table, python_peer, reference_file
-from benchmarks._test_problems import mgh_cases, nist_cases
+from benchmarks._test_problems import likelihood_cases, mgh_cases, nist_cases
 from skmix import MarquardtLevenberg
 
 N_DATA_SETS, N_STARTS = 20, 50
 
 
-def ours(fun, x0):
-    result = MarquardtLevenberg().minimize(fun, x0)
+def ours(fun, x0, jac):
+    result = MarquardtLevenberg().minimize(fun, x0, jac=jac)
     return result.x, result.success
 
 
-def bfgs(fun, x0):
-    result = minimize(fun, x0, method="BFGS")
+def bfgs(fun, x0, jac):
+    result = minimize(fun, x0, jac=jac, method="BFGS")
     return result.x, result.success
 
 
-def migrad(fun, x0):
+def migrad(fun, x0, jac):
     from iminuit import Minuit
 
-    fit = Minuit(fun, x0)
+    fit = Minuit(fun, x0, grad=jac)
     fit.errordef = Minuit.LIKELIHOOD
     return np.array(fit.migrad().values), fit.valid
 
@@ -35,12 +36,14 @@ def run(method, case):
     """Return whether it was solved, whether a success was false, and the cost."""
     calls = []
 
-    def counted(x):
+    def counted(function, x):
         calls.append(None)
-        return case.fun(x)
+        return function(x)
 
+    fun = partial(counted, case.seen or case.fun)
+    jac = case.jac and partial(counted, case.jac)
     with warnings.catch_warnings(action="ignore"):
-        x, success = method(counted, case.x0)
+        x, success = method(fun, case.x0, jac)
         solved = case.solved_by(case.fun(x))
         # Another local minimum is no false success: Nelder-Mead must get lower.
         false = success and not solved and can_be_improved(case, x)
@@ -95,7 +98,16 @@ def main():
         rescaled = [case.rescaled(rng) for case in cases]
         rows.append(compare("of these, in other units", rescaled, methods))
     if path := reference_file("nist.json"):
-        rows.append(compare("NIST runs", list(nist_cases(path)), methods))
+        cases = list(nist_cases(path))
+        rows.append(compare("NIST runs", cases, methods))
+        rounded = [case.rounded(4) for case in cases]
+        rows.append(compare("of these, rounded to 4 decimals", rounded, methods))
+    for title, jac in ("likelihoods in float32", False), ("of these, with jac", True):
+        rows.append(compare(title, list(likelihood_cases(np.float32, jac)), methods))
+    for decimals in 4, 2:
+        rounded = [case.rounded(decimals) for case in likelihood_cases()]
+        title = f"likelihoods rounded to {decimals} decimals"
+        rows.append(compare(title, rounded, methods))
     print_table("Solved / false successes / median evaluations", rows)
 
     runs = Parallel(-1)(map(delayed(exponential_model), range(N_DATA_SETS)))
