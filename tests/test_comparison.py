@@ -209,3 +209,10 @@ def test_a_saved_model_without_fingerprints_is_known_by_its_moments():
     larger.fit(X.rename(columns={"a": "c"}), y)
     with pytest.warns(UserWarning, match="cannot prove"):
         likelihood_ratio_test(smaller, larger)
+
+
+@pytest.mark.parametrize("store_data", [True, False])
+def test_a_given_design_matches_its_groups(store_data):
+    model = TwoVarianceLMM(criterion="ml", store_data=store_data)
+    model.fit(X[["a"]], y, Z=pd.get_dummies(X.g))
+    assert likelihood_ratio_test(model, linear(store_data=store_data)).df == 1

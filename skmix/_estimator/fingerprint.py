@@ -50,7 +50,7 @@ class Fingerprint:
         )
         outcome = _bump(y + trials / np.pi)
         projections, bumps = np.empty((m, 2)), np.empty((m, n))
-        sums = np.empty((m, len(sample.labels)))
+        sums = np.empty((m, sample.codes.max() + 1))
         for j, column in enumerate(columns):
             values = standardise(column, weights)
             projections[j], bumps[j] = probes @ values, _bump(values + outcome)
@@ -62,7 +62,7 @@ class Fingerprint:
             n_rows=float(max(n, weights.sum())),
             grouped=sample.grouped,
             order=np.r_[probes @ y, probes @ trials, probes @ weights],
-            partition=np.sin([np.bincount(sample.codes, v) for v in probes]).sum(1),
+            partition=np.square([np.bincount(sample.codes, v) for v in probes]).sum(1),
             projections=projections,
             pairs=pairs,
             pairs_by_group=np.cos(sums) * sample.group_weights @ np.sin(sums).T,
