@@ -11,6 +11,7 @@ from skmix._typing import Floats
 from skmix.intervals._profile import Profile, profile_intervals
 from skmix.intervals._request import Request
 from skmix.intervals._result import ConfidenceIntervals
+from skmix.intervals._support import bound_support
 from skmix.intervals._surface import FunctionSurface
 from skmix.optimize._problem import Problem, read_names, read_points, read_problem
 
@@ -95,8 +96,14 @@ def profile_conf_int(
 
 
 def function_profile(problem: Problem, x: Floats, names: Sequence[str]) -> Profile:
-    """Return the profile of a function whose coordinates are its parameters."""
+    """Return the profile of a function of a user's own."""
     never = np.zeros((len(x), 2), dtype=bool)
-    directions = np.diag(problem.lower < problem.upper).astype(float)
+    parameters: Callable[[Floats], Floats] = np.array
+    directions = np.eye(len(x))
+    if found := bound_support(problem, x):
+        problem, x, matrix = found
+        parameters, directions = matrix.dot, matrix.copy()
+        directions[np.count_nonzero(matrix, axis=1) > 1] = np.nan
+    directions[problem.lower == problem.upper] = 0
     surface = FunctionSurface(problem)
-    return Profile(surface, [x], names, np.array, directions, never[:, 0], never)
+    return Profile(surface, [x], names, parameters, directions, never[:, 0], never)

@@ -10,6 +10,7 @@ import numpy as np
 
 from skmix._typing import Floats
 from skmix.optimize._differences import Care, Differentiator
+from skmix.optimize._noise import measure_noise
 from skmix.optimize._problem import Problem
 from skmix.optimize._quadratic import Quadratic
 
@@ -17,6 +18,8 @@ from skmix.optimize._quadratic import Quadratic
 # its standard error given the others, if the cost is quadratic.
 _SCALE_CHANGE = 0.5
 _SCALE_ROUNDS = 40
+# The first and the greatest length, in scales, of the line along which noise is sought.
+_NOISE_LINE = 1e-3, 20.0
 
 
 class Surface(ABC):
@@ -56,6 +59,10 @@ class Surface(ABC):
         """
         return None
 
+    def noise(self, model: Quadratic, scales: Floats) -> float:
+        """Return the error to expect in a cost near a maximum."""
+        return model.noise
+
     def scales(self, model: Quadratic) -> Floats:
         """Return each parameter's scale, taking 1 as large for any of them."""
         return 1 / np.sqrt(np.maximum(np.abs(np.diag(model.hessian)), 1))
@@ -91,17 +98,35 @@ class FunctionSurface(Surface):
 
     def scales(self, model: Quadratic) -> Floats:
         """Measure each scale by values, since nothing is known of the units."""
-        return np.array([self._scale(model, j) for j in range(len(model.x))])
+        rates = np.abs(np.diag(model.hessian)) ** 0.5 + np.abs(model.gradient)
+        return np.array(
+            [self.scale(model.x, model.value, j, rate) for j, rate in enumerate(rates)]
+        )
 
-    def _scale(self, model: Quadratic, position: int) -> float:
-        axis = np.eye(len(model.x))[position]
-        rate = abs(model.hessian[position, position]) ** 0.5
-        rate += abs(model.gradient[position])
-        size = abs(model.x[position]) or 1.0
+    def noise(self, model: Quadratic, scales: Floats) -> float:
+        """Look over whole scales too, for rounding too coarse to show nearer."""
+        if self.smooth:
+            return model.noise
+        x = model.x
+        move = np.where(self.upper - x >= x - self.lower, scales, -scales)
+
+        def line(positions: Floats) -> Floats:
+            points = self._problem.clip(x + np.outer(positions, move))
+            return np.array([[self.value(point)] for point in points])
+
+        coarse = measure_noise(line, np.array([model.value]), *_NOISE_LINE)
+        return max(model.noise, coarse.item())
+
+    def scale(self, x: Floats, value: float, position: int, rate: float = 0) -> float:
+        """Measure one scale, given any guess at its inverse."""
+        axis, size = np.eye(len(x))[position], abs(x[position]) or 1.0
         distance, short, long = 1 / rate if rate else size, 0.0, np.inf
         for _ in range(_SCALE_ROUNDS):
-            sides = (self._problem.clip(model.x + s * distance * axis) for s in (1, -1))
-            change = max(abs(self.value(x) - model.value) for x in sides)
+            sides = (self._problem.clip(x + s * distance * axis) for s in (1, -1))
+            changes = [abs(self.value(y) - value) for y in sides if np.any(y != x)]
+            # Beside an edge of the support, only the other side can tell.
+            finite = [change for change in changes if change < np.inf]
+            change = max(finite or changes, default=0)
             if _SCALE_CHANGE / 4 < change < 4 * _SCALE_CHANGE or long < 1.1 * short:
                 return distance
             if change < _SCALE_CHANGE:
