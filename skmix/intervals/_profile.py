@@ -11,7 +11,7 @@ from skmix._threads import single_threaded_blas
 from skmix._typing import Floats, Mask
 from skmix._workers import Workers
 from skmix.exceptions import IntervalWarning
-from skmix.intervals._function import function_end
+from skmix.intervals._extreme import ExtremeSearch
 from skmix.intervals._region import NEAR, TrustRegion
 from skmix.intervals._request import Request
 from skmix.intervals._result import ConfidenceIntervals, warn_of_failures
@@ -30,6 +30,18 @@ from skmix.optimize._quadratic import Quadratic
 _MAX_RESTARTS = 6
 _POLISHING = 6
 _SIDES = (-1.0, 1.0)
+_LOST = (
+    "The search did not reach the threshold, nor show that it is never reached. The "
+    "likelihood may be noisy, unbounded, or too ill-conditioned there."
+)
+_NOISY = (
+    "The log-likelihood has noise of about {:.1g}, which is too much to place that "
+    "end. Compute it with more digits."
+)
+_NO_MAXIMUM = (
+    "The estimate is no maximum of the log-likelihood. Check the sign: a negative "
+    "log-likelihood must be negated for profile_conf_int, or passed to minimize."
+)
 
 
 @dataclass(frozen=True)
@@ -83,21 +95,20 @@ def profile_intervals(
                 profile = replace(profile, maxima=[*above, *profile.maxima])
             else:
                 break
-    estimate = best if rise > NEAR else original
+    estimate = best if rise > searches.goal.near else original
     intervals = _assemble(searches, estimate, positions, names, ends, request.alpha)
-    if rise > NEAR:
+    if rise > searches.goal.near:
         point = zip(profile.names, profile.parameters(best), strict=True)
         warn(
             f"Profiling found a point whose log-likelihood is {rise:.3g} above the "
             "fit, and the intervals are taken from that higher maximum: "
-            f"{', '.join(f'{name} = {value:.6g}' for name, value in point)}.",
+            f"{', '.join(f'{name} = {value:.6g}' for name, value in point)}."
+            + f" {_NO_MAXIMUM}"
+            * (rise > request.depth and not profile.surface.smooth),
             IntervalWarning,
         )
-    warn_of_failures(
-        intervals,
-        "The search did not reach the threshold, nor show that it is never reached. "
-        "The likelihood may be noisy, unbounded, or too ill-conditioned there.",
-    )
+    noise = searches.goal.noise
+    warn_of_failures(intervals, _NOISY.format(noise) if noise > TOLERANCE else _LOST)
     return intervals
 
 
@@ -123,7 +134,9 @@ def _prepare(profile: Profile, request: Request) -> _Searches:
         (_maximize(surface, x) for x in profile.maxima), key=lambda peak: peak[0].value
     )
     best = peaks[0][0].value
-    goal = Goal(best, best + request.depth)
+    goal = Goal(best, best + request.depth, surface.noise(*peaks[0]))
+    if _upside_down(surface, profile.maxima[0], *peaks[0], goal):
+        raise ValueError(_NO_MAXIMUM)
     starts: list[Quadratic] = []
     scales = []
     for model, scale in peaks:
@@ -135,13 +148,31 @@ def _prepare(profile: Profile, request: Request) -> _Searches:
     return _Searches(profile, request.function, starts, scales, goal)
 
 
+def _upside_down(
+    surface: Surface, x: Floats, peak: Quadratic, scales: Floats, goal: Goal
+) -> bool:
+    """Tell whether the climb from ``x`` to a peak shows a cost of the wrong sign."""
+    if goal.best == goal.threshold:  # it ran off until the depth was lost in rounding
+        return True
+    value = surface.value(x)
+    if surface.smooth or value < goal.best + goal.near:
+        return False
+    # From a minimum between two modes, the climb would have come to rest.
+    if np.abs(peak.gradient * scales).max() < goal.near**0.5:
+        return False
+    moves = np.diag(surface.scales(surface.fork().expand(x, value)) / 4)
+    around = np.clip(x + np.vstack([moves, -moves]), surface.lower, surface.upper)
+    return all(surface.value(y) < value + goal.near for y in around)
+
+
 def _maximize(surface: Surface, x: Floats) -> tuple[Quadratic, Floats]:
     """Return the model at the top of a point's hill, and the scales there."""
     value = surface.value(x)
     model = surface.expand(x, value) if np.isfinite(value) else None
     if model is None or not model.finite:
         raise ValueError(
-            "The log-likelihood or its derivatives are not finite at the estimate."
+            "The log-likelihood or its derivatives are not finite at the estimate. If "
+            "a search ran off to there, it is no maximum: check the sign."
         )
     scales, region = surface.scales(model), TrustRegion(surface, -np.inf)
     for iteration in range(MAX_ITER):
@@ -149,7 +180,7 @@ def _maximize(surface: Surface, x: Floats) -> tuple[Quadratic, Floats]:
         least = TOLERANCE / 100 if iteration < _POLISHING else NEAR / 10
         units = region_units(model, scales, x)
         sub = Subproblem.of(model, (surface.lower, surface.upper), units, None, 1)
-        better = region.climb(sub, max(least, 10 * model.noise)).accepted
+        better = region.climb(sub, max(least, 2 * model.noise)).accepted
         if better is None or not (moved := surface.expand(*better)).finite:
             break
         model = moved
@@ -168,6 +199,8 @@ def _find(searches: _Searches, task: tuple[int, float]) -> End:
     position, sign = task
     if not searches.function and searches.profile.unbounded[position, int(sign > 0)]:
         return End(searches.starts[0].x, "unbounded")
+    if searches.goal.drowned:
+        return End(searches.starts[0].x, "failed")
     ends = [
         _search(searches, start, scales, position, sign)
         for start, scales in zip(searches.starts, searches.scales, strict=True)
@@ -184,9 +217,13 @@ def _find(searches: _Searches, task: tuple[int, float]) -> End:
         # The other parameters may have a higher maximum here, with room to go on.
         surface = searches.profile.surface.fork()
         x = surface.lowest_holding(end.x, quantity)
-        if x is None or not (cost := surface.value(x)) < searches.goal.threshold - NEAR:
+        if (
+            x is None
+            or not (cost := surface.value(x))
+            < searches.goal.threshold - searches.goal.near
+        ):
             return end
-        if cost < searches.goal.best - NEAR:
+        if cost < searches.goal.best - searches.goal.near:
             return End(x, "higher")
         start = surface.expand(x, cost)
         further = _search(searches, start, surface.scales(start), position, sign)
@@ -206,8 +243,11 @@ def _search(
     profile, goal = searches.profile, searches.goal
     surface = profile.surface.fork()
     if searches.function or np.isnan(profile.directions[position]).any():
-        function = partial(_quantity, searches, position)
-        return function_end(surface, start, scales, goal, function, sign)
+
+        def signed(x: Floats) -> float:
+            return sign * _quantity(searches, position, x)
+
+        return ExtremeSearch(surface, start, scales, goal, signed).run()
     direction = profile.directions[position]
     if not direction.any():
         return End(start.x, "bound")

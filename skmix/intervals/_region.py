@@ -52,8 +52,8 @@ class Attempt:
 class TrustRegion:
     """Finds acceptable steps, and remembers how long the last ones were."""
 
-    def __init__(self, surface: Surface, threshold: float) -> None:
-        self._surface, self._threshold = surface, threshold
+    def __init__(self, surface: Surface, threshold: float, near: float = NEAR) -> None:
+        self._surface, self._threshold, self._near = surface, threshold, near
         self._delta, self._radius, self._climb_radius = 0.0, 1.0, 1.0
         self.overshoot = np.inf  # how far beyond the threshold a step may land
 
@@ -62,7 +62,7 @@ class TrustRegion:
         assert sub.index is not None
         model, unit = sub.model, float(sub.units[sub.index])
         usual, radius, refused = self._delta or unit, np.inf, None
-        floor = max(self._threshold, model.value) + NEAR
+        floor = max(self._threshold, model.value) + self._near
         for _ in range(_MAX_TRIALS):
             x = sub.point(delta, radius)
             expected = model.value + model.change(x - model.x)

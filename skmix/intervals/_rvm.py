@@ -23,11 +23,13 @@ MAX_ITER = 200
 # parameter that runs off to infinity gains ever more slowly, so the tolerance widens
 # tenfold after each count of iterations, while staying below the paper's.
 TOLERANCE, _PATIENCE = 1e-6, (15, 30)
-# Iterations without getting further, after which a level ridge has ended.
-_STALL = 12
 # Iterations below the threshold in which the deficit must halve.
 _TRAPPED = 4
 _MAX_SLIDES = 4
+# No difference below this many times the noise is taken as real.
+_NOISE_MULTIPLE = 5.0
+# An end is not placed if noise moves it by over this share of its distance.
+_NOISIEST = 0.01
 
 Status = Literal["found", "bound", "unbounded", "jump", "failed", "higher"]
 
@@ -42,10 +44,21 @@ class End:
 
 @dataclass(frozen=True)
 class Goal:
-    """The lowest cost known, and the cost at an end."""
+    """The lowest cost known, the cost at an end, and the noise in a cost."""
 
     best: float
     threshold: float
+    noise: float = 0.0
+
+    @property
+    def near(self) -> float:
+        """The least difference in cost that is neither negligible nor noise."""
+        return max(NEAR, _NOISE_MULTIPLE * self.noise)
+
+    @property
+    def drowned(self) -> bool:
+        """Whether the noise is too large for any end to be placed."""
+        return self.noise > _NOISIEST * 2 * (self.threshold - self.best)
 
 
 def region_units(model: Quadratic, scales: Floats, origin: Floats) -> Floats:
@@ -69,7 +82,7 @@ class EndSearch:
     ) -> None:
         self._surface, self._start, self._scales = surface, start, scales
         self._goal, self._index, self._sign, self._slides = goal, index, sign, slides
-        self._region = TrustRegion(surface, goal.threshold)
+        self._region = TrustRegion(surface, goal.threshold, goal.near)
         self._trail = Trail(start.x, scales, index)
         self._furthest = Trial(start.x, start.value)  # the furthest admissible point
         self._box = surface.lower.copy(), surface.upper.copy()  # narrowed by obstacles
@@ -84,16 +97,17 @@ class EndSearch:
         model = self._start
         for iteration in range(MAX_ITER):
             widening = 10 ** sum(iteration >= count for count in _PATIENCE)
-            self._tolerance = max(TOLERANCE * widening, min(10 * model.noise, NEAR))
+            # Noise that grows along the way is a ridge being lost in rounding.
+            noise = max(min(10 * model.noise, NEAR), 2 * self._goal.noise)
+            self._tolerance = max(TOLERANCE * widening, noise)
+            model = replace(model, noise=max(model.noise, self._goal.noise))
             move = self._iterate(model)
             if isinstance(move, End):
                 return move
-            if move.cost < self._goal.best - NEAR:
+            if move.cost < self._goal.best - self._goal.near:
                 return End(move.x, "higher")
             if self._admissible(move) and self._ahead(move.x, self._furthest.x) >= 0:
                 self._furthest = move
-            if self._ahead(self._furthest.x) >= FARTHEST * self._scales[self._index]:
-                return End(self._furthest.x, self._infinite())
             if move.x is not model.x:
                 model = self._expand(move, model)
         return self._give_up()
@@ -104,13 +118,15 @@ class EndSearch:
         profile, tolerance = sub.parabola(self._goal.threshold), self._tolerance
         margin, room = self._goal.threshold - model.value, self._room(model.x)
         if margin >= 0:
-            self._trail.add(model.x, profile.q if sub.gain < margin / 10 else margin)
-            if (
-                self._trail.endless(stalled=self._trail.idle > _STALL)
-                and room == np.inf
-            ):
+            error = tolerance + sub.gain
+            self._trail.add(
+                model.x, profile.q if sub.gain < margin / 10 else margin, error
+            )
+            # The library's own likelihoods have no plateau that ends so far out.
+            fragile = self._surface.smooth or sub.fragile
+            if room == np.inf and self._trail.endless(fragile=fragile):
                 return End(self._furthest.x, "unbounded")
-        self._outside = [*self._outside, -margin] if margin < -NEAR else []
+        self._outside = [*self._outside, -margin] if margin < -self._goal.near else []
         if len(self._outside) > _TRAPPED and -margin > self._outside[-_TRAPPED] / 2:
             return self._retreat(model)
         at_edge = room <= 0 and margin >= -tolerance
@@ -139,12 +155,11 @@ class EndSearch:
         if delta is None:
             return None
         a, p, q = profile
-        if a < 0 < p and q - p * p / (4 * a) > max(depth, q) + NEAR:
+        if a < 0 < p and q - p * p / (4 * a) > max(depth, q) + self._goal.near:
             delta = -p / (2 * a)  # visit what may be a higher maximum
-        longest = FARTHEST * self._scales[self._index]
         # The end cannot lie behind a point that is known to be admissible.
         behind = min(self._ahead(self._furthest.x, model.x), 0)
-        return float(np.clip(delta, behind, min(room, longest)))
+        return float(np.clip(delta, behind, min(room, self._longest(model.x))))
 
     def _stride(
         self, sub: Subproblem, profile: Parabola, delta: float, room: float
@@ -156,7 +171,7 @@ class EndSearch:
             return None
         if profile.a < 0 < profile.p and delta == -profile.p / (2 * profile.a):
             return None
-        room = min(room, FARTHEST * self._scales[self._index])
+        room = min(room, self._longest(sub.model.x))
         doubled = min(2 * (progress - last[0]), room)
         return self._region.stride(sub, doubled, room) if doubled > delta else None
 
@@ -188,6 +203,9 @@ class EndSearch:
             return (
                 End(self._jump.near.x, "jump") if self._jump else End(model.x, "bound")
             )
+        fall = -profile.p * max(progress, 1) * self._scales[self._index]
+        if self._goal.noise > max(_NOISIEST * fall, TOLERANCE):
+            return End(model.x, "failed")  # the profile meets the threshold too gently
         # The model's own last step is already paid for.
         x = sub.point(min(profile.step(0) or 0, self._room(model.x)))
         misses = [
@@ -203,7 +221,10 @@ class EndSearch:
         here = Trial(model.x, model.value)
         good = attempt.accepted or here
         jump = _obstacles.find_jump(self._surface, model, good, attempt.refused)
-        if jump and jump.near.cost <= max(self._goal.threshold, good.cost) + NEAR:
+        if (
+            jump
+            and jump.near.cost <= max(self._goal.threshold, good.cost) + self._goal.near
+        ):
             return self._meet_jump(sub, jump, attempt.refused)
         if sub.length(good.x - model.x) < 10 * _obstacles.CLEARANCE:
             kinks = _obstacles.find_kinks(self._surface, sub)
@@ -299,6 +320,10 @@ class EndSearch:
     def _ahead(self, x: Floats, other: Floats | None = None) -> float:
         behind = self._start.x if other is None else other
         return float(self._sign * (x[self._index] - behind[self._index]))
+
+    def _longest(self, x: Floats) -> float:
+        """Return the longest step: the paper's, or more once that is behind."""
+        return max(FARTHEST * self._scales[self._index], 1e3 * self._ahead(x))
 
     def _room(self, x: Floats) -> float:
         return self._ahead(self._box[self._sign > 0], x)

@@ -13,10 +13,12 @@ from typing import NamedTuple
 import numpy as np
 
 from skmix._typing import Floats, Mask
-from skmix.optimize._quadratic import EPS, Quadratic, box_step
+from skmix.optimize._quadratic import EPS, Quadratic, box_step, principal_axes
 
 # With a unit diagonal, a pivot below this marks a row as linearly dependent.
 _DEPENDENT = 1e-13
+# And an eigenvalue below this has lost most of its digits.
+_FRAGILE = 1e-9
 # A slope below this, in log-likelihood over the parameter's unit, is rounding.
 _LEVEL = 1e-9
 
@@ -110,6 +112,14 @@ class Subproblem:
     def gain(self) -> float:
         """What the nuisance parameters promise with δ = 0."""
         return -self.model.change(self.newton)
+
+    @property
+    def fragile(self) -> bool:
+        """Whether rounding is about to hide the ridge in the nuisance parameters."""
+        lower, upper = self.holding(self.model.x)
+        free = self.model.free(lower, upper) & (lower < upper)
+        values = principal_axes(self.model.hessian[free][:, free])[1]
+        return bool(values.min(initial=1) < _FRAGILE)
 
     def parabola(self, threshold: float) -> Parabola:
         """Return the profile, for the cost that has a margin of 0."""

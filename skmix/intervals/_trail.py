@@ -2,8 +2,9 @@
 
 The paper's test is one admissible step of 10¹⁰. On a curved ridge no straight step
 of that length is admissible, and rounding ends the ridge long before. So an end
-also counts as infinite when the ridge has been followed very far, the parameter is
-still advancing, and the profile is settling on a level above the threshold.
+also counts as infinite when the ridge has been followed as far as rounding allows,
+the parameter is still advancing, and the profile is settling on a level above the
+threshold. A profile that falls ever faster is followed on, however far out it is.
 """
 
 from typing import NamedTuple
@@ -13,16 +14,21 @@ import numpy as np
 from skmix._typing import Floats
 
 # Distances are in the parameters' own scales. The first is the paper's δ₀ᵐᵃˣ, the
-# second is for a curved ridge, and the third for one that cannot be followed on.
-FARTHEST, _VERY_FAR, _FAR = 1e10, 1e6, 1e2
+# second is for a ridge that is fragile, and the third for one where a search stalls.
+FARTHEST, VERY_FAR, _FAR = 1e10, 1e6, 1e2
+# This far out, floating-point numbers are too sparse to stay on any ridge.
+_LOST = 1e13
 # The profile is compared at three distances, each this many times the last.
 _STRETCH = 4.0
+# Visits without getting further, after which a level ridge has ended.
+_STALL = 12
 
 
 class _Mark(NamedTuple):
     distance: float
     progress: float
     margin: float
+    error: float  # of the margin
 
 
 class Trail:
@@ -31,39 +37,56 @@ class Trail:
     def __init__(self, origin: Floats, scales: Floats, index: int) -> None:
         self._origin, self._scales, self._index = origin, scales, index
         self._marks: list[_Mark] = []
+        self._latest: _Mark | None = None  # the furthest in the parameter itself
         self._outward = 0.0
-        self.idle = 0  # visits since the distance last grew by a tenth
+        self._idle = 0  # visits since the distance last grew by a tenth
 
-    def add(self, x: Floats, margin: float) -> None:
+    def add(self, x: Floats, margin: float, error: float) -> None:
         """Record a point with the profile's margin there."""
         moves = np.abs(x - self._origin) / self._scales
-        mark = _Mark(moves.max(), moves[self._index], margin)
+        mark = _Mark(moves.max(), moves[self._index], margin, error)
+        if self._latest is None or mark.progress >= self._latest.progress:
+            self._latest = mark
         growing = not self._marks or mark.distance > 1.1 * self._marks[-1].distance
-        self.idle = 0 if growing else self.idle + 1
+        self._idle = 0 if growing else self._idle + 1
         if growing:
             self._marks.append(mark)
             # A fit that is itself far out on a ridge has a long, level way back in.
             far = moves.argmax()
             self._outward = abs(x[far] - self._origin[far]) / abs(self._origin[far])
 
-    def endless(self, *, stalled: bool) -> bool:
-        """Tell whether the profile stays above the threshold for ever."""
-        if not self._marks:
+    def endless(self, *, stalled: bool = False, fragile: bool = False) -> bool:
+        """Tell whether the profile stays above the threshold for ever.
+
+        A ``stalled`` search can get no further, and a ``fragile`` one not much.
+        """
+        if self._latest is None:
             return False
         last = self._marks[-1]
-        distance, outward = (_FAR, 2) if stalled else (_VERY_FAR, 10)
+        if self._latest.progress >= FARTHEST:
+            return self._settling(self._latest)
+        stalled |= self._idle > _STALL
+        distance, outward = (_FAR, 2) if stalled else (VERY_FAR, 10)
+        if not (stalled or fragile or last.distance >= _LOST):
+            return False
         if last.distance < distance or self._outward < outward:
             return False
         middle = self._before(last)
+        marks = self._before(middle), middle, last
+        distances, progress, *_ = np.transpose(marks)
+        paces = np.diff(progress) / np.diff(np.log1p(distances))
+        advancing = paces[1] > 0.7 * np.nan_to_num(paces[0])
+        return bool(advancing) and self._settling(last) and self._settling(self._latest)
+
+    def _settling(self, last: _Mark) -> bool:
+        """Tell whether the margin falls ever more slowly, and not down to 0."""
+        middle = self._before(last)
         first = self._before(middle)
         older, newer = first.margin - middle.margin, middle.margin - last.margin
-        settling = newer < 0.6 * abs(older) or newer < 1e-3 * last.margin
-        spans = np.log1p([first.distance, middle.distance, last.distance])
-        paces = np.diff([first.progress, middle.progress, last.progress]) / np.diff(
-            spans
-        )
-        advancing = paces[1] > 0.7 * np.nan_to_num(paces[0])
-        return bool(settling and 3 * newer < last.margin and advancing)
+        level = newer < max(last.error, middle.error)
+        # The fall from the maximum itself says nothing of how the tail goes on.
+        slowing = newer < 0.6 * abs(older) and first is not self._marks[0]
+        return (level or slowing) and 3 * newer < last.margin
 
     def _before(self, mark: _Mark) -> _Mark:
         earlier = [m for m in self._marks if m.distance <= mark.distance / _STRETCH]
