@@ -4,7 +4,7 @@ The predictor is β₀ + Σ βⱼ cⱼ^αⱼ for counts c. The parameters are th
 slopes, and then each power on the inverse softplus scale.
 """
 
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 
 import numpy as np
 from scipy.optimize import brentq, minimize, minimize_scalar
@@ -42,15 +42,19 @@ class PowerModel:
             truth,
         )
 
+    def in_float32(self):
+        """Return the model with all its arithmetic in single precision."""
+        return PowerModel(*(np.float32(field) for field in astuple(self)))
+
     def natural(self, position, value):
         return np.logaddexp(0, value) if position > self.logs.shape[1] else value
 
     def _parts(self, x):
-        n = self.logs.shape[1]
+        n, x = self.logs.shape[1], x.astype(self.logs.dtype)
         slopes, raw = x[1 : n + 1], x[n + 1 :]
         terms = np.exp(self.logs * (np.logaddexp(0, raw) if len(raw) else 1))
         rates = (terms * self.logs)[:, : len(raw)] * expit(raw)
-        design = np.c_[np.ones(len(terms)), terms, rates * slopes[: len(raw)]]
+        design = np.c_[np.ones(len(terms), x.dtype), terms, rates * slopes[: len(raw)]]
         return x[0] + terms @ slopes, design, rates
 
     def at(self, eta):
