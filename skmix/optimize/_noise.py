@@ -62,7 +62,8 @@ def _measure(line: Callable[[Floats], Floats], length: float, reach: float) -> f
     # A real plateau gives way to a slope, and not to another plateau.
     if not np.isfinite(end) or end not in line(length * (1 - _TREAD * np.r_[1, -1])):
         return 0.0
-    while (length := _WIDENING * length) <= reach:
+    while length < reach:
+        length = min(_WIDENING * length, reach)
         samples = line(length * _POSITIONS)
         if len(set(samples)) >= _DISTINCT:
             # The first change was at least one unit of the rounding.

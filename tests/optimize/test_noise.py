@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.special import boxcox, expit
 from scipy.stats import boxcox_normmax
+from sklearn.exceptions import ConvergenceWarning
 
 from skmix import MarquardtLevenberg
 from skmix.optimize._noise import measure_noise
@@ -83,6 +84,19 @@ def test_digits_lost_near_a_power_of_zero(seed, power):
     assert_allclose(naive.x[2], boxcox_normmax(y, method="mle"), atol=1e-4)
     stable = minimize(fun, [0, 1, 0.1], args=boxcox)
     assert_allclose(naive.standard_errors, stable.standard_errors, rtol=1e-2)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_noise_does_not_hide_a_redundant_parameter(seed):
+    single = Logistic(seed, np.float32)
+    tie = np.c_[np.eye(3), [1, 0.7, 0]]
+    with pytest.warns(ConvergenceWarning, match="singular"):
+        result = minimize(
+            lambda b: single.fun(tie @ b),
+            np.zeros(4),
+            jac=lambda b: tie.T @ single.jac(tie @ b),
+        )
+    assert "x3" in result.singular
 
 
 def noise_of(function):
