@@ -204,6 +204,8 @@ class EndSearch:
                 End(self._jump.near.x, "jump") if self._jump else End(model.x, "bound")
             )
         fall = -profile.p * max(progress, 1) * self._scales[self._index]
+        # The slope is itself noisy, so the way here is a check on it.
+        fall = min(fall, 3 * self._trail.margin_halfway(model.x))
         if self._goal.noise > max(_NOISIEST * fall, TOLERANCE):
             return End(model.x, "failed")  # the profile meets the threshold too gently
         # The model's own last step is already paid for.
