@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from scipy import optimize
+from scipy import optimize, stats
 from sklearn.exceptions import ConvergenceWarning
 
 from skmix import MarquardtLevenberg
@@ -78,6 +78,12 @@ def test_a_frontier_regression_is_a_linear_programme(seed):
     line = optimize.linprog(-X.sum(axis=0), X, y, bounds=(None, None)).x
     best = 30 * np.log(np.mean(y - X @ line)) + 30
     assert on_edge(fun, [y.min() - 1, 0, 1]).fun == pytest.approx(best, abs=1e-6)
+
+
+def test_the_interval_from_an_edge():
+    interval = on_edge(lambda p: uniform(0, p[0]), [30]).conf_int()[0]
+    factor = np.exp(stats.chi2.ppf(0.95, 1) / 2 / N)
+    assert_allclose(interval, [HIGH, HIGH * factor], rtol=1e-4)
 
 
 def test_a_curved_edge():
