@@ -205,7 +205,7 @@ class EndSearch:
             )
         fall = -profile.p * max(progress, 1) * self._scales[self._index]
         # The slope is itself noisy, so the way here is a check on it.
-        fall = min(fall, 3 * self._trail.margin_halfway(model.x))
+        fall = min(fall, self._trail.fall(model.x))
         if self._goal.noise > max(_NOISIEST * fall, TOLERANCE):
             return End(model.x, "failed")  # the profile meets the threshold too gently
         # The model's own last step is already paid for.

@@ -78,11 +78,12 @@ class Trail:
         advancing = paces[1] > 0.7 * np.nan_to_num(paces[0])
         return bool(advancing) and self._settling(last) and self._settling(self._latest)
 
-    def margin_halfway(self, x: Floats) -> float:
-        """Return a limit on the profile's margin, half of the way to ``x``."""
-        half = abs(x - self._origin)[self._index] / self._scales[self._index] / 2
-        earlier = [m.margin + m.error for m in self._marks[1:] if m.progress <= half]
-        return min(earlier, default=np.inf)
+    def fall(self, x: Floats) -> float:
+        """Return the least slope of a chord to an end at ``x``, times its distance."""
+        end = abs(x - self._origin)[self._index] / self._scales[self._index]
+        earlier = [m for m in self._marks[1:] if m.progress < end]
+        falls = [(m.margin + m.error) / (1 - m.progress / end) for m in earlier]
+        return min(falls, default=np.inf)
 
     def _settling(self, last: _Mark) -> bool:
         """Tell whether the margin falls ever more slowly, and not down to 0."""
