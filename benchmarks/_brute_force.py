@@ -7,12 +7,23 @@ are all free, so that a singular matrix is no special place.
 """
 
 import itertools
+from functools import cache
 
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 from scipy.optimize import minimize
 
 from skmix.families import Gaussian
+
+_POLISHING_POINTS, _JUDGING_POINTS = 17, 61
+
+
+@cache
+def _rule(n_points, d):
+    points, weights = hermegauss(n_points)
+    logs = np.log(weights / weights.sum()) + points**2 / 2
+    nodes, logs = (np.array([*itertools.product(v, repeat=d)]) for v in (points, logs))
+    return nodes, logs.sum(axis=1)
 
 
 class BruteForce:
@@ -31,10 +42,7 @@ class BruteForce:
         self.units = np.linalg.inv(np.linalg.qr(Z / len(y) ** 0.5)[1])
         if diagonal:
             self.units = np.diag(np.mean(Z**2, axis=0) ** -0.5)
-        points, weights = hermegauss(3 if family == Gaussian() else n_points)
-        self.nodes = np.array(list(itertools.product(points, repeat=d)))
-        logs = np.log(weights / weights.sum()) + points**2 / 2
-        self.log_weights = np.sum(list(itertools.product(logs, repeat=d)), axis=1)
+        self.n_points = n_points
         self.modes = np.zeros((len(self.starts), d))
 
     def vector(self, coefficients, covariance, dispersion):
@@ -48,8 +56,9 @@ class BruteForce:
         return np.r_[self.triangle @ coefficients, root, last]
 
     @np.errstate(all="ignore")
-    def cost(self, x):
+    def cost(self, x, n_points):
         """Return minus the log-likelihood, and its gradient."""
+        nodes, log_weights = _rule(3 if self.family == Gaussian() else n_points, self.d)
         p, root = self.X.shape[1], np.zeros((self.d, self.d))
         root[self.free] = x[p : p + self.free.sum()]
         phi = np.exp(np.clip(x[-1], -25, 12)) if self.family.has_dispersion else 1.0
@@ -59,11 +68,11 @@ class BruteForce:
         except np.linalg.LinAlgError:
             self.modes[:] = 0
             return 1e10, 0 * x
-        b = self.modes[:, :, None] + shape @ self.nodes.T
+        b = self.modes[:, :, None] + shape @ nodes.T
         rows = b[self.groups]
         eta, y = centre[:, None] + np.einsum("nd,ndq->nq", U, rows), self.y[:, None]
         logs = self._sum(self.family.log_density(y, eta, 1.0, phi))
-        logs += self.log_weights - np.sum(b**2, axis=1) / 2
+        logs += log_weights - np.sum(b**2, axis=1) / 2
         totals = np.logaddexp.reduce(logs, axis=1)
         value = totals.sum() + np.linalg.slogdet(shape)[1].sum()
         masses = np.exp(logs - totals[:, None])[self.groups]
@@ -78,16 +87,14 @@ class BruteForce:
             return 1e10, 0 * x
         return -value, -gradient
 
-    def climb(self, x):
-        """Return the height of the local maximum above a point."""
-        self.modes[:] = 0
-        exact = self.family == Gaussian()
-        options = {"ftol": 1e-13 if exact else 1e-8, "maxfun": 400 if exact else 150}
-        return -minimize(self.cost, x, jac=True, method="L-BFGS-B", options=options).fun
+    def height(self, x):
+        """Return the local maximum above a point, with nodes enough to judge it."""
+        x = self._climb(self._climb(x, self.n_points).x, _POLISHING_POINTS).x
+        return -self.cost(x, _JUDGING_POINTS)[0]
 
     def highest(self, coefficients, n_starts, seed=0):
         """Climb from roots of every size and rank, and from 0."""
-        rng, heights, d = np.random.default_rng(seed), [], self.d
+        rng, ends, d = np.random.default_rng(seed), [], self.d
         whitening = np.linalg.inv(np.linalg.qr(self.Z / len(self.y) ** 0.5)[1])
         for start in range(n_starts):
             root = rng.normal(size=(d, d)) * 10 ** rng.uniform(-1.5, 0.4)
@@ -96,10 +103,15 @@ class BruteForce:
                 whitening @ root if self.free.all() or start % 2 else self.units @ root
             )
             dispersion = 10 ** rng.uniform(-1.5, 0.5)
-            heights.append(
-                self.climb(self.vector(coefficients, root @ root.T, dispersion))
-            )
-        return max(heights)
+            x = self.vector(coefficients, root @ root.T, dispersion)
+            ends.append(self._climb(x, self.n_points))
+        return self.height(min(ends, key=lambda end: end.fun).x)
+
+    def _climb(self, x, n_points):
+        self.modes[:] = 0
+        exact = self.family == Gaussian()
+        options = {"ftol": 1e-13 if exact else 1e-8, "maxfun": 400 if exact else 150}
+        return minimize(self.cost, x, n_points, "L-BFGS-B", True, options=options)
 
     def _sum(self, values):
         return np.add.reduceat(values, self.starts)

@@ -70,7 +70,7 @@ def judge(case, family, peer):
     theirs = np.nan if peer is None else peer[0]
     if family != "gaussian" and np.isfinite(theirs):
         covariance = peer[2 + p :].reshape(brute.d, brute.d)
-        theirs = brute.climb(brute.vector(peer[2 : 2 + p], covariance, peer[1]))
+        theirs = brute.height(brute.vector(peer[2 : 2 + p], covariance, peer[1]))
     highest = np.nanmax([brute.highest(np.zeros(p), N_STARTS), ours, theirs])
     rival = any(warning.category is MultipleMaximaWarning for warning in caught)
     return highest - ours, highest - theirs, rival

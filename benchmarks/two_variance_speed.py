@@ -9,6 +9,8 @@ import numpy as np
 import pandas as pd
 
 from benchmarks._common import (
+    as_text,
+    glmm_fitter,
     print_table,
     python_peer,
     r_peer,
@@ -26,7 +28,7 @@ def many_groups(n_rows=500_000, n_groups=100_000):
     )
     X = pd.DataFrame(rng.normal(size=(n_rows, 10))).add_prefix("x")
     y = X.to_numpy() @ np.linspace(-1, 1, 10) + rng.normal(size=n_groups)[group]
-    X.insert(0, "group", pd.Categorical(group.astype(str)))
+    X.insert(0, "group", as_text(group))
     return X, y + rng.normal(size=n_rows)
 
 
@@ -46,10 +48,7 @@ def grouped():
     name, formula = "100,000 groups", f"y ~ {' + '.join(X.columns[1:])} + (1 | group)"
     fits = [lambda: TwoVarianceLMM(group_column="group").fit(X, y)]
     if glmm := python_peer("glmm"):
-        # The same frame and labels, and none of the tests that skmix leaves out.
-        data = X.assign(y=y)
-        fit = partial(glmm.fit, data, formula, satterthwaite=False, anova_test="Wald")
-        fits.append(lambda: fit().loglik)
+        fits.append(glmm_fitter(glmm, X.assign(y=y), formula))
     ours, *theirs = timed(*fits)
     if glmm:
         yield row(name, "glmm", ours, *theirs)
