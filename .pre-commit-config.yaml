@@ -12,6 +12,12 @@ repos:
         entry: ruff format --force-exclude
         language: system
         types: [python]
+      - id: import-linter
+        name: import-linter
+        entry: lint-imports
+        language: system
+        files: ^skmix/
+        pass_filenames: false
       - id: mypy
         name: mypy
         entry: mypy

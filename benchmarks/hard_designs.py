@@ -3,7 +3,7 @@
 The highest maximum is the best of many random starts on an independent likelihood, or
 any fit that is higher still. A Gaussian fit misses if it is 0.001 lower, and another
 if it is 0.02 lower. Outside the Gaussian family lme4 maximises Laplace's
-approximation, so its estimate is first moved to the top of its own hill.
+approximation, so its estimate is first moved to its own local maximum.
 """
 
 import tempfile

@@ -1,17 +1,24 @@
 """Mixed models for grouped data, as scikit-learn estimators."""
 
 from skmix import datasets, exceptions, families, plotting
-from skmix._comparison import LikelihoodRatioTest, likelihood_ratio_test
-from skmix._estimator.effects import RandomEffects
-from skmix._scoring import log_likelihood_scorer
-from skmix.intervals._likelihood import profile_conf_int
-from skmix.intervals._result import ConfidenceIntervals
-from skmix.mixture._estimator import SemiparametricMixtureRegressor
-from skmix.optimize._marquardt import MarquardtLevenberg
-from skmix.optimize._result import MarquardtLevenbergResult
-from skmix.quadrature import AGHQLogisticMixedModel, AGHQMixedRegressor
-from skmix.two_variance._estimator import TwoVarianceLMM
-from skmix.two_variance._surface import LikelihoodSurface
+from skmix import intervals as intervals
+from skmix import mixture as mixture
+from skmix import optimize as optimize
+from skmix import quadrature as quadrature
+from skmix import two_variance as two_variance
+from skmix._estimators.comparison import likelihood_ratio_test
+from skmix._estimators.glmm import AGHQMixedRegressor
+from skmix._estimators.logistic import AGHQLogisticMixedModel
+from skmix._estimators.marquardt import MarquardtLevenberg
+from skmix._estimators.mixture import SemiparametricMixtureRegressor
+from skmix._estimators.scoring import log_likelihood_scorer
+from skmix._estimators.two_variance import TwoVarianceLMM
+from skmix._inference.intervals import ConfidenceIntervals
+from skmix._inference.likelihood_ratio import LikelihoodRatioTest
+from skmix._inference.optimizer_result import MarquardtLevenbergResult
+from skmix._inference.own_likelihood import profile_conf_int
+from skmix._inference.surface import LikelihoodSurface
+from skmix._model.fitted import RandomEffects
 
 __version__ = "0.1.0"
 

@@ -5,6 +5,7 @@ A failure to converge raises :class:`sklearn.exceptions.ConvergenceWarning`.
 
 __all__ = [
     "CollinearityWarning",
+    "FamilyWarning",
     "GroupsWarning",
     "IntervalWarning",
     "MultipleMaximaWarning",
@@ -15,6 +16,10 @@ __all__ = [
 
 class GroupsWarning(UserWarning):
     """The groups are missing, or cannot serve as they were given."""
+
+
+class FamilyWarning(UserWarning):
+    """The response does not suit the family."""
 
 
 class SeparationWarning(UserWarning):
@@ -30,7 +35,7 @@ class QuadratureWarning(UserWarning):
 
 
 class MultipleMaximaWarning(UserWarning):
-    """The likelihood has another local maximum that rivals the fit."""
+    """The likelihood has another local maximum, nearly as high as the fit."""
 
 
 class IntervalWarning(UserWarning):

@@ -10,6 +10,7 @@ from numpy.testing import assert_array_equal
 from sklearn.model_selection import GridSearchCV
 
 from skmix import MarquardtLevenberg, profile_conf_int
+from skmix._utils.workers import Workers
 from tests.support import SUBJECTS
 
 
@@ -70,3 +71,14 @@ def test_intervals(client, subject, method):
     assert_same_on_workers(
         client, lambda n: subject.fitted.conf_int(n_jobs=n, **options)
     )
+
+
+def test_large_data_are_scattered_once(client):
+    def n_scattered():
+        events = client.get_events("all")
+        return sum(e["count"] for _, e in events if e.get("action") == "scatter")
+
+    before = n_scattered()
+    with joblib.parallel_config(backend="dask"), Workers(np.arange(1e5), 2) as workers:
+        assert workers.map(np.take, range(16)) == list(range(16))
+    assert n_scattered() == before + 1

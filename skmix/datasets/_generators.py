@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import expit
 
-from skmix._arguments import check_integer, check_positive
+from skmix._utils.arguments import check_integer, check_positive
 from skmix.datasets._bundle import pack
 
 

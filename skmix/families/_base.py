@@ -1,12 +1,13 @@
 """What a likelihood needs to know about a response."""
 
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar, TypeAlias
+from typing import Any, ClassVar, Literal, TypeAlias
 
 import numpy as np
 
-from skmix._linalg import row_chunks
-from skmix._typing import Floats
+from skmix._solvers.differences import derivative
+from skmix._utils.linalg import row_chunks
+from skmix._utils.typing import Floats
 
 Triple: TypeAlias = tuple[Floats, Floats, Floats]
 
@@ -16,6 +17,8 @@ _DISPERSION_STEP = 2e-3
 _STEP = 0.25
 _REACH = 9.0
 _LARGEST_BAND = 6
+# A log density this close to 0, at a predictor this far out, is that of a certainty.
+_CERTAIN, _FAR = 1e-9, 60.0
 # When |f'''| <= |f''|, a Newton step of this length gains a quarter of its promise.
 SELF_CONCORDANT_STEP = 1.5
 # Shortcuts that hold for a class's own density, and not for a subclass's.
@@ -25,6 +28,8 @@ _SHORTCUTS = (
     "_predictor_for",
     "_safe_step",
     "_cdf",
+    "_normal",
+    "_boundary",
 )
 
 
@@ -65,6 +70,14 @@ class Family(ABC):
 
     # A dispersion of 0 is a distribution too, and may be the estimate.
     _dispersion_may_vanish: ClassVar[bool] = False
+    # The family that this one becomes there.
+    _boundary: ClassVar["Family | None"] = None
+    # The values that y may take, if they are known.
+    _support: ClassVar[Literal["real", "positive", "counts", "proportions"] | None] = (
+        None
+    )
+    # y is normal with mean eta, so that Laplace's approximation is exact.
+    _normal: ClassVar[bool] = False
     # The responses are whole numbers, or whole numbers over their trials.
     _discrete: ClassVar[bool] = False
 
@@ -74,6 +87,8 @@ class Family(ABC):
         if not built_in and vars(cls).keys() & {"log_density", "mean"}:
             for name in set(_SHORTCUTS) - vars(cls).keys():
                 setattr(cls, name, vars(Family)[name])
+            if "mean" in vars(cls) and "_link" not in vars(cls):
+                setattr(cls, "_link", vars(Family)["_link"])  # noqa: B010
 
     def __repr__(self) -> str:
         settings = (f"{k}={v!r}" for k, v in vars(self).items() if k[0] != "_")
@@ -111,15 +126,37 @@ class Family(ABC):
 
         By default this takes differences, which are good to about ten digits.
         """
-        step = _DISPERSION_STEP * dispersion
 
-        def terms(steps: int) -> Floats:
-            arguments = y, eta, trials, dispersion + steps * step
+        def terms(move: float) -> Floats:
+            arguments = y, eta, trials, dispersion + move
             density, slopes = self.log_density(*arguments), self.derivatives(*arguments)
             return np.array(np.broadcast_arrays(density, *slopes[:2]))
 
-        change = (8 * (terms(1) - terms(-1)) - terms(2) + terms(-2)) / (12 * step)
+        change = derivative(terms, _DISPERSION_STEP * dispersion, order=4)
         return change[0], change[1], change[2]
+
+    @property
+    @np.errstate(all="ignore")
+    def _link(self) -> str:
+        """The link's name. Of a user's family, only the identity is recognised."""
+        probes = np.array([-3.0, 0.25, 7.0])
+        return "identity" if np.array_equal(self.mean(probes), probes) else "other"
+
+    @np.errstate(all="ignore")
+    def _separation_signs(self, y: Floats, trials: Any) -> Floats:
+        """Return the sign of the infinite predictor that makes each y certain, or 0."""
+        if self._support is not None:
+            rising = (y == 1) & (self._support == "proportions")
+            return rising - 1.0 * ((y == 0) & self._discrete)
+        low, high = (
+            np.abs(self.log_density(y, np.full(len(y), eta), trials, 1.0)) < _CERTAIN
+            for eta in (-_FAR, _FAR)
+        )
+        return high - low * 1.0
+
+    def _describe_misfit(self, y: Floats, weights: Floats) -> str | None:
+        """Say why responses that the family can take do not suit it, if so."""
+        return None
 
     def _safe_step(self) -> float:
         """Return how far a Newton step may move a predictor, and surely ascend."""

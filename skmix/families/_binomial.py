@@ -7,9 +7,9 @@ import numpy as np
 from scipy.special import betainc, expit, ndtr, xlogy
 from sklearn.exceptions import DataConversionWarning
 
-from skmix._arguments import check_option
-from skmix._messages import warn
-from skmix._typing import Floats
+from skmix._utils.arguments import check_option
+from skmix._utils.messages import warn
+from skmix._utils.typing import Floats
 from skmix.families._base import SELF_CONCORDANT_STEP, Family, Triple, require
 from skmix.families._links import LINKS
 from skmix.families._logistic_normal import averaged_log_odds
@@ -38,6 +38,7 @@ class Binomial(Family):
 
     link: str = "logit"
 
+    _support = "proportions"
     _discrete = True
 
     def __post_init__(self) -> None:
@@ -87,6 +88,10 @@ class Binomial(Family):
         """Draw one proportion for each ``eta``."""
         whole = np.rint(1 if trials is None else trials).astype(np.int64)
         return np.asarray(rng.binomial(whole, self.mean(eta)) / whole)
+
+    @property
+    def _link(self) -> str:
+        return self.link
 
     def _check(self, y: Floats, trials: Floats | None) -> None:
         require(

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.special import gammainc, ndtr
 
-from skmix._typing import Floats
+from skmix._utils.typing import Floats
 from skmix.families._base import Family, Triple, require
 from skmix.families._counts import LogLink
 from skmix.families._special import LOG_2PI, capped, stirling_error, stirling_slope
@@ -24,6 +24,9 @@ class Gaussian(Family):
     """
 
     has_dispersion = True
+    _support = "real"
+    _normal = True
+    _link = "identity"
 
     def log_density(
         self, y: Floats, eta: Floats, trials: Any, dispersion: float
@@ -79,6 +82,7 @@ class Gamma(LogLink):
     """
 
     has_dispersion = True
+    _support = "positive"
 
     def log_density(
         self, y: Floats, eta: Floats, trials: Any, dispersion: float

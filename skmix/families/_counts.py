@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.special import betainc, betaincc, gammaincc
 
-from skmix._typing import Floats
+from skmix._utils.typing import Floats
 from skmix.families._base import SELF_CONCORDANT_STEP, Family, Triple, require
 from skmix.families._special import (
     capped,
@@ -25,6 +25,8 @@ _LARGEST_MEAN = 1e18
 class LogLink(Family):
     """A family whose mean is exp(η)."""
 
+    _link = "log"
+
     def mean(self, eta: Floats) -> Floats:
         """Return exp(eta)."""
         return np.exp(capped(eta))
@@ -40,7 +42,20 @@ class LogLink(Family):
 
 
 class _Counts(LogLink):
+    _support = "counts"
     _discrete = True
+
+    def _describe_misfit(self, y: Floats, weights: Floats) -> str | None:
+        # A rate that is weighted by its exposure stands for a count too.
+        fractions, totals = (np.abs(v - np.rint(v)) > 1e-6 for v in (y, y * weights))
+        if not (fractions.any() and totals.any()):
+            return None
+        return (
+            f"{self} is a family for counts, but y holds fractions such as "
+            f"{y[fractions.argmax()]:.7g}, so its errors and tests mean little. For a "
+            "continuous response use family='gaussian' or 'gamma'. For rates, give the "
+            "counts, with the log of the exposure in offset_column."
+        )
 
     def _check(self, y: Floats, trials: Floats | None) -> None:
         require(
@@ -106,6 +121,7 @@ class NegativeBinomial(_Counts):
 
     has_dispersion = True
     _dispersion_may_vanish = True
+    _boundary = Poisson()
 
     def log_density(
         self, y: Floats, eta: Floats, trials: Any, dispersion: float

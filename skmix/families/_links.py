@@ -8,7 +8,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 from scipy.special import erfcx, expit, exprel, log_ndtr, logit, ndtr, ndtri
 
-from skmix._typing import Floats
+from skmix._utils.typing import Floats
 from skmix.families._base import Triple
 from skmix.families._special import capped
 

@@ -10,8 +10,8 @@ rule depends on that row alone.
 import numpy as np
 from scipy.special import log_ndtr, logsumexp
 
-from skmix._linalg import row_chunks
-from skmix._typing import Floats
+from skmix._utils.linalg import row_chunks
+from skmix._utils.typing import Floats
 
 # The step, in units of the narrower of the two densities, for an error near 1e-11.
 _STEP = 0.7

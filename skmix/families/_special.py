@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from scipy.special import digamma, gammaln
 
-from skmix._typing import Floats
+from skmix._utils.typing import Floats
 
 LOG_2PI = float(np.log(2 * np.pi))
 # Beyond this, five terms of the asymptotic series are exact to rounding.

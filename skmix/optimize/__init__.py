@@ -1,1 +1,1 @@
-"""Optimizers that know only a function, its derivatives and its bounds."""
+"""A released module path, which has no names: import from `skmix` itself."""

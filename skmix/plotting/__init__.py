@@ -4,7 +4,7 @@ Each function draws on ``ax``, or on a new figure, and returns a `Display`. None
 calls ``show``.
 """
 
-from skmix.plotting._display import Display
+from skmix._utils.drawing import Display
 from skmix.plotting._intervals import plot_intervals, plot_profile, plot_random_effects
 from skmix.plotting._methods import (
     plot_mixing_distribution,

@@ -4,14 +4,12 @@ from typing import Any
 
 import numpy as np
 from scipy.special import chdtrc, chdtri, ndtri
-from sklearn.utils.validation import check_is_fitted
 
-from skmix._arguments import check_integer, check_level, locate
-from skmix._estimator.base import MixedModel
-from skmix._estimator.effects import RandomEffects
-from skmix._typing import Floats
-from skmix.intervals._result import ConfidenceIntervals
-from skmix.plotting._display import (
+from skmix._estimators.base import MixedModel, fitted_model
+from skmix._inference.intervals import ConfidenceIntervals
+from skmix._model.fitted import RandomEffects
+from skmix._utils.arguments import check_integer, check_level, locate
+from skmix._utils.drawing import (
     GUIDE,
     PLAIN,
     Display,
@@ -20,6 +18,7 @@ from skmix.plotting._display import (
     legend,
     require,
 )
+from skmix._utils.typing import Floats
 
 _MAX_LABELS = 40
 # A profile is drawn out to this multiple of the threshold's depth.
@@ -159,10 +158,10 @@ def _profile(model: Any, position: int, depth: float, n: int) -> tuple[Floats, F
         points += [
             (end, -drop) for end in np.asarray(interval)[interval.status == "found"]
         ]
-    if not model._unbounded[position].any():
+    if not fitted_model(model).diagnostics.unbounded[position].any():
         points.append((interval.estimate[0], 0.0))
     values, heights = np.reshape(sorted(points), (-1, 2)).T
-    if direct and len(values):  # a mixture's profile has hills between the ends
+    if direct and len(values):  # a mixture's profile has maxima between the ends
         values = np.linspace(values[0], values[-1], 8 * n)
         heights = model.profile_log_likelihood(position, values) - model.log_likelihood_
     return values, heights
@@ -199,12 +198,7 @@ def plot_random_effects(
     require(effects, (MixedModel, RandomEffects), "an estimator or its RandomEffects")
     check_level(alpha)
     if isinstance(effects, MixedModel):
-        check_is_fitted(effects)
-        effects = RandomEffects(
-            groups=effects.groups_,
-            mean=effects.random_effects_,
-            sd=effects.random_effects_sd_,
-        )
+        effects = fitted_model(effects).term.effects
     check_integer(effect, "effect", 0)
     if effect >= effects.mean.shape[1]:
         raise ValueError(f"effect must be below {effects.mean.shape[1]}; got {effect}.")

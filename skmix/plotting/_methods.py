@@ -5,20 +5,14 @@ from typing import Any
 
 import numpy as np
 from sklearn.base import clone
-from sklearn.utils.validation import check_is_fitted
 
-from skmix._typing import Floats
-from skmix.mixture._estimator import SemiparametricMixtureRegressor
-from skmix.optimize._result import MarquardtLevenbergResult
-from skmix.plotting._display import GUIDE, Display, axes, display, legend, require
-from skmix.quadrature._base import QuadratureMixedModel
-from skmix.two_variance._surface import LikelihoodSurface
-
-_PIXELS = 400
-# An axis is logarithmic if the high region spans more than this ratio, and it shows
-# at most the second one.
-_WIDE = 30.0
-_WIDEST = 1e6
+from skmix._estimators.base import fitted_model
+from skmix._estimators.glmm import AGHQMixedRegressor
+from skmix._estimators.logistic import AGHQLogisticMixedModel
+from skmix._estimators.mixture import SemiparametricMixtureRegressor
+from skmix._inference.optimizer_result import MarquardtLevenbergResult
+from skmix._inference.surface import LikelihoodSurface
+from skmix._utils.drawing import GUIDE, Display, axes, display, legend, require
 
 
 def plot_quadrature(
@@ -57,7 +51,11 @@ def plot_quadrature(
     >>> model = AGHQLogisticMixedModel(group_column="patient")
     >>> display = plotting.plot_quadrature(model, X, y)
     """
-    require(model, QuadratureMixedModel, "one of the quadrature estimators")
+    require(
+        model,
+        AGHQLogisticMixedModel | AGHQMixedRegressor,
+        "one of the quadrature estimators",
+    )
     counts = sorted(points)
     fits = [
         clone(model).set_params(n_quadrature_points=k).fit(X, y, **fit_params)
@@ -98,42 +96,7 @@ def plot_surface(surface: LikelihoodSurface, *, ax: Any = None) -> Display:
     >>> display = plotting.plot_surface(model.likelihood_surface())
     """
     require(surface, LikelihoodSurface, "the result of likelihood_surface()")
-    ax, top = axes(ax), surface.maxima[0, 2]
-    high = surface.upper >= top - surface.depth
-    maxima = surface.maxima[surface.maxima[:, 2] >= top - surface.depth]
-    boxes = surface.boxes[high]
-    heights = (surface.lower + surface.upper)[high] / 2 - top
-    (x, x_scale), (y, y_scale) = (
-        _edges(boxes[:, 2 * k : 2 * k + 2], maxima[:, k]) for k in range(2)
-    )
-    # Each pixel takes the box that holds its centre, however many boxes there are.
-    columns = np.searchsorted((x[1:] + x[:-1]) / 2, boxes[:, :2])
-    rows = np.searchsorted((y[1:] + y[:-1]) / 2, boxes[:, 2:])
-    image = np.full((_PIXELS, _PIXELS), np.nan)
-    for k in np.flatnonzero(np.diff(columns) * np.diff(rows)):
-        image[slice(*rows[k]), slice(*columns[k])] = max(heights[k], -surface.depth)
-    mesh = ax.pcolormesh(x, y, image, vmin=-surface.depth, vmax=0, rasterized=True)
-    bar = ax.figure.colorbar(mesh, ax=ax, label="log units below the maximum")
-    places = np.maximum(maxima[:, :2], [x[0], y[0]])
-    style = {"markeredgecolor": "black", "clip_on": False, "zorder": 3}
-    (best,) = ax.plot(*places[0], "*", color="C3", markersize=14, **style)
-    (others,) = ax.plot(*places[1:].T, "o", color="white", **style)
-    labels = ["global maximum", "other maximum"][: len(maxima)]
-    legend(ax, [best, others][: len(labels)], labels, loc="upper right")
-    ax.set(xscale=x_scale, yscale=y_scale, xlim=x[[0, -1]], ylim=y[[0, -1]])
-    ax.set(xlabel="residual variance", ylabel="random variance")
-    return display(ax, mesh=mesh, colorbar=bar, best=best, others=others)
-
-
-def _edges(ranges: Floats, maxima: Floats) -> tuple[Floats, str]:
-    """Return the pixels' edges along one axis, and its scale."""
-    low, high = ranges.min(), ranges.max()
-    inner = maxima[maxima > 0].min(initial=high / _WIDE)
-    if high <= _WIDE * (low or inner):
-        margin = (high - low) / 20
-        return np.linspace(max(low - margin, 0), high + margin, _PIXELS + 1), "linear"
-    low = max(low or inner / _WIDE, min(high / _WIDEST, inner / 3))
-    return np.geomspace(low / 1.2, high * 1.2, _PIXELS + 1), "log"
+    return surface.plot(ax)
 
 
 def plot_mixing_distribution(model: Any, *, ax: Any = None) -> Display:
@@ -162,15 +125,15 @@ def plot_mixing_distribution(model: Any, *, ax: Any = None) -> Display:
     >>> display = plotting.plot_mixing_distribution(model)
     """
     require(model, SemiparametricMixtureRegressor, "a SemiparametricMixtureRegressor")
-    check_is_fitted(model)
-    ax, far, weights = axes(ax), model.support_at_infinity_, model.weights_
-    finite = model.support_ if far.all() else model.support_[~far]
-    margin = 0.2 * np.ptp(finite) or model._model.response.unit
+    fitted, ax = fitted_model(model), axes(ax)
+    far = fitted.at_infinity
+    support = fitted.mixture.support
+    weights = fitted.mixture.weights
+    finite = support if far.all() else support[~far]
+    margin = 0.2 * np.ptp(finite) or fitted.scale
     limits = finite[0] - margin, finite[-1] + margin
-    places = np.clip(model.support_, *limits)
-    markers = np.select(
-        [places > model.support_, places < model.support_], [*"<>"], "o"
-    )
+    places = np.clip(support, *limits)
+    markers = np.select([places > support, places < support], [*"<>"], "o")
     artists = {"weights": ax.vlines(places, 0, weights, color="C0"), "points": []}
     for marker in np.unique(markers):
         chosen = markers == marker
@@ -181,9 +144,9 @@ def plot_mixing_distribution(model: Any, *, ax: Any = None) -> Display:
     ax.axhline(0, **GUIDE)
     ax.set(xlabel="intercept", ylim=(0, top))
     ax.set_ylabel("weight", color="C0", loc="top")
-    if model._sample is not None:
+    if fitted.design is not None:
         grid = np.union1d(np.linspace(*limits, 600), finite)
-        values, twin = model.gradient_function(grid), ax.twinx()
+        values, twin = fitted.gradient_function(grid), ax.twinx()
         (artists["gradient"],) = twin.plot(grid, values, color="C1")
         between = values[(grid >= finite[0]) & (grid <= finite[-1])]
         # The function plunges outside the support, which would flatten the rest.

@@ -120,7 +120,7 @@ def test_a_failed_fit_changes_nothing(subject, error, monkeypatch):
 
     fresh, fitted = subject.make(), subject.make().fit(subject.X, subject.y)
     expected = mean(fitted, X)
-    monkeypatch.setattr(subject.cls, "_publish", fail)
+    monkeypatch.setattr(subject.cls, "_run", fail)
     for model in (fresh, fitted):
         with pytest.raises(error):
             model.fit(X[["g", "a"]], y)

@@ -1,5 +1,7 @@
 """scikit-learn's estimator checks, without groups and with them."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import sklearn
@@ -18,7 +20,14 @@ from skmix import (
 # The checks' data are often separated, wide or fitted exactly, and have no groups.
 pytestmark = [
     pytest.mark.filterwarnings(f"ignore::skmix.exceptions.{name}Warning")
-    for name in ("Groups", "Separation", "Collinearity", "MultipleMaxima", "Quadrature")
+    for name in [
+        "Groups",
+        "Separation",
+        "Collinearity",
+        "MultipleMaxima",
+        "Quadrature",
+        "Family",
+    ]
 ] + [pytest.mark.filterwarnings("ignore:The model reproduces y exactly")]
 
 
@@ -34,11 +43,12 @@ class SuppliesGroups:
             return None  # for the estimator to refuse
         return np.floor(7.3 * first) % 4 if first.ndim == 1 and len(first) else None
 
-    def _read_training_rows(self, X, groups):
-        return super()._read_training_rows(X, self._labels(X))
+    def _fit(self, X, given, *args, **options):
+        given = replace(given, groups=self._labels(X))
+        return super()._fit(X, given, *args, **options)
 
-    def _read_rows(self, X, groups, **options):
-        return super()._read_rows(X, self._labels(X), **options)
+    def _predictor(self, X, given, effects):
+        return super()._predictor(X, replace(given, groups=self._labels(X)), effects)
 
 
 class GroupedLogistic(SuppliesGroups, AGHQLogisticMixedModel):

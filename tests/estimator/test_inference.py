@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 from skmix import AGHQMixedRegressor, SemiparametricMixtureRegressor
-from skmix._estimator.predictive import Predictor
+from skmix._model.predictor import Predictor
 from skmix.exceptions import IntervalWarning
 from tests.support import (
     FAMILIES,

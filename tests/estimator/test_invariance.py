@@ -61,6 +61,7 @@ LABELS = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:The labels 0 and '0' count as two groups")
 @pytest.mark.parametrize("relabel", LABELS.values(), ids=LABELS)
 def test_labels_of_any_type_in_any_order(subject, relabel):
     X, y = subject.X, subject.y

@@ -1,3 +1,7 @@
+import copy
+import dataclasses
+import importlib
+import inspect
 import pickle
 import pickletools
 
@@ -5,10 +9,21 @@ import joblib
 import numpy as np
 import pandas as pd
 import pytest
+import sklearn
 from numpy.testing import assert_array_equal
+from sklearn.base import clone
 
-from skmix._estimator import state
+import skmix
+from skmix._saving import state
+from skmix._saving.schema import SCHEMA
 from tests.support import mean
+
+# Fields that a fitted model has emptied, or that only steer a running fit.
+NOT_SAVED = {
+    "design": {"residual_root"},
+    "random term": {"matrix"},
+    "mixture settings": {"n_jobs", "verbose", "row_effects"},
+}
 
 
 def test_a_fitted_model_is_independent_of_its_input(subject):
@@ -71,3 +86,47 @@ def test_an_argument_that_a_pickle_lacks_takes_its_default(subject):
     loaded = subject.cls.__new__(subject.cls)
     loaded.__setstate__(saved)
     assert loaded.get_params() == subject.fitted.get_params()
+
+
+def test_requests_for_metadata_are_saved_without_a_private_class(subject):
+    model = copy.deepcopy(subject.fitted)
+    with sklearn.config_context(enable_metadata_routing=True):
+        model.set_fit_request(sample_weight="counts").set_score_request(groups=False)
+    saved = pickle.dumps(model)
+    assert b"sklearn" not in saved
+    for method in ("fit", "score"):
+        before, after = (
+            getattr(m.get_metadata_routing(), method).requests
+            for m in (model, clone(pickle.loads(saved)))
+        )
+        assert before == after
+
+
+def test_an_estimator_holds_its_arguments_and_one_record(subject):
+    model = subject.fitted
+    assert [name for name in vars(model) if name[0] == "_"] == ["_fitted"]
+    with pytest.raises(dataclasses.FrozenInstanceError):
+        model._fitted.log_likelihood = 0
+
+
+def test_attributes_of_the_user_survive(subject):
+    model = copy.deepcopy(subject.fitted)
+    model.note_ = "trial 7"
+    assert pickle.loads(pickle.dumps(model)).note_ == "trial 7"
+
+
+def test_released_module_paths():
+    from skmix.quadrature import AGHQLogisticMixedModel, AGHQMixedRegressor
+
+    assert AGHQLogisticMixedModel is skmix.AGHQLogisticMixedModel
+    assert AGHQMixedRegressor is skmix.AGHQMixedRegressor
+    for name in ("intervals", "mixture", "optimize", "quadrature", "two_variance"):
+        assert importlib.import_module(f"skmix.{name}") is getattr(skmix, name)
+
+
+@pytest.mark.parametrize("tag", SCHEMA)
+def test_the_schema_names_every_field_that_a_record_needs(tag):
+    cls, names = SCHEMA[tag]
+    saved = {name.split(":")[-1] for name in names.split()}
+    arguments = inspect.signature(cls).parameters
+    assert saved == arguments.keys() - NOT_SAVED.get(tag, set())

@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
-from skmix.intervals._profile import Profile, profile_intervals
-from skmix.intervals._request import Request
-from skmix.intervals._surface import FunctionSurface
-from skmix.optimize._problem import Problem
+from skmix._inference.profile import Profile, profile_intervals
+from skmix._inference.request import Request
+from skmix._solvers.problem import Problem
+from skmix._solvers.rvm.surface import FunctionSurface
 
 DEPTH = 1.920729410347062
 

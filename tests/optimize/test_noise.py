@@ -8,7 +8,7 @@ from scipy.stats import boxcox_normmax
 from sklearn.exceptions import ConvergenceWarning
 
 from skmix import MarquardtLevenberg
-from skmix.optimize._noise import measure_noise
+from skmix._solvers.noise import measure_noise
 
 minimize = MarquardtLevenberg().minimize
 

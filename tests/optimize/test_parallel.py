@@ -3,11 +3,12 @@ import threading
 
 import numpy as np
 import pytest
-from joblib import parallel_config
+from joblib import delayed, parallel_config
 from numpy.testing import assert_array_equal
 from scipy.optimize import rosen, rosen_der
 
-from skmix import MarquardtLevenberg, _workers
+from skmix import MarquardtLevenberg
+from skmix._utils import workers
 
 
 def path(result):
@@ -27,7 +28,7 @@ def test_workers_change_nothing(backend, jac, start):
         shared = MarquardtLevenberg(n_jobs=2).minimize(closure, start, jac=jac)
     assert_array_equal(path(shared), path(alone))
     assert (shared.nfev, shared.njev) == (alone.nfev, alone.njev)
-    assert not _workers._held
+    assert not workers._held
 
 
 def test_arguments_reach_each_worker_once(tmp_path):
@@ -48,6 +49,12 @@ def test_arguments_reach_each_worker_once(tmp_path):
     assert packed == f"packed {os.getpid()}"
     assert 1 <= len(opened) == len(set(opened)) <= 2
     assert f"opened {os.getpid()}" not in opened
+
+
+def test_large_data_are_mapped_and_not_sent_with_each_task():
+    with workers.Workers(np.ones(100_000), 2) as pool:
+        kinds = pool._pool(delayed(type)(pool._parcel) for _ in range(4))
+    assert kinds == [np.memmap] * 4
 
 
 def test_threads_need_nothing_to_be_picklable():

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 
-from skmix._estimator.state import FORMAT
+from skmix._saving.state import FORMAT
 from tests.pickles.write import HERE, attributes, call, read, results
 
 SAVED = sorted(HERE.glob("format*/*.pickle"))
@@ -45,3 +45,12 @@ def test_a_saved_model(path):
     # With few nodes, a singular covariance depends a little on the effects' order.
     if path.stem != "logistic":
         assert refit.log_likelihood_ == pytest.approx(model.log_likelihood_, abs=1e-4)
+
+
+def test_a_saved_result_of_the_optimizer():
+    result = pickle.loads((HERE / "optimizer-result.pickle").read_bytes())
+    assert_allclose(result.x, 1, atol=1e-5)
+    # The profile of Rosenbrock's first coordinate is (1 - x)².
+    expected = 1 + np.array([-1, 1]) * 1.959964 / np.sqrt(2)
+    assert_allclose(result.conf_int()[0], expected, atol=1e-4)
+    assert "x0" in str(result.summary())

@@ -7,13 +7,13 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.stats import multivariate_normal
 
-from skmix._covariance.structure import Structure, upper_factor
-from skmix._estimator.response import Response
+from skmix._engines.covariance.structure import CovarianceStructure, upper_factor
+from skmix._engines.quadrature import patterns
+from skmix._engines.quadrature.arrays import QuadratureArrays
+from skmix._engines.quadrature.likelihood import Likelihood
+from skmix._engines.quadrature.rule import product_rule
+from skmix._engines.response import Response
 from skmix.families import Binomial, Family
-from skmix.quadrature import _patterns
-from skmix.quadrature._design import Design
-from skmix.quadrature._likelihood import Likelihood
-from skmix.quadrature._rule import product_rule
 from tests.quadrature.oracles import adaptive, central_differences
 
 
@@ -39,7 +39,7 @@ def problem(sizes, d, seed=0, kind="full", weighted=False, intercept=True):
     random = rng.normal(size=(n, d))
     if intercept:
         random[:, 0] = 1
-    design = Design(
+    arrays = QuadratureArrays(
         response=Response(Binomial()),
         features=rng.normal(size=(n, 3)),
         random=random,
@@ -50,22 +50,22 @@ def problem(sizes, d, seed=0, kind="full", weighted=False, intercept=True):
         group_weights=np.ones(len(sizes)),
         penalty=np.zeros((3, 3)),
     )
-    structure = Structure.of(d, kind)
+    structure = CovarianceStructure.of(d, kind)
     factor = np.triu(rng.normal(size=(d, d)) / 3) + np.eye(d)
-    return design, structure, np.r_[rng.normal(size=3), factor[structure.entries]]
+    return arrays, structure, np.r_[rng.normal(size=3), factor[structure.entries]]
 
 
-def oracle(design, structure, x, n_points):
+def oracle(arrays, structure, x, n_points):
     factor = structure.factor(x[3:])
-    eta = design.offset + design.features @ x[:3]
+    eta = arrays.offset + arrays.features @ x[:3]
     arguments = (
-        design.y,
-        design.codes,
+        arrays.y,
+        arrays.codes,
         factor @ factor.T,
         n_points,
-        design.row_weights,
+        arrays.row_weights,
     )
-    return adaptive(eta, design.random, *arguments)
+    return adaptive(eta, arrays.random, *arguments)
 
 
 SIZES = [1, 1, 2, 3, 3, 5, 8, 13]
@@ -75,11 +75,11 @@ SIZES = [1, 1, 2, 3, 3, 5, 8, 13]
 @pytest.mark.parametrize("n_points", [1, 2, 3, 9])
 @pytest.mark.parametrize("weighted", [False, True])
 def test_value_and_gradient(d, n_points, weighted):
-    design, structure, x = problem(SIZES, d, weighted=weighted)
-    likelihood = Likelihood(design, structure, n_points)
+    arrays, structure, x = problem(SIZES, d, weighted=weighted)
+    likelihood = Likelihood(arrays, structure, n_points)
     point = likelihood.evaluate(x)
     assert point.value == pytest.approx(
-        oracle(design, structure, x, n_points), abs=1e-9
+        oracle(arrays, structure, x, n_points), abs=1e-9
     )
     differences = central_differences(lambda x: likelihood.evaluate(x).value, x, 1e-3)
     assert_allclose(point.gradient, differences, rtol=0, atol=1e-6)
@@ -94,10 +94,10 @@ def test_value_and_gradient(d, n_points, weighted):
     intercept=st.booleans(),
 )
 def test_gradient_of_any_design(sizes, d, n_points, seed, kind, intercept):
-    design, structure, x = problem(sizes, d, seed, kind, intercept=intercept)
+    arrays, structure, x = problem(sizes, d, seed, kind, intercept=intercept)
     counts = np.arange(1.0, len(sizes) + 1)
-    design = replace(design, penalty=np.eye(3) + 0.5, group_weights=counts)
-    likelihood = Likelihood(design, structure, n_points)
+    arrays = replace(arrays, penalty=np.eye(3) + 0.5, group_weights=counts)
+    likelihood = Likelihood(arrays, structure, n_points)
     differences = central_differences(lambda x: likelihood.evaluate(x).value, x, 1e-3)
     assert_allclose(likelihood.evaluate(x).gradient, differences, rtol=0, atol=1e-6)
 
@@ -118,37 +118,37 @@ def test_gradient_of_any_design(sizes, d, n_points, seed, kind, intercept):
 def test_tuned_path_agrees_with_plain_ones(
     d, n_points, sizes, coefficient_scale, factor_scale, weighted
 ):
-    design, structure, x = problem(sizes, d, weighted=weighted)
+    arrays, structure, x = problem(sizes, d, weighted=weighted)
     x = np.r_[x[:3] * coefficient_scale, x[3:] * factor_scale]
-    tuned = Likelihood(design, structure, n_points).evaluate(x)
+    tuned = Likelihood(arrays, structure, n_points).evaluate(x)
     plain = Likelihood(
-        replace(design, response=Response(PlainBinomial())), structure, n_points
+        replace(arrays, response=Response(PlainBinomial())), structure, n_points
     )
     assert tuned.value == pytest.approx(
-        oracle(design, structure, x, n_points), rel=1e-9
+        oracle(arrays, structure, x, n_points), rel=1e-9
     )
     assert_allclose(tuned.gradient, plain.evaluate(x).gradient, rtol=1e-6, atol=1e-8)
 
 
 @pytest.mark.parametrize("n_points", [1, 2, 3, 8])
 def test_gaussian_response_is_exact_at_any_node_count(n_points):
-    design, structure, x = problem(SIZES, 2)
-    design = replace(design, response=Response(UnitGaussian()))
-    root = design.random @ structure.factor(x[3:])
-    covariance = root @ root.T * (design.codes[:, None] == design.codes)
+    arrays, structure, x = problem(SIZES, 2)
+    arrays = replace(arrays, response=Response(UnitGaussian()))
+    root = arrays.random @ structure.factor(x[3:])
+    covariance = root @ root.T * (arrays.codes[:, None] == arrays.codes)
     exact = multivariate_normal.logpdf(
-        design.y,
-        design.offset + design.features @ x[:3],
+        arrays.y,
+        arrays.offset + arrays.features @ x[:3],
         covariance + np.eye(len(root)),
     )
-    value = Likelihood(design, structure, n_points).evaluate(x).value
+    value = Likelihood(arrays, structure, n_points).evaluate(x).value
     assert value == pytest.approx(exact, abs=1e-10)
 
 
 @pytest.mark.parametrize(("d", "n_points"), [(1, 1), (1, 3), (1, 11), (2, 5), (2, 31)])
 def test_information_is_minus_the_hessian(d, n_points):
-    design, structure, x = problem(SIZES * 4, d, weighted=True)
-    likelihood = Likelihood(design, structure, n_points)
+    arrays, structure, x = problem(SIZES * 4, d, weighted=True)
+    likelihood = Likelihood(arrays, structure, n_points)
     hessian = central_differences(lambda x: likelihood.evaluate(x).gradient, x)
     point = likelihood.evaluate(x)
     assert_allclose(likelihood.information(point), -hessian, rtol=3e-4, atol=1e-3)
@@ -157,27 +157,27 @@ def test_information_is_minus_the_hessian(d, n_points):
 
 
 def repeated_groups():
-    design, structure, x = problem([3] * 200, 2)
-    levels = design.y * 0 + (np.arange(600) % 2)
-    columns = np.column_stack([levels * 0 + 1, levels, design.codes % 2])
-    design = replace(design, features=columns, random=columns[:, :2], offset=levels * 0)
-    return design, structure, x
+    arrays, structure, x = problem([3] * 200, 2)
+    levels = arrays.y * 0 + (np.arange(600) % 2)
+    columns = np.column_stack([levels * 0 + 1, levels, arrays.codes % 2])
+    arrays = replace(arrays, features=columns, random=columns[:, :2], offset=levels * 0)
+    return arrays, structure, x
 
 
 def test_identical_groups_are_integrated_once():
-    design, structure, x = repeated_groups()
-    likelihood = Likelihood(design, structure, 5)
+    arrays, structure, x = repeated_groups()
+    likelihood = Likelihood(arrays, structure, 5)
     assert sum(len(block.counts) for block in likelihood.blocks) <= 40
     assert likelihood.evaluate(x).value == pytest.approx(
-        oracle(design, structure, x, 5)
+        oracle(arrays, structure, x, 5)
     )
 
 
 def test_a_hash_collision_merges_nothing(monkeypatch):
-    design, structure, x = repeated_groups()
-    monkeypatch.setattr(_patterns, "_row_keys", lambda _: np.zeros(600, np.uint64))
-    value = Likelihood(design, structure, 5).evaluate(x).value
-    assert value == pytest.approx(oracle(design, structure, x, 5))
+    arrays, structure, x = repeated_groups()
+    monkeypatch.setattr(patterns, "_row_keys", lambda _: np.zeros(600, np.uint64))
+    value = Likelihood(arrays, structure, 5).evaluate(x).value
+    assert value == pytest.approx(oracle(arrays, structure, x, 5))
 
 
 @pytest.mark.parametrize("n_points", [2, 25, 187, 1000])

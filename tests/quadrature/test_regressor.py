@@ -10,10 +10,11 @@ from sklearn.exceptions import ConvergenceWarning, DataConversionWarning
 from sklearn.linear_model import PoissonRegressor
 
 from skmix import AGHQMixedRegressor, MarquardtLevenberg, TwoVarianceLMM
+from skmix._engines.quadrature.likelihood import Likelihood
+from skmix._engines.quadrature.parametrisation import QuadratureParametrisation
 from skmix.datasets import load_cbpp, load_epilepsy, load_overdispersed, load_sleepstudy
 from skmix.exceptions import GroupsWarning, SeparationWarning
 from skmix.families import Binomial
-from skmix.quadrature._likelihood import Likelihood
 from tests.quadrature.oracles import central_differences
 from tests.support import (
     FAMILIES,
@@ -160,9 +161,15 @@ def test_gradient_and_information_are_exact(name, slopes, points):
     if name == "student":
         model.set_params(family=StudentT())
     weights = np.random.default_rng(0).uniform(0.5, 2, len(y))
-    inner = model.fit(X, y, sample_weight=weights)._model
-    likelihood = Likelihood(inner.design(model._sample), inner.structure, points)
-    x = model._x + 0.1
+    fitted = model.fit(X, y, sample_weight=weights)._fitted
+    inner = QuadratureParametrisation.build(fitted.design, fitted.alpha)
+    likelihood = Likelihood(inner.arrays(fitted.design), inner.structure, points)
+    x = (
+        inner.structure.express(
+            inner.from_user(model.params_, fitted.term.posterior.root)
+        )
+        + 0.1
+    )
     expected = central_differences(lambda x: likelihood.evaluate(x).value, x)
     assert_allclose(likelihood.evaluate(x).gradient, expected, atol=1e-6)
     if points == 4:

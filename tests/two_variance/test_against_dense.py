@@ -9,7 +9,7 @@ from scipy.optimize import minimize, minimize_scalar
 from scipy.stats import multivariate_normal, norm
 
 from skmix import TwoVarianceLMM
-from skmix.two_variance import _rotation
+from skmix._engines.two_variance import rotation
 from tests.intervals.oracles import DEPTH
 from tests.two_variance.dense import KINDS, Dense, instance
 
@@ -75,7 +75,7 @@ def test_the_bounds_of_every_box_hold(kind, seed, criterion, prior, bounds):
 @pytest.mark.parametrize("by_gram", [False, True])
 def test_effects_errors_and_predictions(kind, by_gram, monkeypatch):
     if by_gram:
-        monkeypatch.setattr(_rotation, "_SVD_WORK", 0)
+        monkeypatch.setattr(rotation, "_SVD_WORK", 0)
     model, arguments, dense = instance(kind, 3, spread=3)
     model.fit(**arguments)
     variances = model.local_maxima_[0, :2]

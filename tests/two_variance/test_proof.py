@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose
 from sklearn.exceptions import ConvergenceWarning
 
 from skmix import TwoVarianceLMM
+from skmix._engines.two_variance import rotation
 from skmix.exceptions import GroupsWarning, IntervalWarning
-from skmix.two_variance import _rotation
 
 GROUPS = np.repeat(np.arange(12), 5)
 INDICATORS = np.eye(12)[GROUPS]
@@ -39,7 +39,7 @@ def related(y, **options):
 @pytest.mark.parametrize("by_gram", [False, True])
 def test_a_long_column_that_x_spans_leaves_reml_alone(size, by_gram, monkeypatch):
     if by_gram:
-        monkeypatch.setattr(_rotation, "_SVD_WORK", 0)
+        monkeypatch.setattr(rotation, "_SVD_WORK", 0)
     x, y = grouped()
     model = TwoVarianceLMM().fit(x, y, Z=np.c_[INDICATORS, np.full(60, size)])
     plain = TwoVarianceLMM().fit(x, y, GROUPS)

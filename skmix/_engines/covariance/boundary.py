@@ -1,0 +1,130 @@
+"""Reaching a singular covariance exactly, and leaving it unless it is a maximum.
+
+A singular Σ is a local maximum only if G = ∂ℓ/∂Σ is negative semidefinite on Σ's
+null space. The gradient in Λ is 2GΛ, which is 0 there whatever G is, and the
+curvature in Λ can understate G by any factor. So G itself is tested, and the way out
+is along its top eigenvector.
+"""
+
+from typing import Protocol
+
+import numpy as np
+from scipy import linalg
+
+from skmix._engines.covariance.structure import CovarianceStructure, Parts
+from skmix._solvers.line_search import backtrack
+from skmix._solvers.quasi_newton import NEGLIGIBLE, Point
+from skmix._utils.typing import Floats
+
+# A pivot this small, in the solver's units, shows G as it is on the boundary.
+_PROBE = 1e-6
+
+
+class CovarianceObjective(Protocol):
+    """A log-likelihood over coefficients, Λ and a dispersion, each of order 1."""
+
+    structure: CovarianceStructure  # which a search may replace by one in another order
+
+    @property
+    def squares_dispersion_param(self) -> bool:
+        """Whether the dispersion's parameter enters only through its square."""
+
+    def split(self, x: Floats) -> Parts:
+        """Return the parts of a vector."""
+
+    def evaluate(self, x: Floats) -> Point:
+        """Return the value and gradient; a value of -inf where there is none."""
+
+    def rough_information(self, point: Point) -> Floats:
+        """Return a cheap guess at minus the Hessian."""
+
+    def settle(self, point: Point) -> Point:
+        """Apply `settle_covariance`, and the like to any other boundary."""
+
+
+def settle_covariance(objective: CovarianceObjective, point: Point) -> Point:
+    """Move to a singular Σ if that costs nothing, and off one if that gains."""
+    point = repivot(objective, point)
+    coefficients, factor, dispersion_param = objective.split(point.x)
+    for neighbour in objective.structure.singular_neighbours(factor):
+        if edge := if_as_good(
+            objective, point, (coefficients, neighbour, dispersion_param)
+        ):
+            return repivot(objective, _leave_boundary(objective, edge) or edge)
+    return point
+
+
+def if_as_good(
+    objective: CovarianceObjective, point: Point, parts: Parts
+) -> Point | None:
+    """Return the point with other parts, unless it is measurably lower."""
+    x = objective.structure.join(*parts)
+    trial = point if np.array_equal(x, point.x) else objective.evaluate(x)
+    return trial if trial.value >= point.value - NEGLIGIBLE - point.noise else None
+
+
+def repivot(objective: CovarianceObjective, point: Point) -> Point:
+    """Reorder the objective's effects if that suits a point; return it anew."""
+    before = objective.structure
+    if not before.correlated:
+        return point
+    parts = objective.split(point.x)
+    objective.structure = before.pivoted(parts[1] @ parts[1].T)
+    if objective.structure != before:
+        moved = objective.evaluate(objective.structure.express(parts))
+        if np.isfinite(moved.value):
+            return moved
+    objective.structure = before
+    return point
+
+
+def _leave_boundary(objective: CovarianceObjective, point: Point) -> Point | None:
+    """Return a higher point of greater rank, if G says that there is one."""
+    structure = objective.structure
+    coefficients, factor, dispersion_param = objective.split(point.x)
+    slope, direction = _steepest_way_out(
+        objective, (coefficients, factor, dispersion_param)
+    )
+    worthwhile = 10 * NEGLIGIBLE + point.noise
+
+    def attempt(variance: float) -> Point | None:
+        wider = np.column_stack([factor, np.sqrt(variance) * direction])
+        trial = objective.evaluate(
+            structure.express((coefficients, wider, dispersion_param))
+        )
+        gain = trial.value - point.value
+        return trial if gain > max(worthwhile, slope * variance / 10) else None
+
+    return backtrack(attempt, 0.25, worthwhile / slope, shrink=8) if slope else None
+
+
+def _steepest_way_out(
+    objective: CovarianceObjective, parts: Parts
+) -> tuple[float, Floats]:
+    """Return G's top eigenvalue and eigenvector on the null space of any block."""
+    structure, (coefficients, factor, dispersion_param) = objective.structure, parts
+    factor = structure.root(factor @ factor.T)
+    lost = np.diag(factor) == 0
+    probe = structure.join(
+        coefficients, factor + _PROBE * np.diag(lost), dispersion_param
+    )
+    # This is G in the free entries of the columns that are 0.
+    half = objective.split(objective.evaluate(probe).gradient)[1] / (2 * _PROBE)
+    slope, direction = 0.0, np.zeros(len(factor))
+    for block in map(np.array, structure.blocks):
+        null, kept = block[lost[block]], block[~lost[block]]
+        if len(null):
+            # G vanishes on the range of Σ, so its entries for the lost effects give it
+            # all. This basis of the null space is the identity at those effects.
+            basis = np.eye(len(factor))[:, null]
+            basis[kept] = -np.linalg.solve(
+                factor[np.ix_(kept, kept)].T, factor[np.ix_(null, kept)].T
+            )
+            gram = basis.T @ basis
+            values, vectors = linalg.eigh(
+                half[np.ix_(null, null)], np.linalg.inv(gram), lower=False
+            )
+            if values[-1] > slope:
+                slope = float(values[-1])
+                direction = basis @ np.linalg.solve(gram, vectors[:, -1])
+    return slope, direction

@@ -1,0 +1,102 @@
+"""The highest of several maxima with one quantity held, as at a profile's end.
+
+An augmented Lagrangian holds the quantity q at its value c:
+
+    ℓ - λ (q - c) - K (q - c)² / 2.
+
+The multiplier λ makes the end itself stationary, so a start that returns to the end's
+own maximum gains nothing, and one that ends higher has found another.
+"""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from skmix._engines.covariance.boundary import CovarianceObjective, settle_covariance
+from skmix._engines.covariance.maxima import screen
+from skmix._engines.covariance.structure import CovarianceStructure, Parts
+from skmix._solvers.differences import jacobian
+from skmix._solvers.quasi_newton import Point
+from skmix._utils.typing import Floats
+
+# K is this many times λ²: near 4 would be the curvature of a quadratic profile's end.
+_STIFFNESS = 4.0
+_STEP = 1e-7
+# A gain in log-likelihood that moves no end visibly.
+_WORTHWHILE = 2e-3
+# A start on the boundary is widened by this SD, for a held variance needs some room.
+_ROOM = 0.03
+
+
+@dataclass
+class _Held:
+    """The augmented Lagrangian."""
+
+    base: CovarianceObjective
+    quantity: Callable[[Parts], float]
+    target: float
+    multiplier: float
+    stiffness: float
+
+    @property
+    def structure(self) -> CovarianceStructure:
+        return self.base.structure
+
+    @structure.setter
+    def structure(self, structure: CovarianceStructure) -> None:
+        self.base.structure = structure
+
+    @property
+    def squares_dispersion_param(self) -> bool:
+        return self.base.squares_dispersion_param
+
+    def split(self, x: Floats) -> Parts:
+        return self.base.split(x)
+
+    def expand(self, x: Floats) -> tuple[float, Floats]:
+        """Return q - c and its gradient."""
+        slope = jacobian(
+            lambda y: self.quantity(self.split(y)), x, np.full(len(x), _STEP)
+        )
+        return self.quantity(self.split(x)) - self.target, slope
+
+    def evaluate(self, x: Floats) -> Point:
+        point, (miss, slope) = self.base.evaluate(x), self.expand(x)
+        force = self.multiplier + self.stiffness * miss
+        value = point.value - miss * (self.multiplier + force) / 2
+        if not np.isfinite(value + slope.sum()):
+            return Point(x, -np.inf, 0 * x)
+        return replace(point, value=value, gradient=point.gradient - force * slope)
+
+    def rough_information(self, point: Point) -> Floats:
+        slope = self.expand(point.x)[1]
+        penalty = self.stiffness * np.outer(slope, slope)
+        return self.base.rough_information(point) + penalty
+
+    def settle(self, point: Point) -> Point:
+        return settle_covariance(self, point)
+
+
+def higher_holding(
+    objective: CovarianceObjective,
+    end: Floats,
+    quantity: Callable[[Parts], float],
+    starts: Iterable[Parts],
+) -> Parts | None:
+    """Return a point above ``end`` with about its quantity, if a start leads there."""
+    parts, point = objective.split(end), objective.evaluate(end)
+    held = _Held(objective, quantity, quantity(parts), 0.0, 0.0)
+    slope = held.expand(end)[1]
+    if not slope @ slope > 0:
+        return None
+    held.multiplier = float(slope @ point.gradient / (slope @ slope))
+    held.stiffness = _STIFFNESS * held.multiplier**2
+    room = _ROOM * np.eye(objective.structure.dimension)
+    widened = ((b, np.hstack([root, room]), s) for b, root, s in starts)
+    best = max(screen(held, widened), key=lambda found: found.value, default=None)
+    if best is None or best.value < point.value + _WORTHWHILE:
+        return None
+    # One update of the multiplier takes the quantity back to its value.
+    held.multiplier += held.stiffness * (quantity(best.parts) - held.target)
+    return screen(held, [best.parts])[0].parts

@@ -1,0 +1,51 @@
+"""Which variance parameters a design cannot determine.
+
+Group g's rows have the covariance Z Σ Zᵀ + φI, on the scale of the predictor. That
+is linear in Σ and φ, so a change of them goes unseen if and only if it lies in the
+null space of a Gram matrix that the design alone gives. A Hessian's least eigenvalue
+could not show this: it depends on rounding, and on where the search stopped.
+"""
+
+import numpy as np
+
+from skmix._engines.covariance.structure import CovarianceStructure
+from skmix._utils.typing import Floats, Ints
+
+# An eigenvalue below this share of the largest is rounding.
+_NULL = 1e-13
+
+
+def unidentified_directions(
+    structure: CovarianceStructure,
+    random: Floats,
+    codes: Ints,
+    weights: Floats,
+    *,
+    residual: bool,
+) -> tuple[Floats, Floats]:
+    """Return the changes of Σ, (k, d, d), and of φ, (k,), that no group shows.
+
+    A slope on a binary feature that is constant within groups has one: the data
+    show two variances, and Σ has three entries. Two rows a group with a slope have
+    one if there is a ``residual`` variance.
+    """
+    d, sizes = structure.dimension, np.bincount(codes)
+    # Copies of a row differ by the residual alone, and so show it.
+    residual = residual and sizes.max() <= d and weights.max() <= 1
+    if not structure.blocks or (d == 1 and not residual):
+        return np.zeros((0, d, d)), np.zeros(0)
+    grams = np.array([[np.bincount(codes, a * b) for a in random.T] for b in random.T])
+    units = np.maximum(np.trace(grams), np.finfo(float).tiny)
+    if residual:  # no group may outweigh the others, in either of its parts
+        units += np.mean(units)
+    changes = structure.jacobian(np.eye(d))
+    halves = np.einsum("sab,bcg->sacg", changes, grams / units)
+    products = np.einsum("sacg,tcag->st", halves, halves)
+    if residual:
+        scale = np.mean(units) / units
+        mixed = np.einsum("saag,g->s", halves, scale)
+        products = np.block([[products, mixed[:, None]], [mixed, sizes @ scale**2]])
+    values, vectors = np.linalg.eigh(products)
+    null = vectors[:, values < _NULL * values[-1]].T
+    in_residual = null[:, -1] * np.mean(units) if residual else np.zeros(len(null))
+    return np.tensordot(null[:, : len(changes)], changes, 1), in_residual

@@ -1,0 +1,194 @@
+"""The highest of several local maxima over the covariance of the random effects.
+
+Several are common with few or very unequal groups, with skewed slopes, and with a
+diagonal Σ over columns that are far from orthogonal. They lie on different faces of
+the cone of covariances, or differ in how they share the variation between Σ and the
+dispersion. So extra starts are put on those faces, and each is followed roughly. An
+engine then finishes the few that end somewhere new.
+"""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import combinations, pairwise
+
+import numpy as np
+
+from skmix._engines.covariance.boundary import CovarianceObjective
+from skmix._engines.covariance.structure import CovarianceStructure, Parts
+from skmix._solvers.quasi_newton import Point, Search, ascend, positive_definite
+from skmix._utils.typing import Floats
+
+# Groups' worth of information for each effect. Above the first count, simulations
+# show no further maximum on a face, and above the second ℓ is close to quadratic.
+FEW_GROUPS, MANY_GROUPS = 8, 40
+# Columns that Σ keeps independent are oblique if their cosine is above this.
+_OBLIQUE = 0.5
+# A rough search stops this close to its maximum, in squared standard errors...
+_ROUGH_TOL = 1e-4
+# ...two that end closer than this have found the same one...
+_SAME = 0.02
+# ...and a lower point closer than this is on its slopes.
+_SLOPES = 0.2
+# Heights that no inference could tell apart.
+_EQUAL = 1e-5
+_MAX_ROUNDS, _ROUGH_ITER = 6, 25
+# Beyond this many effects in a block, only neighbours start perfectly correlated.
+_ALL_PAIRS = 4
+
+
+@dataclass(frozen=True)
+class LocalMaximum:
+    """Where a search ended, in a form that outlasts a change of order."""
+
+    structure: CovarianceStructure
+    parts: Parts
+    search: Search
+    squares_dispersion_param: bool
+
+    @classmethod
+    def of(cls, objective: CovarianceObjective, search: Search) -> "LocalMaximum":
+        """Record a search that has just ended."""
+        parts = objective.split(search.point.x)
+        return cls(
+            objective.structure, parts, search, objective.squares_dispersion_param
+        )
+
+    @property
+    def value(self) -> float:
+        """The objective there."""
+        return self.search.point.value
+
+    def distance(self, parts: Parts) -> float:
+        """Return the squared distance to other parts, in standard errors."""
+        coefficients, factor, dispersion_param = parts
+        factor = self.structure.root(factor @ factor.T)
+        # The sign of a column of Λ means nothing.
+        factor = factor * np.where(np.sum(factor * self.parts[1], axis=0) < 0, -1, 1)
+        if self.squares_dispersion_param:
+            dispersion_param = np.copysign(dispersion_param, self.parts[2])
+        move = (
+            self.structure.join(coefficients, factor, dispersion_param)
+            - self.search.point.x
+        )
+        return float(move @ self.metric @ move)
+
+    @cached_property
+    def metric(self) -> Floats:
+        """The information, made positive definite."""
+        return positive_definite(self.search.information)
+
+    def same_as(self, other: "LocalMaximum") -> bool:
+        """Tell whether two searches have found one maximum."""
+        return max(self.distance(other.parts), other.distance(self.parts)) < _SAME
+
+
+def groups_per_effect(found: LocalMaximum, curvatures: Floats, counts: Floats) -> float:
+    """Return how many equal groups would inform Σ as well, for each of its effects.
+
+    ``curvatures`` holds each group's ZᵀWZ, shape (d, d, g). The information is shared
+    least evenly at Σ = 0. If few groups hold it there, as when one is far the
+    largest, then Σ may still be many standard errors from its boundary.
+    """
+    d = len(curvatures)
+    shares = np.tensordot(np.linalg.pinv(curvatures @ counts), curvatures, 1)
+    at_zero = d / (np.einsum("abg,bag,g->", shares, shares, counts) or d)
+    if at_zero >= MANY_GROUPS * d:
+        return float(at_zero / d)
+    rows, columns = found.structure.entries
+    pivots = len(found.parts[0]) + np.flatnonzero(rows == columns)
+    variances = np.diag(np.linalg.inv(found.metric))[pivots]
+    # The SD of m effects, seen without error, is √(2m) standard errors from 0.
+    at_fit = np.min(found.search.point.x[pivots] ** 2 / variances) / 2
+    return float(max(at_zero, at_fit) / d)
+
+
+def is_oblique(structure: CovarianceStructure, gram: Floats) -> bool:
+    """Tell whether Σ keeps apart some columns of Z that nearly coincide."""
+    lengths = np.sqrt(np.diag(gram))
+    cosines = np.abs(gram) / np.maximum(np.outer(lengths, lengths), 1e-300)
+    for block in structure.blocks:
+        cosines[np.ix_(block, block)] = 0
+    return bool(cosines.max() > _OBLIQUE)
+
+
+def faces(structure: CovarianceStructure, fit: Parts, wide: Parts) -> Iterator[Parts]:
+    """Yield starts on the boundary: variances at 0, and correlations of ±1.
+
+    ``wide`` is an estimate from each group's own regression, which is never singular.
+    """
+    coefficients, _, dispersion_param = fit
+    if structure.dimension == 1:
+        return
+    sds = np.diag(np.linalg.norm(wide[1], axis=1))
+    for block in structure.blocks:
+        others = wide[1].copy()
+        others[list(block)] = 0
+        if len(structure.blocks) > 1:
+            yield coefficients, others, dispersion_param
+        if len(block) > 1:
+            few = len(block) <= _ALL_PAIRS
+            pairs = combinations(block, 2) if few else pairwise(block)
+            lines = [sds[i] + sign * sds[j] for i, j in pairs for sign in (1, -1)]
+            for line in [*sds[list(block)], *lines]:
+                yield coefficients, np.column_stack([others, line]), dispersion_param
+    if len(structure.blocks) > 2:
+        for block in structure.blocks:
+            yield coefficients, sds[:, list(block)], dispersion_param
+
+
+def screen(
+    objective: CovarianceObjective, starts: Iterable[Parts]
+) -> list[LocalMaximum]:
+    """Follow each start roughly, and return the distinct maxima in that order."""
+    maxima: list[LocalMaximum] = []
+    for start in starts:
+        objective.structure = objective.structure.pivoted(start[1] @ start[1].T)
+        point = objective.evaluate(objective.structure.express(start))
+        found = _follow(objective, point, maxima) if np.isfinite(point.value) else None
+        if found is not None and not any(map(found.same_as, maxima)):
+            maxima.append(found)
+    return maxima
+
+
+def distinct(maxima: list[LocalMaximum]) -> list[int]:
+    """Return the position of the highest, then those of the other true maxima.
+
+    Of searches that end equally high, the first that converged is preferred.
+    """
+    top = max(found.value for found in maxima)
+    equals = [k for k, found in enumerate(maxima) if found.value > top - _EQUAL]
+    kept = [max(equals, key=lambda k: maxima[k].search.converged)]
+    for k in sorted(range(len(maxima)), key=lambda k: -maxima[k].value):
+        found = maxima[k]
+        if found.search.converged and not any(found.same_as(maxima[j]) for j in kept):
+            kept.append(k)
+    return kept
+
+
+def _follow(
+    objective: CovarianceObjective, point: Point, known: list[LocalMaximum]
+) -> LocalMaximum | None:
+    """Climb to a maximum, but give up on the slopes of a known one."""
+    information = objective.rough_information(point)
+    for _ in range(_MAX_ROUNDS):
+        for tol in (_SLOPES / 4, _ROUGH_TOL):
+            search = ascend(
+                objective, point, information, tol=tol, max_iter=_ROUGH_ITER
+            )
+            point, information = search.point, search.information
+            parts = objective.split(point.x)
+            if any(
+                m.value > point.value and m.distance(parts) < _SLOPES for m in known
+            ):
+                return None
+        structure, point = objective.structure, objective.settle(point)
+        information = objective.rough_information(point)
+        step = np.linalg.solve(positive_definite(information), point.gradient)
+        stayed = objective.structure == structure
+        stayed &= point.value < search.point.value + _ROUGH_TOL
+        if stayed and step @ point.gradient < _SAME / 10:
+            break
+    return LocalMaximum.of(
+        objective, replace(search, point=point, information=information)
+    )

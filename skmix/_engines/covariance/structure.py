@@ -1,0 +1,153 @@
+"""The covariance of the random effects, Σ = ΛΛᵀ, and the free entries of Λ.
+
+Σ is block diagonal. Each block of Λ is upper triangular once its effects are taken
+in the block's order, so the last effect is the first pivot. A small pivot above a
+large variance leaves Λ hardly able to move Σ in some directions, and the order is
+then changed, as in a Cholesky factorisation with threshold pivoting.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Literal, Self, TypeAlias
+
+import numpy as np
+
+from skmix._utils.typing import Floats, Ints, Mask
+
+# The coefficients, Λ, and the parameter of any dispersion.
+Parts: TypeAlias = tuple[Floats, Floats, Floats]
+Block: TypeAlias = tuple[int, ...]
+
+# In the solver's units, a variance above this is not worth testing against 0.
+_SMALL_VARIANCE = 1e-3
+# What rounding leaves of a pivot that is 0, relative to its diagonal entry.
+_ZERO_PIVOT = 1e-12
+# An order is given up when a pivot falls below the first share of the largest variance
+# left. The natural order returns above the second, so that a search cannot cycle.
+_POOR_PIVOT, _GOOD_PIVOT = 0.01, 0.03
+
+
+@dataclass(frozen=True)
+class CovarianceStructure:
+    """The blocks of effects that may be correlated; with none, Σ is 0."""
+
+    dimension: int
+    blocks: tuple[Block, ...]
+
+    @classmethod
+    def of(
+        cls,
+        dimension: int,
+        kind: Literal["full", "diag", "none"],
+        order: Sequence[int] = (),
+    ) -> Self:
+        """Return the structure of one term."""
+        effects = tuple(order or range(dimension))
+        blocks = {"full": (effects,), "diag": tuple(zip(effects)), "none": ()}
+        return cls(dimension, blocks[kind])
+
+    @cached_property
+    def entries(self) -> tuple[Ints, Ints]:
+        """The rows and columns of the free entries, column by column."""
+        pairs = [
+            (row, column)
+            for block in self.blocks
+            for j, column in enumerate(block)
+            for row in block[: j + 1]
+        ]
+        rows, columns = np.array(pairs, dtype=np.intp).reshape(-1, 2).T
+        return rows, columns
+
+    @property
+    def correlated(self) -> list[Block]:
+        """The blocks of more than one effect."""
+        return [block for block in self.blocks if len(block) > 1]
+
+    def factor(self, values: Floats) -> Floats:
+        """Return Λ from its free entries."""
+        factor = np.zeros((self.dimension, self.dimension))
+        factor[self.entries] = values
+        return factor
+
+    def root(self, covariance: Floats) -> Floats:
+        """Factor the blocks of a Σ, with a column of zeros for each lost rank."""
+        factor = np.zeros_like(covariance)
+        for block in self.blocks:
+            square = np.ix_(block, block)
+            factor[square] = upper_factor(covariance[square])
+        return factor
+
+    def pivoted(self, covariance: Floats) -> Self:
+        """Return the structure with its blocks in orders that suit a Σ."""
+        blocks = []
+        for block in self.blocks:
+            order = _pivot_order(covariance, tuple(sorted(block)), _GOOD_PIVOT)
+            if list(order) != sorted(block):
+                kept = _pivot_order(covariance, block, _POOR_PIVOT) == block
+                order = block if kept else order
+            blocks.append(order)
+        return replace(self, blocks=tuple(blocks))
+
+    def split(self, x: Floats, p: int) -> Parts:
+        """Return the parts of a solver's vector that begins with p coefficients."""
+        stop = p + len(self.entries[0])
+        return x[:p], self.factor(x[p:stop]), x[stop:]
+
+    def join(
+        self, coefficients: Floats, factor: Floats, dispersion_param: Floats
+    ) -> Floats:
+        """Return the solver's vector."""
+        return np.concatenate([coefficients, factor[self.entries], dispersion_param])
+
+    def express(self, parts: Parts) -> Floats:
+        """Return the solver's vector for parts with any square root of Σ."""
+        coefficients, factor, dispersion_param = parts
+        return self.join(coefficients, self.root(factor @ factor.T), dispersion_param)
+
+    def interior(self, factor: Floats) -> Mask:
+        """Tell which free entries do not hold the covariance on its boundary."""
+        return np.asarray(np.diag(factor)[self.entries[1]] != 0)
+
+    def jacobian(self, factor: Floats) -> Floats:
+        """Return the derivative of Σ in each free entry, shape (s, d, d)."""
+        rows, columns = self.entries
+        half = np.eye(self.dimension)[rows][:, :, None] * factor.T[columns][:, None]
+        return half + half.transpose(0, 2, 1)
+
+    def singular_neighbours(self, factor: Floats) -> Iterator[Floats]:
+        """Yield nearby factors of lower rank, the lowest first."""
+        if self.correlated:
+            variances, directions = np.linalg.eigh(factor @ factor.T)
+            for cut in range(np.count_nonzero(variances < _SMALL_VARIANCE), 0, -1):
+                root = directions[:, cut:] * np.sqrt(variances[cut:])
+                yield self.root(root @ root.T)
+        # Refactoring can turn the nodes, and so change the value by the quadrature
+        # error. Zeroing small entries in place cannot.
+        pivots = np.diag(factor) ** 2
+        for limit in np.sort(pivots[pivots < _SMALL_VARIANCE])[::-1]:
+            yield np.where(factor**2 <= limit, 0, factor)
+
+
+def upper_factor(covariance: Floats) -> Floats:
+    """Factor a semidefinite Σ as ΛΛᵀ, with a column of zeros for each lost rank."""
+    remainder = covariance.copy()
+    factor = np.zeros_like(covariance)
+    for j in reversed(range(len(covariance))):
+        if remainder[j, j] > _ZERO_PIVOT * covariance[j, j]:
+            factor[: j + 1, j] = remainder[: j + 1, j] / np.sqrt(remainder[j, j])
+            remainder -= np.outer(factor[:, j], factor[:, j])
+    return factor
+
+
+def _pivot_order(covariance: Floats, preferred: Block, threshold: float) -> Block:
+    """Take the last effect left as each pivot, unless the largest is far larger."""
+    remainder, left = covariance.copy(), list(preferred)
+    order: list[int] = []
+    negligible = _ZERO_PIVOT * np.diag(covariance)[left].max()
+    while len(left) > 1 and (variances := np.diag(remainder)[left]).max() > negligible:
+        fair = variances[-1] >= threshold * variances.max()
+        j = left.pop(-1 if fair else int(variances.argmax()))
+        remainder -= np.outer(remainder[j], remainder[j] / remainder[j, j])
+        order.insert(0, j)
+    return (*left, *order)

@@ -1,0 +1,163 @@
+"""Gathering the reasons not to trust a fit, in the same words for every engine."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from skmix._engines.regression import Separation
+from skmix._engines.response import Response
+from skmix._model.design import Design
+from skmix._model.diagnostics import Diagnostics, Finding, Kind
+from skmix._model.fitted import Parameters
+from skmix._utils.messages import listing
+from skmix._utils.typing import Floats, Mask
+
+# Lavine and Hodges's M: another maximum less far below the best is worth a warning.
+CLOSE_MAXIMUM = 7.0
+_HOW_TO_GROUP = (
+    "To give groups, name their column of X with group_column=, or pass groups=."
+)
+
+
+class Diagnosis:
+    """Collects `Diagnostics` while an engine works out its estimates."""
+
+    def __init__(self, names: list[str]) -> None:
+        self.names = names
+        self.no_error, self.unidentified = np.zeros((2, len(names)), dtype=bool)
+        self.unbounded = np.zeros((len(names), 2), dtype=bool)
+        self.converged, self.separated, self.no_maximum = True, False, False
+        self._findings: list[Finding] = []
+
+    def add(self, kind: Kind, message: str) -> None:
+        """Record a finding."""
+        self._findings.append(Finding(kind, message))
+
+    def listing(self, chosen: Mask) -> str:
+        """Name the parameters that a mask over the first few of them picks."""
+        return listing(self.names[position] for position in np.flatnonzero(chosen))
+
+    def check_grouping(
+        self, design: Design, *, identified: bool, intended: bool
+    ) -> None:
+        """Record missing groups, and groups that cannot show a random effect."""
+        if not identified:
+            message = (
+                "Each group is a single row, which cannot show a random effect, so the "
+                "fit is an ordinary regression with a variance of 0."
+            )
+            if not design.term.grouped:
+                message = f"No groups were given. {message} {_HOW_TO_GROUP}"
+            self.add("groups", message)
+        elif not (design.term.grouped or intended):
+            self.add(
+                "groups",
+                f"No groups were given, so each row is a group. {_HOW_TO_GROUP} "
+                "If one group a row is what you want, set row_effects=True.",
+            )
+
+    def add_aliased(self, aliased: Mask) -> None:
+        """Record the fixed effects that were dropped."""
+        if len(positions := np.flatnonzero(aliased)):
+            self.no_error[positions] = self.unbounded[positions] = True
+            self.add(
+                "collinearity",
+                "Dropped from the fit, with a coefficient of 0: "
+                f"{self.listing(aliased)}. Each is constant, or a linear combination "
+                "of the columns before it. Remove it; for one-hot columns use "
+                "OneHotEncoder(drop='first').",
+            )
+
+    def add_infinite(self, message: str) -> None:
+        """Record that some estimate is really infinite."""
+        self.separated = True
+        self.add("separation", message)
+
+    def add_separation(
+        self, to_user: Floats, separation: Separation, cure: str
+    ) -> None:
+        """Record the coefficients that separation sends to infinity."""
+        involved = moved_by(to_user, separation.undetermined, 1e-9)
+        positions = np.flatnonzero(involved)
+        rising = to_user[positions] @ separation.direction >= 0
+        self.no_error[positions] = self.unbounded[positions, rising.astype(int)] = True
+        self.add_infinite(
+            f"Separation: {np.count_nonzero(separation.rows)} of "
+            f"{len(separation.rows)} rows can be predicted perfectly, so there is no "
+            f"finite estimate for {self.listing(involved) or 'the intercept'}. The "
+            f"values shown are where the likelihood stopped changing. {cure}"
+        )
+
+    def add_unconverged(self, message: str) -> None:
+        """Record that the search did not reach a maximum, or cannot prove it."""
+        self.converged = False
+        self.add("convergence", message)
+
+    def add_exact(self, noun: str) -> None:
+        """Record that the model reproduces y."""
+        self.no_error[:] = self.no_maximum = True
+        self.add_unconverged(
+            f"The model reproduces y exactly, so the likelihood has no maximum. The "
+            f"{noun} is 0 up to rounding, and there are no standard errors."
+        )
+
+    def check_dispersion(self, response: Response, dispersion_param: Floats) -> bool:
+        """Record a dispersion of 0; tell whether it leaves no maximum."""
+        if response.may_vanish:
+            self.no_error[-1] |= dispersion_param[0] == 0
+        elif (
+            response.size and response.dispersion(dispersion_param) <= response.rounding
+        ):
+            self.add_exact("dispersion")
+            return True
+        return False
+
+    def add_maxima(
+        self, drops: list[float], place: Iterable[tuple[str, float]], advice: str
+    ) -> None:
+        """Record other maxima by how far below they are, if the nearest is close."""
+        if drops and drops[0] < CLOSE_MAXIMUM:
+            values = ", ".join(f"{name} = {value:.4g}" for name, value in place)
+            self.add(
+                "maxima",
+                f"The likelihood has at least {len(drops) + 1} different maxima. The "
+                f"fit is the highest; the next is only {max(drops[0], 0):.3g} lower, "
+                f"at {values}. {advice}",
+            )
+
+    def conclude(
+        self,
+        design: Design,
+        values: Floats,
+        covariance: Floats,
+        positive: Mask,
+        *,
+        n_fixed: int,
+        has_dispersion: bool,
+        singular: bool,
+        n_iter: int,
+    ) -> dict[str, Any]:
+        """Return the fields that every `FittedModel` takes from its design and here."""
+        sizes = n_fixed, len(values) - n_fixed - has_dispersion, int(has_dispersion)
+        blocks = dict(zip(("fixed", "random", "dispersion"), sizes, strict=True))
+        covariance = np.where(
+            self.no_error | self.no_error[:, None], np.nan, covariance
+        )
+        flags = self.converged, singular, self.separated, self.no_maximum, n_iter
+        return {
+            "columns": design.columns,
+            "family": design.family,
+            "design": design,
+            "n_rows": float(design.weights.sum()),
+            "parameters": Parameters(self.names, blocks, values, covariance, positive),
+            "diagnostics": Diagnostics(
+                *flags, self.unbounded, self.unidentified, tuple(self._findings)
+            ),
+        }
+
+
+def moved_by(jacobian: Floats, directions: Floats, tolerance: float) -> Mask:
+    """Tell which rows of a Jacobian respond to any of some unit directions."""
+    response = np.linalg.norm(jacobian @ directions, axis=1)
+    return np.asarray(response > tolerance * np.linalg.norm(jacobian, axis=1))

@@ -1,0 +1,1 @@
+"""Mixed models fitted by adaptive Gauss-Hermite quadrature (Stringer)."""

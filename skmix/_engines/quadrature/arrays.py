@@ -1,0 +1,64 @@
+"""The scaled arrays on which a quadrature likelihood is built."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from skmix._engines.response import Response
+from skmix._engines.scaling import Scaling
+from skmix._model.design import Design
+from skmix._utils.typing import Floats, Ints
+
+
+@dataclass(frozen=True)
+class QuadratureArrays:
+    """Rows in any order, with the predictor ``offset + fixed() @ β + random @ u``."""
+
+    response: Response
+    features: Floats  # (n_rows, n_features)
+    random: Floats  # (n_rows, d)
+    offset: Floats  # (n_rows,)
+    y: Floats  # (n_rows,)
+    row_weights: Floats  # (n_rows,), inside each group's integral
+    codes: Ints  # (n_rows,), each row's group; no group is empty
+    group_weights: Floats  # (n_groups,), outside it
+    penalty: Floats  # (p, p): βᵀ penalty β / 2 is taken off the log-likelihood
+    trials: Floats | None = None  # (n_rows,)
+    scaling: Scaling | None = None  # None if the features are the fixed design
+
+    @classmethod
+    def of(
+        cls, design: Design, response: Response, random: Floats, offset: Floats
+    ) -> Self:
+        """Return a design's arrays, as yet without coefficients to estimate."""
+        weights = design.row_weights, design.term.codes, design.group_weights
+        features, penalty = design.features[:, :0], np.zeros((0, 0))
+        return cls(
+            response,
+            features,
+            random,
+            offset,
+            design.y,
+            *weights,
+            penalty,
+            design.trials,
+        )
+
+    def fixed(self, rows: Ints | None = None) -> Floats:
+        """Return rows of the fixed design, which is not kept, to spare a copy of X."""
+        features = self.features
+        if rows is not None:  # take is fast only along the array's own order
+            by_column = features.flags.f_contiguous
+            features = features.T.take(rows, 1).T if by_column else features[rows]
+        return features if self.scaling is None else self.scaling.apply(features)
+
+    @property
+    def totals(self) -> Floats | float:
+        """The trials as a family takes them."""
+        return 1.0 if self.trials is None else self.trials
+
+    @property
+    def weights(self) -> Floats:
+        """Each row's frequency."""
+        return self.row_weights * self.group_weights[self.codes]

@@ -1,0 +1,76 @@
+"""The exact gradient of the quadrature approximation (Stringer, section 3.1).
+
+The approximation depends on the parameters directly, through the Cholesky factor
+that shapes the nodes, and through the mode that centres them. Reverse mode takes
+these in turn, and needs from the nodes only the averages E[f'] and E[f' z] of each
+row. With the symbols of `modes`, R = ΛS and a bar for an adjoint:
+
+1. At fixed nodes, η̄ = E[f'], and Sᵀ S̄ = B = Rᵀ Σ z E[f' zᵀ] - Sᵀ E[b zᵀ] + I.
+2. Through S (Smith's rule in closed form), H̄ = -S C Sᵀ, where C is half the
+   symmetric matrix with B's upper triangle. H moves with f'', which adds
+   t = f''' zᵀ R C Rᵀ z to η̄.
+3. Through b̂, by implicit differentiation of h'(b̂) = 0: with a = H⁻¹ b̄, this
+   adds f'' zᵀΛa to η̄.
+
+The dispersion parameter s takes the same three routes, with ∂f/∂s, ∂f''/∂s and ∂f'/∂s
+in place of f', f''' and f''.
+"""
+
+import numpy as np
+
+from skmix._engines.quadrature.blocks import Block
+from skmix._engines.quadrature.modes import Peak
+from skmix._engines.quadrature.nodes import Expectations
+from skmix._engines.quadrature.stacked import identity, mirror_upper, product, transpose
+from skmix._utils.typing import Floats
+
+
+def block_gradient(
+    block: Block, factor: Floats, peak: Peak, averages: Expectations
+) -> tuple[Floats, Floats, Floats]:
+    """Return the gradient in the coefficients, all of Λ, and the dispersion."""
+    random, modes, root = block.random, peak.modes, peak.root
+    first, second, third = peak.derivatives
+    reach = product(factor, root)
+    sums = random.gather(averages.slopes)
+    # E[b [1, z]ᵀ]
+    effects = modes * averages.moments[:1] + product(root, averages.moments[1:])
+
+    shape_adjoint = 0.5 * mirror_upper(
+        product(transpose(reach), sums[:, 1:])
+        - product(transpose(root), effects[:, 1:])
+        + identity(len(factor))
+    )
+    shaped = product(reach, shape_adjoint)
+    second_adjoint = random.scatter_quadratic(product(shaped, transpose(reach)))
+    eta_adjoint = third * second_adjoint
+    eta_adjoint += averages.slopes[0]
+
+    effect_adjoint = random.gather(eta_adjoint[None])
+    mode_adjoint = product(transpose(factor), effect_adjoint) - effects[:, :1]
+    response = product(root, product(transpose(root), mode_adjoint))
+    shift = product(factor, response)
+    first_adjoint = random.scatter(shift)[0]
+    eta_adjoint += second * first_adjoint
+
+    factor_adjoint = (
+        (effect_adjoint + product(peak.curvature, shift)) * transpose(modes)
+        + product(sums[:, 1:] + 2 * product(peak.curvature, shaped), transpose(root))
+        + random.gather(first[None]) * transpose(response)
+    )
+    eta_adjoint *= block.counts
+    dispersion_adjoint = np.zeros(len(block.kernel.dispersion_param))
+    if len(dispersion_adjoint):
+        terms = block.kernel.dispersion_derivatives(peak.eta, 2)
+        direct = (
+            terms[0].sum(axis=0)
+            if averages.dispersion_param is None
+            else averages.dispersion_param
+        )
+        moved = np.sum(terms[1] * first_adjoint + terms[2] * second_adjoint, axis=0)
+        dispersion_adjoint[0] = (direct + moved) @ block.counts
+    return (
+        block.fixed_sums(eta_adjoint),
+        factor_adjoint @ block.counts,
+        dispersion_adjoint,
+    )

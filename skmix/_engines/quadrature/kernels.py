@@ -1,0 +1,95 @@
+"""A block's responses, and all arithmetic on them that depends on the family.
+
+Write f for a row's log density as a function of its predictor η, times the row's
+weight. Row values have shape (n, g), or (q, n, g) at q nodes. Rows that only pad a
+group to the block's size have weight 0.
+"""
+
+from copy import copy
+from typing import Any, Self
+
+import numpy as np
+
+from skmix._engines.response import Response
+from skmix._utils.typing import Floats
+
+
+class Kernel:
+    """The plain path, for any family."""
+
+    def __init__(
+        self, response: Response, y: Floats, weights: Floats, trials: Any
+    ) -> None:
+        self.response, self.dispersion_param = response, np.zeros(response.size)
+        self._family, self._y, self._weights = response.family, y, weights
+        self._trials, self._dispersion = trials, 1.0
+
+    def at(self, dispersion_param: Floats) -> Self:
+        """Return the kernel for a given dispersion."""
+        other = copy(self)
+        other.dispersion_param = dispersion_param
+        other._dispersion = self.response.dispersion(dispersion_param)
+        return other
+
+    def log_density(self, eta: Floats) -> Floats:
+        """Return Σ f over each group's rows; -inf where the family overflows."""
+        values = self._family.log_density(self._y, eta, self._trials, self._dispersion)
+        sums = np.einsum("...ng,ng->...g", values, self._weights)
+        return np.where(sums < np.inf, sums, -np.inf)
+
+    def derivatives(self, eta: Floats, order: int) -> list[Floats]:
+        """Return the first ``order`` derivatives of each row's f."""
+        values = self._family.derivatives(self._y, eta, self._trials, self._dispersion)
+        return self._weighted(values[:order], eta, self._weights)
+
+    def dispersion_derivatives(self, eta: Floats, order: int) -> list[Floats]:
+        """Differentiate f, f' and f'' in the dispersion parameter, up to ``order``."""
+        values = self._family.dispersion_derivatives(
+            self._y, eta, self._trials, self._dispersion
+        )
+        factor = self._weights * self.response.slopes(self.dispersion_param)
+        return self._weighted(values[: order + 1], eta, factor)
+
+    @staticmethod
+    def _weighted(values: tuple, eta: Floats, factor: Floats) -> list[Floats]:
+        results = [np.multiply(v, factor, out=np.empty(eta.shape)) for v in values]
+        # A user's family may overflow at a far node, which then has no mass.
+        if eta.ndim == 3 and not np.isfinite(results[0].sum()):
+            return [np.where(np.isfinite(result), result, 0) for result in results]
+        return results
+
+    def prepare(self, predictor: Floats, fit: Floats, reach: float) -> Any:
+        """Put the coefficients of η in [1, z], (1 + d, n, g), in the form to weigh.
+
+        ``fit`` is Σ f at the mode, and no node has a larger |z| than ``reach``.
+        """
+        return predictor
+
+    def weigh(
+        self, basis: Floats, prepared: Any, log_factors: Floats, peak: Floats
+    ) -> tuple[Floats, Floats]:
+        """Return the masses exp(log_factors + Σ f), and an array for `slope_sums`.
+
+        ``log_factors``, shape (q, g), has had ``peak``, the largest log integrand
+        of each group, taken off.
+        """
+        eta = at_nodes(basis, prepared)
+        masses = np.exp(log_factors + self.log_density(eta))
+        return masses, self.derivatives(eta, 1)[0] * masses[:, None]
+
+    def expand(
+        self, basis: Floats, predictor: Floats, prepared: Any, log_factors: Floats
+    ) -> list[Floats]:
+        """Return the masses, and f' and f'' at each node."""
+        eta = at_nodes(basis, predictor)
+        return [np.exp(log_factors + self.log_density(eta)), *self.derivatives(eta, 2)]
+
+    def slope_sums(self, raw: Floats, masses: Floats, prepared: Any) -> Floats:
+        """Turn sums over nodes of the two results of `weigh` into sums of mass * f'."""
+        return raw
+
+
+def at_nodes(basis: Floats, coefficients: Floats) -> Floats:
+    """Evaluate (m, ...) coefficients on a (q, m) basis, in one matrix product."""
+    flat = basis @ coefficients.reshape(len(coefficients), -1)
+    return flat.reshape(len(basis), *coefficients.shape[1:])

@@ -1,0 +1,97 @@
+"""From the first local maximum to the highest, where there may be several."""
+
+from copy import copy
+from dataclasses import replace
+
+from skmix._engines.covariance.maxima import (
+    FEW_GROUPS,
+    MANY_GROUPS,
+    LocalMaximum,
+    distinct,
+    faces,
+    groups_per_effect,
+    is_oblique,
+    screen,
+)
+from skmix._engines.covariance.structure import Parts
+from skmix._engines.diagnosis import CLOSE_MAXIMUM
+from skmix._engines.quadrature.likelihood import Likelihood
+from skmix._engines.quadrature.marquardt_search import MarquardtSearcher
+from skmix._engines.quadrature.rule import node_counts
+from skmix._engines.quadrature.search import (
+    NodeSearchResult,
+    QuadratureSettings,
+    Searcher,
+)
+from skmix._engines.quadrature.start import Guess
+
+# Extra starts are followed with no more nodes than this.
+_SCREENING_POINTS, _SCREENING_NODES = 7, 50
+# What so few nodes may misjudge in the height of one maximum against another.
+_SCREENING_ERROR = 3.0
+# Up to this many groups, a large dispersion can rival a large variance.
+_FEW_FOR_DISPERSION = 100
+
+
+def find_maxima(
+    likelihood: Likelihood,
+    settings: QuadratureSettings,
+    starts: list[Parts],
+    guess: Guess,
+) -> list[NodeSearchResult]:
+    """Return the highest local maximum, and then the others that were met."""
+    searcher = Searcher if settings.marquardt is None else MarquardtSearcher
+    first = searcher(likelihood, settings).run(starts)
+    if first.maximum.search.n_iter >= settings.max_iter:
+        return [first]
+    others = extra_starts(likelihood, first.maximum, guess)
+    if not others:
+        return [first]
+    rough = screening_likelihood(likelihood)
+    known, *new = screen(rough, [first.maximum.parts, *others])
+    lowest = (
+        max(found.value for found in [known, *new]) - CLOSE_MAXIMUM - _SCREENING_ERROR
+    )
+    settings = replace(settings, expected_points=0)
+    results = [first] + [
+        searcher(copy(likelihood), settings).run([found.parts])
+        for found in new
+        if found.value > lowest
+    ]
+    return [results[k] for k in distinct([result.maximum for result in results])]
+
+
+def extra_starts(
+    likelihood: Likelihood, found: LocalMaximum, guess: Guess
+) -> list[Parts]:
+    """Return starts that may lead to other maxima; none if the data rule them out."""
+    structure = found.structure
+    if not structure.blocks:
+        return []
+    curvatures, counts = likelihood.group_curvatures(found.search.point)
+    groups, starts = groups_per_effect(found, curvatures, counts), []
+    if likelihood.response.size and counts.sum() <= _FEW_FOR_DISPERSION:
+        starts.append(guess.mostly_effects(structure))
+    if groups >= MANY_GROUPS and len(structure.blocks) == 1:
+        return starts
+    random = guess.arrays.random
+    gram = random.T @ random / len(random)
+    oblique = is_oblique(structure, gram)
+    if groups < MANY_GROUPS:
+        starts.append(guess.without_effects(structure))
+    if groups < MANY_GROUPS or oblique:
+        wide = likelihood.regression_estimate(found.parts, gram)
+        starts.append(wide)
+        if groups < FEW_GROUPS or oblique:
+            starts += faces(structure, found.parts, wide)
+    return starts
+
+
+def screening_likelihood(likelihood: Likelihood) -> Likelihood:
+    """Return a copy with few enough nodes to follow many starts."""
+    rough = copy(likelihood)
+    affordable = node_counts(likelihood.structure.dimension, _SCREENING_NODES)[-1]
+    rough.n_points = min(likelihood.n_points, _SCREENING_POINTS, affordable)
+    if likelihood.response.family._normal:
+        rough.n_points = 1
+    return rough

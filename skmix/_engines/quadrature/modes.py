@@ -1,0 +1,133 @@
+"""The inner optimisation: each group's mode, and the curvature there.
+
+The random effect is u = Λb with b standard normal, so a group's log integrand is
+
+    h(b) = Σ f(η₀ + zᵀΛb) - |b|²/2,    with    H = -h'' = I - Λᵀ (Σ f'' zzᵀ) Λ.
+
+Unlike Stringer's precision parameters, Λ reaches a singular covariance at an
+ordinary point. Λ is upper triangular, which leaves the nodes where his are.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from skmix._engines.quadrature.blocks import Block
+from skmix._engines.quadrature.stacked import (
+    identity,
+    inverse_root,
+    product,
+    squared_norm,
+    transpose,
+)
+from skmix._utils.typing import Floats
+
+_MAX_ITER = 200
+# Newton's method squares its error, so after a step that moves no predictor by more
+# than this, the modes are good to about 1e-12.
+_LAST_STEP = 1e-6
+# An effect this large, left by a wild trial point, may be a worse start than 0:
+# Newton's method comes down an exponential only one unit at a time.
+_FAR_START = 12.0
+_ROUNDING = 1e-14
+_SUFFICIENT_INCREASE = 0.1
+
+
+@dataclass(frozen=True)
+class Peak:
+    """The second-order picture of h at the modes of a block."""
+
+    modes: Floats  # (d, 1, g): b̂
+    root: Floats  # (d, d, g): S = L⁻ᵀ, where H = LLᵀ
+    height: Floats  # (g,): h(b̂)
+    eta: Floats  # (n, g)
+    derivatives: list[Floats]  # f', f'' and f''' at eta
+    curvature: Floats  # (d, d, g): Σ f'' zzᵀ
+
+    def without_rows(self) -> Self:
+        """Forget the rows' values, which outweigh the rest and are quickly found."""
+        return replace(self, eta=np.empty(0), derivatives=[])
+
+    def with_rows(self, block: Block, coefficients: Floats, factor: Floats) -> Self:
+        """Restore the rows' values."""
+        eta = _predictor(block, coefficients, factor, self.modes)
+        return replace(self, eta=eta, derivatives=block.kernel.derivatives(eta, 3))
+
+
+def find_peak(
+    block: Block, coefficients: Floats, factor: Floats, modes: Floats
+) -> Peak | None:
+    """Run Newton's method from ``modes``; return None if it fails."""
+    random, kernel = block.random, block.kernel
+    unit = kernel.response.unit
+    safe_step = kernel.response.family._safe_step() * unit
+    eta = _predictor(block, coefficients, factor, modes)
+    if np.abs(product(factor, modes)).max() > _FAR_START:
+        centre = block.fixed_predictor(coefficients)
+        worse = ~(_height(block, eta, modes) >= kernel.log_density(centre))
+        eta, modes = np.where(worse, centre, eta), np.where(worse, 0, modes)
+    for _ in range(_MAX_ITER):
+        first, second = kernel.derivatives(eta, 2)
+        root = _root(factor, random.gather_quadratic(second))
+        if np.isnan(root).any():  # a family that is not log-concave, far from the mode
+            downhill = _root(factor, random.gather_quadratic(-np.abs(second)))
+            root = np.where(np.isnan(root).any(axis=(0, 1)), downhill, root)
+        gradient = product(transpose(factor), random.gather(first[None])) - modes
+        whitened = product(transpose(root), gradient)
+        step = product(root, whitened)
+        change = random.scatter(product(factor, step))[0]
+        largest = np.abs(change).max()
+        if not np.isfinite(largest):
+            return None
+        if largest > safe_step:
+            slope = squared_norm(whitened)
+            length = _backtrack(block, eta, change, modes, step, slope, safe_step)
+            step, change = length * step, length * change
+        modes = modes + step
+        eta += change
+        if largest < _LAST_STEP * unit + _ROUNDING * abs(eta[0, 0]):
+            derivatives = kernel.derivatives(eta, 3)
+            curvature = random.gather_quadratic(derivatives[1])
+            root, height = _root(factor, curvature), _height(block, eta, modes)
+            return Peak(modes, root, height, eta, derivatives, curvature)
+    return None
+
+
+def _predictor(
+    block: Block, coefficients: Floats, factor: Floats, modes: Floats
+) -> Floats:
+    eta = block.fixed_predictor(coefficients)
+    eta += block.random.scatter(product(factor, modes))[0]
+    return eta
+
+
+def _root(factor: Floats, curvature: Floats) -> Floats:
+    scaled = product(transpose(factor), curvature, factor)
+    return inverse_root(identity(len(factor)) - scaled)
+
+
+def _height(block: Block, eta: Floats, modes: Floats) -> Floats:
+    return block.kernel.log_density(eta) - 0.5 * squared_norm(modes)
+
+
+def _backtrack(
+    block: Block,
+    eta: Floats,
+    change: Floats,
+    modes: Floats,
+    step: Floats,
+    slope: Floats,
+    safe_step: float,
+) -> Floats:
+    """Halve each group's step until it is safe or raises h enough."""
+    reach = np.abs(change).max(axis=0)
+    height = _height(block, eta, modes)
+    length = np.ones(len(reach))
+    while True:
+        gain = _height(block, eta + length * change, modes + length * step) - height
+        enough = gain >= _SUFFICIENT_INCREASE * length * slope
+        shorten = ~enough & (length * reach > safe_step)
+        if not shorten.any():
+            return length
+        length[shorten] /= 2

@@ -1,0 +1,194 @@
+"""The outer search, with a given number of nodes or with enough of them.
+
+Stringer leaves the choice of the node count open. Here the count climbs a list,
+each fit starting from the last, until a fit differs from the one below it by less
+than 0.01 in log-likelihood and by less than 0.01 in the norm of the information.
+The latter bounds the move of every estimate, on any scale, by 1% of its standard
+error. The finer of the two fits is kept.
+"""
+
+from bisect import bisect_right
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from skmix._engines.covariance.boundary import repivot
+from skmix._engines.covariance.maxima import LocalMaximum
+from skmix._engines.covariance.structure import Parts
+from skmix._engines.quadrature.likelihood import Likelihood
+from skmix._engines.quadrature.rule import node_counts
+from skmix._solvers.marquardt.descent import Tolerances
+from skmix._solvers.quasi_newton import (
+    Point,
+    Search,
+    ascend,
+    maximize,
+)
+from skmix._utils.typing import Floats
+
+SETTLED = 0.01
+# Fits on the way up need only be a tenth as exact as the test that compares them.
+_STAGE_TOL = (SETTLED / 10) ** 2
+_STAGE_ITER = 30
+# Until the decrement is below _NEAR, a rule of more than _CHEAP_NODES gives way to
+# one of _APPROACH_POINTS.
+_NEAR = 1.0
+_CHEAP_NODES = 60
+_APPROACH_POINTS = 7
+
+
+@dataclass(frozen=True)
+class QuadratureSettings:
+    """How to search; ``n_points`` is None for the automatic choice."""
+
+    n_points: int | None
+    tol: float
+    max_iter: int
+    verbose: int = 0
+    expected_points: int = 0  # what an earlier fit needed
+    n_jobs: int | None = None
+    row_effects: bool = True  # whether rows without groups are meant as such
+    # The limits and workers of a `MarquardtLevenberg` to use as the search.
+    marquardt: tuple[Tolerances, int | None] | None = None
+
+
+@dataclass(frozen=True)
+class NodeSearchResult:
+    """A local maximum, with the likelihood at the node count that found it."""
+
+    maximum: LocalMaximum
+    likelihood: Likelihood
+    enough_points: bool | None  # None if that was not judged
+
+
+class Searcher:
+    """The search from one start, with its budget of iterations."""
+
+    def __init__(self, likelihood: Likelihood, settings: QuadratureSettings) -> None:
+        self._likelihood, self._settings = likelihood, settings
+        self._n_iter = 0
+
+    def run(self, starts: list[Parts]) -> NodeSearchResult:
+        """Search from the best start, to the nearest maximum."""
+        likelihood, counts_to_try = self._likelihood, self._counts_to_try()
+        first = starts[-1][1]
+        likelihood.structure = likelihood.structure.pivoted(first @ first.T)
+        point, information = self._approach(
+            [*map(likelihood.structure.express, starts)], counts_to_try[0]
+        )
+        if self._settings.n_points is not None:
+            return self._result(self._finish(point, information), None)
+        if self._exact:
+            return self._result(self._finish(point, information), True)
+
+        search = self._climb(point, information)
+        for n_points in counts_to_try[1:]:
+            coarse = LocalMaximum.of(likelihood, search)
+            likelihood.n_points = n_points
+            search = self._climb(
+                likelihood.evaluate(search.point.x), search.information
+            )
+            last = self._exhausted or n_points == counts_to_try[-1]
+            if self._agree(coarse, search) or last:
+                search = self._finish(search.point, search.information)
+                if self._agree(coarse, search):
+                    return self._result(search, True)
+                if self._exhausted or last:
+                    return self._result(search, None if self._exhausted else False)
+        return self._result(self._finish(search.point, search.information), False)
+
+    def _result(self, search: Search, enough_points: bool | None) -> NodeSearchResult:
+        found = LocalMaximum.of(self._likelihood, search)
+        return NodeSearchResult(found, self._likelihood, enough_points)
+
+    def _agree(self, coarse: LocalMaximum, search: Search) -> bool:
+        fine = LocalMaximum.of(self._likelihood, search)
+        near = abs(fine.value - coarse.value) < SETTLED
+        return near and fine.distance(coarse.parts) < SETTLED**2
+
+    def _approach(self, starts: list[Floats], n_points: int) -> tuple[Point, Floats]:
+        """Get within a standard error or so of the maximum, at little cost."""
+        likelihood = self._likelihood
+        cheap = n_points**likelihood.structure.dimension <= _CHEAP_NODES
+        coarse = min(n_points, _APPROACH_POINTS)
+        likelihood.n_points = n_points if cheap or len(starts) > 1 else coarse
+        point = self._best(starts)
+        search = self._climb(point, likelihood.rough_information(point), _NEAR)
+        point, information = search.point, search.information
+        if search.n_iter > 2:
+            # After a long way, BFGS remembers curvatures that no longer hold.
+            information = likelihood.rough_information(point, _APPROACH_POINTS)
+        if likelihood.n_points != n_points:
+            search = self._climb(point, information, _NEAR / 100)
+            likelihood.n_points = n_points
+            point, information = likelihood.evaluate(search.point.x), search.information
+        return point, information
+
+    def _best(self, starts: list[Floats]) -> Point:
+        point = max(map(self._likelihood.evaluate, starts), key=lambda at: at.value)
+        if not np.isfinite(point.value):
+            raise ValueError(
+                "The likelihood is not finite at the starting values. Check the scale "
+                "of the offset and of sample_weight."
+            )
+        return point
+
+    def _counts_to_try(self) -> list[int]:
+        if self._settings.n_points is not None:
+            return [self._settings.n_points]
+        if self._exact:
+            return [1]
+        counts_to_try = node_counts(self._likelihood.structure.dimension)
+        # The coarsest rules mislead, and serve only where little else is affordable.
+        first = min(max(len(counts_to_try) - 3, 0), 2)
+        below_expected = bisect_right(counts_to_try, self._settings.expected_points) - 2
+        return counts_to_try[max(first, below_expected) :]
+
+    @property
+    def _exact(self) -> bool:
+        return self._likelihood.response.family._normal
+
+    @property
+    def _exhausted(self) -> bool:
+        return self._n_iter >= self._settings.max_iter
+
+    def _climb(
+        self, point: Point, information: Floats, tol: float = _STAGE_TOL
+    ) -> Search:
+        likelihood = self._likelihood
+        for again in (True, False):
+            budget = min(self._settings.max_iter - self._n_iter, _STAGE_ITER)
+            search = ascend(
+                likelihood,
+                point,
+                information,
+                tol=tol,
+                max_iter=budget,
+                report=self._report,
+            )
+            if (
+                not again
+                or (point := repivot(likelihood, search.point)) is search.point
+            ):
+                break
+            information = likelihood.rough_information(point)
+        return search
+
+    def _finish(self, point: Point, information: Floats) -> Search:
+        search = maximize(
+            self._likelihood,
+            point,
+            information,
+            tol=self._settings.tol,
+            max_iter=self._settings.max_iter - self._n_iter,
+            report=self._report,
+        )
+        return replace(search, n_iter=self._n_iter)
+
+    def _report(self, point: Point, decrement: float) -> None:
+        self._n_iter += 1
+        if self._settings.verbose:
+            print(
+                f"iteration {self._n_iter:3d}  points {self._likelihood.n_points:3d}  "
+                f"objective {point.value:.6f}  decrement {decrement:.2e}"
+            )

@@ -1,0 +1,228 @@
+"""The ordinary regression that starts a search, and the test for separation.
+
+Give each row the sign s of the infinite predictor that would make its response
+certain, or 0 if none would. The data are *separated* if some direction v has margins
+``s * (X @ v) >= 0`` with at least one positive, and ``X @ v = 0`` where s is 0; the
+likelihood then rises along v for ever. For a logistic regression, Newton's method
+settles the question either way:
+
+- If a step raises no margin by 1 or more, the linearised residuals after it are
+  positive weights under which the signed rows sum to zero. By Stiemke's lemma
+  no such v exists.
+- Otherwise it goes on until the separated rows are fitted to rounding error, and
+  v is the part of the coefficients that the other rows do not determine.
+
+Other families take the second route unless the steps become short.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy.optimize import minimize_scalar
+from scipy.special import expit, log_expit
+
+from skmix._engines.response import Response
+from skmix._engines.tuned import tuned_kernel
+from skmix._solvers.line_search import backtrack
+from skmix._utils.linalg import triangular_factor, weighted_gram
+from skmix._utils.typing import Floats, Mask
+
+_MAX_ITER = 100
+# A step that raises no margin by this much proves that the maximum is finite.
+_PROOF_OF_OVERLAP = 0.9
+# Rows beyond this margin are suspected of being separated, and once every row that
+# is still moving has passed twice that, further steps tell nothing new.
+_SUSPECT_MARGIN = 10.0
+_RANK_TOLERANCE = 1e-9
+# Under any link, a step along a separating direction is longer than this.
+_SHORT_STEP = 0.05
+
+
+@dataclass(frozen=True)
+class Separation:
+    """The rows that a direction of the coefficients predicts perfectly."""
+
+    rows: Mask  # (n_rows,)
+    direction: Floats  # (p,), with a positive margin on those rows and 0 on others
+    undetermined: Floats  # (p, k): an orthonormal basis of what other rows ignore
+    determined: Floats  # (p, p - k): its complement
+
+
+@dataclass(frozen=True)
+class Regression:
+    """Rows without groups, whose design has orthogonal columns."""
+
+    response: Response
+    design: Floats
+    offset: Floats
+    y: Floats
+    trials: Any  # a vector, or 1
+    weights: Floats
+    penalty: Floats
+
+    def start(self) -> tuple[Floats, Separation | None]:
+        """Return rough coefficients, and any separation."""
+        if tuned_kernel(self.response.family) == "logit" and np.all(self.trials == 1):
+            arrays = self.design, self.offset, self.y, self.weights, self.penalty
+            return _start_logistic(*arrays)
+        with np.errstate(all="ignore"):
+            return self._newton()
+
+    @np.errstate(all="ignore")
+    def best_dispersion(self, coefficients: Floats) -> float:
+        """Return roughly the most likely dispersion at some coefficients."""
+        if not self.response.size:
+            return 1.0
+        eta, scale = self.offset + self.design @ coefficients, self.response.unit**2
+
+        def cost(log_ratio: float) -> float:
+            densities = self._densities(eta, scale * np.exp(log_ratio))
+            value = float(self.weights @ densities)
+            return -value if np.isfinite(value) else np.inf
+
+        best = minimize_scalar(cost, bounds=(-12, 8), options={"xatol": 0.2})
+        return float(scale * np.exp(best.x))
+
+    def _densities(self, eta: Floats, dispersion: float) -> Floats:
+        return self.response.family.log_density(self.y, eta, self.trials, dispersion)
+
+    def _first_guess(self) -> Floats:
+        """Fit the mean of y, with as much of the offset cancelled as can be."""
+        family, target = self.response.family, self.y
+        if family._link != "identity":
+            grid = np.linspace(-100, 100, 801)
+            mean = np.average(self.y, weights=self.weights * self.trials)
+            misses = np.nan_to_num(np.abs(family.mean(grid) - mean), nan=np.inf)
+            edge = (
+                not np.ptp(self.y) and family._separation_signs(self.y[:1], 1.0).any()
+            )
+            target = np.zeros(1) if edge else grid[np.argmin(misses)]
+        scale = self.weights.sum() * self.response.unit**2
+        return np.asarray(self.weights * (target - self.offset) @ self.design / scale)
+
+    def _newton(self) -> tuple[Floats, Separation | None]:
+        family, design, weights = self.response.family, self.design, self.weights
+        dispersion = self.response.unit**2 if self.response.size else 1.0
+
+        def evaluate(coefficients: Floats) -> tuple[Floats, Floats, float]:
+            eta = self.offset + design @ coefficients
+            densities = self._densities(eta, dispersion)
+            shrinkage = coefficients @ self.penalty @ coefficients / 2
+            return eta, densities, float(weights @ densities - shrinkage)
+
+        def rising(start: Floats, step: Floats, least: float, length: float) -> Any:
+            found = evaluate(moved := start + length * step)
+            return (moved, *found) if found[2] >= least else None
+
+        origin = coefficients = self._first_guess()
+        eta, densities, value = evaluate(coefficients)
+        if not np.isfinite(value):
+            raise ValueError(
+                f"{family} gives y = {self.y[np.argmin(np.isfinite(densities))]:g} no "
+                "finite log density. Check y, and the scale of any offset."
+            )
+        signs = family._separation_signs(self.y, self.trials)
+        for _ in range(_MAX_ITER if len(origin) else 0):
+            first, second, _ = family.derivatives(self.y, eta, self.trials, dispersion)
+            gradient = weights * first @ design - self.penalty @ coefficients
+            information = weighted_gram(design, weights * np.abs(second)) + self.penalty
+            step = np.linalg.lstsq(information, gradient, rcond=1e-15)[0]
+            change = np.abs(design @ step) / self.response.unit
+            if change.max() < _SHORT_STEP:
+                coefficients = coefficients + step
+                break
+            certain = (signs != 0) & (densities > -np.exp(-2 * _SUSPECT_MARGIN))
+            if certain[change > 1e-3].all():
+                break
+            attempt = partial(rising, coefficients, step, value)
+            if not (found := backtrack(attempt, 1.0, _SHORT_STEP / 10 / change.max())):
+                break
+            coefficients, eta, densities, value = found
+        if self.penalty.any() or not len(origin):
+            return coefficients, None
+        suspects = (signs != 0) & (densities > -np.exp(-_SUSPECT_MARGIN))
+        unit, travel = self.response.unit, coefficients - origin
+        return coefficients, _find_separation(
+            design if unit == 1 else design / unit, signs, weights, travel, suspects
+        )
+
+
+def _start_logistic(
+    design: Floats, offset: Floats, y: Floats, weights: Floats, penalty: Floats
+) -> tuple[Floats, Separation | None]:
+    """Return rough coefficients of the logistic regression, and any separation."""
+    signs = 2 * y - 1
+    coefficients = np.zeros(design.shape[1])
+    if not len(coefficients):
+        return coefficients, None
+    if offset.any():
+        # Start with as much of the offset cancelled as the (orthonormal) design can.
+        coefficients -= (weights * offset) @ design / weights.sum()
+    margins = signs * (offset + design @ coefficients)
+    for _ in range(_MAX_ITER):
+        misfit = expit(-margins)
+        gradient = (weights * signs * misfit) @ design - penalty @ coefficients
+        information = weighted_gram(design, weights * misfit * (1 - misfit)) + penalty
+        step = np.linalg.lstsq(information, gradient, rcond=1e-15)[0]
+        change = signs * (design @ step)
+        moving = np.abs(change) >= _PROOF_OF_OVERLAP
+        if not moving.any() and margins.max() < 2 * _SUSPECT_MARGIN:
+            return coefficients + step, None
+        if margins[np.abs(change) > 1e-3].min(initial=np.inf) > 2 * _SUSPECT_MARGIN:
+            break
+        length = _step_length(margins, change, weights, coefficients, step, penalty)
+        coefficients, margins = coefficients + length * step, margins + length * change
+    if penalty.any():
+        return coefficients, None
+    suspects = margins > _SUSPECT_MARGIN
+    return coefficients, _find_separation(
+        design, signs, weights, coefficients, suspects
+    )
+
+
+def _step_length(
+    margins: Floats,
+    change: Floats,
+    weights: Floats,
+    coefficients: Floats,
+    step: Floats,
+    penalty: Floats,
+) -> float:
+    """Halve the step until the objective is sure to rise."""
+
+    def objective(length: float) -> float:
+        moved = coefficients + length * step
+        fit = weights @ log_expit(margins + length * change)
+        return float(fit - 0.5 * moved @ penalty @ moved)
+
+    # Newton's quadratic overstates the curvature of a row that moves away from 0,
+    # and understates that of any other by less than e**|change|.
+    risk = np.abs(change[margins * change < 0]).max(initial=0)
+    if risk <= 1:
+        return 1.0
+    current, safe = objective(0), 2 ** -np.ceil(np.log2(risk))
+    return (
+        backtrack(lambda t: t if objective(t) >= current else None, 1.0, safe) or safe
+    )
+
+
+def _find_separation(
+    design: Floats,
+    signs: Floats,
+    weights: Floats,
+    coefficients: Floats,
+    suspects: Mask,
+) -> Separation | None:
+    while suspects.any():
+        others = triangular_factor(design, weights * ~suspects / weights.sum())
+        _, singular_values, basis = np.linalg.svd(others)
+        rank = np.count_nonzero(singular_values > _RANK_TOLERANCE)
+        direction = (basis[rank:] @ coefficients) @ basis[rank:]
+        gains = signs * (design @ direction)
+        separated = gains > _RANK_TOLERANCE * np.linalg.norm(coefficients)
+        if separated[suspects].all():
+            return Separation(suspects, direction, basis[rank:].T, basis[:rank].T)
+        suspects = suspects & separated
+    return None

@@ -1,0 +1,141 @@
+"""The response's family, with the units in which a solver sees it.
+
+A solver wants parameters of order 1. Under a logit or a log link the predictor is
+so already; under the identity it has the units of y, and takes its scale from the
+least-squares residuals. The dispersion φ is searched through its *parameter* s, a
+vector that is empty for a family without one: φ = unit² s² where 0 is a possible
+estimate, which makes that boundary an ordinary point, and φ = unit² exp(s) otherwise.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from skmix._engines.scaling import Scaling
+from skmix._model.design import Design
+from skmix._utils.typing import Floats
+from skmix.families import Family
+
+# Residuals below this share of y are rounding error.
+_ROUNDING = 1e-12
+# Much below this dispersion, rounding would blur a group's posterior.
+_FLOOR = 1e-7
+# A parameter above this is not worth testing against 0.
+_SMALL_PARAM = 0.1
+_LEAST_START = 1e-3
+
+
+@dataclass(frozen=True)
+class Response:
+    """A family, and the scale and origin of its predictor."""
+
+    family: Family
+    unit: float = 1.0
+    level: float = 0.0  # taken off a Gaussian y, and added to the intercept
+    rounding: float = 0.0  # a dispersion below this means that the fit is exact
+    floor: float = 0.0  # if positive, φ may be 0, and the family sees this much more
+
+    @classmethod
+    def build(cls, design: Design, scaling: Scaling) -> Self:
+        """Measure the units, given the scaling that whitens the fixed effects."""
+        family = design.family
+        if family._link != "identity":
+            return cls(family, rounding=_ROUNDING * family.has_dispersion)
+        shares = design.weights / design.weights.sum()
+        residuals = design.y - design.offset
+        floor = _ROUNDING * float(np.sqrt(shares @ design.y**2)) or _ROUNDING
+        shift = scaling.intercept and family._normal
+        level = float(shares @ residuals) if shift else 0.0
+        fixed, residuals = scaling.apply(design.features), residuals - level
+        for _ in range(2):  # the columns are orthonormal only up to rounding
+            residuals -= fixed @ (shares * residuals @ fixed)
+        unit = max(float(np.sqrt(shares @ residuals**2)), floor)
+        return cls(family, unit, level, (2 * floor) ** 2)
+
+    @property
+    def size(self) -> int:
+        """The length of the dispersion parameter."""
+        return int(self.family.has_dispersion)
+
+    @property
+    def exact(self) -> bool:
+        """Whether the fixed effects alone reproduce y."""
+        return bool(self.size) and self.unit**2 < self.rounding
+
+    @property
+    def names(self) -> list[str]:
+        """The name of the dispersion, if there is one."""
+        return ["dispersion"] * self.size
+
+    @property
+    def may_vanish(self) -> bool:
+        """Whether the dispersion is the square of the dispersion parameter."""
+        allowed = self.family._dispersion_may_vanish or self.floor > 0
+        return self.family.has_dispersion and allowed
+
+    def with_boundary(self) -> Self:
+        """Let φ reach 0, for effects that can take up all of each group's variation."""
+        if self.may_vanish or self.exact:
+            return self
+        return replace(self, floor=_FLOOR * self.unit**2)
+
+    def dispersions(self, dispersion_param: Floats) -> Floats:
+        """Return φ, in a vector as long as the dispersion parameter."""
+        if self.may_vanish:
+            return (self.unit * dispersion_param) ** 2
+        return self.unit**2 * np.exp(np.clip(dispersion_param, -200, 200))
+
+    def dispersion(self, dispersion_param: Floats) -> float:
+        """Return the dispersion to give the family."""
+        return (
+            float(self.dispersions(dispersion_param)[0]) + self.floor
+            if self.size
+            else 1.0
+        )
+
+    def slopes(self, dispersion_param: Floats) -> Floats:
+        """Return ∂φ/∂s."""
+        return (
+            2 * self.unit**2 * dispersion_param
+            if self.may_vanish
+            else self.dispersions(dispersion_param)
+        )
+
+    def difference_step(self, dispersion_param: Floats) -> float:
+        """Return a step for differencing an exact derivative in s."""
+        return 1e-4 * (
+            max(abs(float(dispersion_param[0])), 1e-6) if self.may_vanish else 1.0
+        )
+
+    def dispersion_param(self, dispersion: float) -> Floats:
+        """Return the s of a given φ."""
+        values = np.full(self.size, dispersion) / self.unit**2
+        return np.sqrt(values) if self.may_vanish else np.log(values)
+
+    def starting_param(self, dispersion: float) -> Floats:
+        """Return the s of a given φ, kept off 0, which is stationary where allowed."""
+        least = _LEAST_START * self.unit**2 if self.may_vanish else 0.0
+        return self.dispersion_param(max(dispersion, least))
+
+    def near_boundary(self, vector: Floats) -> bool:
+        """Tell whether the dispersion that ends a vector is worth trying at 0."""
+        return self.may_vanish and bool(0 < abs(vector[-1]) < _SMALL_PARAM)
+
+
+def shows_effects(design: Design) -> bool:
+    """Tell whether the groups can show a random effect at all.
+
+    A single row can, as overdispersion, unless it is binary or has a free variance.
+    """
+    family = design.family
+    if design.replicated:
+        return True
+    if family.has_dispersion and family._link == "identity":
+        return design.variances is not None
+    if design.trials is not None:
+        return bool(design.trials.max() > 1)
+    return not (
+        family._separation_signs(design.y, 1.0).all()
+        and family._separation_signs(np.array([0.0, 1.0]), 1.0).all()
+    )

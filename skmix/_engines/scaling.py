@@ -1,0 +1,144 @@
+"""Centring, whitening and the rank of a design matrix.
+
+With ``A = [1, X - center]`` (or ``A = X`` without an intercept), the solvers work
+on ``A @ transform``, whose columns are orthogonal with weighted mean square 1. The
+transform is upper triangular, so column j mixes in earlier columns only. That
+keeps the adaptive quadrature nodes where they were, and it lets aliased columns
+drop out from left to right, which pivoting would decide by rounding.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from skmix._utils.linalg import row_chunks, triangular_factor, weighted_gram
+from skmix._utils.typing import Floats, Mask
+
+# A column is aliased if earlier ones leave less than this share of its norm...
+_ALIASED = 1e-7
+# ...or less than the rounding error of its values before centring.
+_ROUNDING = 4 * np.finfo(float).eps
+# With at least this share left of every column, the Gram matrix is accurate enough.
+_WELL_CONDITIONED = 1e-3
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """The map from the user's columns to the solver's."""
+
+    intercept: bool
+    center: Floats  # (n_features,), zero without an intercept
+    transform: Floats  # (intercept + n_features, rank), zero rows where aliased
+
+    @property
+    def aliased(self) -> Mask:
+        """Which of the intercept and the features were dropped."""
+        return np.asarray(~self.transform.any(axis=1))
+
+    @property
+    def to_user(self) -> Floats:
+        """The matrix that turns the solver's coefficients into the user's."""
+        matrix = self.transform.copy()
+        if self.intercept:
+            matrix[0] -= self.center @ matrix[1:]
+        return matrix
+
+    def times(self, unit: float) -> Self:
+        """Return the scaling whose columns have a given root mean square."""
+        return replace(self, transform=self.transform * unit)
+
+    def from_user(self, coefficients: Floats) -> Floats:
+        """Turn the user's coefficients (along axis 0) into the solver's."""
+        kept = ~self.aliased
+        if not kept.any():
+            return coefficients[kept]
+        return solve_triangular(self.to_user[kept], coefficients[kept])
+
+    def apply(self, features: Floats, out: Floats | None = None) -> Floats:
+        """Return the solver's design, shape ``(n_rows, rank)``."""
+        shape = len(features), self.transform.shape[1]
+        design = np.empty(shape) if out is None else out
+        for rows in row_chunks(*features.shape):
+            centered = _centered(features[rows], self.center, self.intercept)
+            np.matmul(centered, self.transform, out=design[rows])
+        return design
+
+
+def whiten(
+    features: Floats, weights: Floats, *, intercept: bool, ridge: float = 0.0
+) -> Scaling:
+    """Find the scaling that makes the columns orthonormal, dropping aliased ones.
+
+    A ``ridge`` penalty on the features identifies every coefficient, so it is
+    added to their Gram matrix before the rank is judged.
+    """
+    shares = weights / weights.sum()
+    center = shares @ features if intercept else np.zeros(features.shape[1])
+    penalty = np.full(intercept + len(center), ridge / weights.sum())
+    penalty[: int(intercept)] = 0
+    floor = _ROUNDING * np.abs(np.r_[[0.0] * intercept, center])
+
+    gram = np.diag(penalty)
+    with np.errstate(over="ignore", invalid="ignore"):
+        for rows in row_chunks(len(features), len(gram)):
+            chunk = _centered(features[rows], center, intercept)
+            gram += weighted_gram(chunk, shares[rows])
+    if not np.isfinite(gram).all():
+        raise ValueError("X holds values whose squares overflow. Rescale its columns.")
+    factor = _cholesky_if_accurate(gram, floor)
+    kept = np.ones(len(gram), dtype=bool)
+    if factor is None:
+        centered = _centered(features, center, intercept)
+        root = np.vstack([triangular_factor(centered, shares), np.diag(penalty**0.5)])
+        factor, kept = _drop_aliased(root, floor)
+    transform = np.zeros((len(gram), len(factor)))
+    transform[kept] = np.triu(np.linalg.inv(factor))
+    return Scaling(intercept, center, transform)
+
+
+def normalize(features: Floats, weights: Floats, *, intercept: bool) -> Scaling:
+    """Find the scaling that changes units alone, dropping columns of zeros.
+
+    A diagonal covariance is a statement about the user's own columns, which
+    centring or mixing them would change.
+    """
+    squares = np.r_[[1.0] * intercept, weights @ features**2 / weights.sum()]
+    kept = squares > 0
+    transform = np.eye(len(squares))[:, kept] / np.sqrt(squares[kept])
+    return Scaling(intercept, np.zeros(features.shape[1]), transform)
+
+
+def _centered(features: Floats, center: Floats, intercept: bool) -> Floats:
+    if not intercept:
+        return features
+    centered = np.empty((len(features), 1 + len(center)), order="F")
+    centered[:, 0] = 1
+    np.subtract(features, center, out=centered[:, 1:])
+    return centered
+
+
+def _cholesky_if_accurate(gram: Floats, floor: Floats) -> Floats | None:
+    try:
+        factor = np.linalg.cholesky(gram).T
+    except np.linalg.LinAlgError:
+        return None
+    needed = np.maximum(_WELL_CONDITIONED * np.sqrt(np.diag(gram)), floor)
+    return factor if np.all(np.diag(factor) > needed) else None
+
+
+def _drop_aliased(root: Floats, floor: Floats) -> tuple[Floats, Mask]:
+    """Orthogonalise from left to right; return the triangle and the kept columns."""
+    basis = np.zeros(root.shape[::-1])
+    kept = np.zeros(root.shape[1], dtype=bool)
+    rank = 0
+    for position, column in enumerate(root.T):
+        residual = column
+        for _ in range(2):  # a second pass restores the orthogonality lost to rounding
+            residual = residual - (basis[:rank] @ residual) @ basis[:rank]
+        norm = np.linalg.norm(residual)
+        if norm > max(_ALIASED * np.linalg.norm(column), floor[position]):
+            basis[rank], kept[position] = residual / norm, True
+            rank += 1
+    return np.triu(basis[:rank] @ root[:, kept]), kept

@@ -1,0 +1,103 @@
+"""The random effects given the data: the BLUPs, and their uncertainty.
+
+A direction with eigenvalue s keeps the share x = ρs / (1 + ρs) of its residual. With
+G the directions' loadings, Cov(u | y, β) = σs² (Σs - G diag(x) Gᵀ).
+"""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from scipy import sparse
+
+from skmix._engines.two_variance.matrices import KnownCovariance
+from skmix._engines.two_variance.problem import LinearProblem
+from skmix._engines.two_variance.rotation import Directions
+from skmix._model.fitted import RandomEffects
+from skmix._model.labels import match_labels
+from skmix._utils.typing import Floats
+
+
+@dataclass(frozen=True)
+class Effects:
+    """The law of u given y and β, with variances over σs²."""
+
+    means: Floats  # (q,)
+    variances: Floats  # (q,)
+    mean_derivatives: Floats  # (q, r): along the root of the coefficients' error
+    explained: Floats | None  # (q, k): G diag(x)^½, if a row can mix related effects
+
+    @classmethod
+    def find(
+        cls,
+        directions: Directions,
+        problem: LinearProblem,
+        ratio: float,
+        coefficients: Floats,
+        error_root: Floats,
+    ) -> Self:
+        """Shrink each direction's residual, and carry it to the effects."""
+        known, n_effects = problem.known, problem.n_effects
+        inflation = 1 + ratio * directions.eigenvalues
+        gains = ratio * np.sqrt(directions.eigenvalues) / inflation
+        latent, loadings = directions.rows * gains[:, None], directions.loadings
+        variances, explained = np.ones(n_effects), None
+        if loadings.ndim == 1:
+            both = np.zeros((n_effects, latent.shape[1]))
+            both[loadings], variances[loadings] = latent, 1 / inflation
+        else:
+            both, shares = loadings @ latent, 1 - 1 / inflation
+            if known.factor is not None:
+                # Prior variances this large would lose all digits in a difference.
+                variances = directions.unseen + loadings**2 @ (1 / inflation)
+            else:
+                if known.covariance is not None:
+                    variances = np.diag(known.covariance)
+                variances = variances - np.einsum(
+                    "qk,qk,k->q", loadings, loadings, shares
+                )
+            if known.levels is None:
+                explained = loadings * np.sqrt(shares)
+        means = both @ np.r_[-coefficients, 1]
+        return cls(
+            means, np.maximum(variances, 0), both[:, :-1] @ -error_root, explained
+        )
+
+    def row_variances(self, Z: Any, known: KnownCovariance) -> Floats:
+        """Return the conditional variance of each row of Zu, over σs²."""
+        if self.explained is None:
+            return (Z * Z) @ self.variances
+        explained = np.sum((Z @ self.explained) ** 2, axis=1)
+        return np.maximum(prior_variances(Z, known) - explained, 0)
+
+    def shown(
+        self,
+        problem: LinearProblem,
+        variance: float,
+        free: Floats | None,
+        coefficients: Floats,
+    ) -> RandomEffects:
+        """Return some rows' effects, with the part that counts as fixed."""
+        term, columns = problem.design.term, problem.design.columns
+        chosen = np.arange(problem.n_effects)
+        labels = term.labels if term.matrix is None else chosen
+        if columns.random:
+            labels = np.array(columns.names, dtype=object)[columns.random]
+        if problem.known.levels is not None:
+            chosen = match_labels(labels, problem.known.levels)
+        means, sd = self.means, np.sqrt(variance * self.variances)
+        if free is not None:
+            means = means + free @ coefficients[len(coefficients) - free.shape[1] :]
+        return RandomEffects(
+            groups=labels, mean=means[chosen, None], sd=sd[chosen, None]
+        )
+
+
+def prior_variances(Z: Any, known: KnownCovariance) -> Floats:
+    """Return the diagonal of Z Σs Zᵀ."""
+    if known.covariance is None:
+        return (Z * Z).sum(axis=1)
+    if known.levels is not None:
+        return (Z * Z) @ np.diag(known.covariance)
+    product = Z @ known.covariance
+    return (Z.multiply(product) if sparse.issparse(Z) else Z * product).sum(axis=1)

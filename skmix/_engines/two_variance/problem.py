@@ -1,0 +1,180 @@
+"""The link between the user's rows and the rotated ones."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from skmix._engines.scaling import Scaling, whiten
+from skmix._engines.two_variance.matrices import Indicator, KnownCovariance, Noise
+from skmix._engines.two_variance.rotation import Directions, Rotated, rotate
+from skmix._model.design import Design
+from skmix._model.fingerprint import row_probes
+from skmix._model.labels import match_labels
+from skmix._utils.messages import listing
+from skmix._utils.typing import Floats
+
+# The relative error of a residual that is left by rounding alone.
+_ROUNDING = 100 * np.finfo(float).eps
+# The least and the most of a null direction that is put down to its own error.
+_EIGENVECTOR_ERROR = 1e-6, 1e-2
+
+
+@dataclass(frozen=True)
+class LinearProblem:
+    """A design, with the matrices that go with its rows."""
+
+    design: Design
+    Z: Any  # an Indicator, or a dense or sparse array
+    known: KnownCovariance
+    noise: Noise
+
+    @classmethod
+    def build(cls, design: Design, known: KnownCovariance) -> Self:
+        """Make Z from the groups if it is not given, and check it against Σs."""
+        term, variances = design.term, design.variances
+        noise = Noise(
+            np.ones(len(design.y)) if variances is None else variances,
+            design.residual_root,
+        )
+        if (Z := term.matrix) is not None:
+            if known.covariance is not None and len(known.covariance) != Z.shape[1]:
+                raise ValueError(
+                    "random_covariance or random_precision has "
+                    f"{len(known.covariance)} rows, but there are {Z.shape[1]} random "
+                    "columns."
+                )
+            return cls(design, Z, known, noise)
+        if known.levels is None:
+            return cls(
+                design, Indicator(term.codes, None, len(term.labels)), known, noise
+            )
+        if not term.grouped:
+            raise ValueError(
+                "random_covariance and random_precision need groups, random_columns or "
+                "Z, to say which row has which effect. For one effect a row, pass the "
+                "row numbers as groups."
+            )
+        positions = match_labels(term.labels, known.levels)
+        if positions.min() < 0:
+            raise ValueError(
+                "random_covariance or random_precision has no row for the groups "
+                f"{listing(term.labels[positions < 0])}. An array is indexed by "
+                "the labels 0, 1, ...; a data frame by its own labels."
+            )
+        return cls(
+            design,
+            Indicator(positions[term.codes], None, len(known.levels)),
+            known,
+            noise,
+        )
+
+    @property
+    def matrix(self) -> Any:
+        """Z as a dense or sparse array."""
+        return self.Z.to_sparse() if isinstance(self.Z, Indicator) else self.Z
+
+    @property
+    def n_effects(self) -> int:
+        """The number of columns of Z."""
+        return self.Z.n_columns if isinstance(self.Z, Indicator) else self.Z.shape[1]
+
+    def signature(self, held: float | None) -> dict[str, Any]:
+        """Return quadratic forms that tell ZΣsZᵀ and Σe from others, unless plain."""
+        design, covariance, noise = self.design, self.known.covariance, self.noise
+        weights, errors = design.weights, None
+        if noise.factor is not None:
+            errors = np.sum(
+                (np.array([weights, weights * design.y]) @ noise.factor) ** 2, 1
+            )
+        elif held or np.ptp(noise.variances):  # if held, even a constant Σe matters
+            errors = np.array([weights, weights * design.y**2]) @ noise.variances
+        setting = "" if errors is None else "noise {:.8g} {:.8g}".format(*errors)
+        signature: dict[str, Any] = {
+            "setting": setting + f" held at {held!r}" * bool(held)
+        }
+        if design.term.matrix is not None or covariance is not None:
+            probes = weights, weights * design.y, *row_probes(len(weights))
+            sums = [self.matrix.T @ probe for probe in probes]
+            forms = np.array(
+                [s @ (s if covariance is None else covariance @ s) for s in sums]
+            )
+            signature |= {"grouping": forms[:2], "partition": forms[2:]}
+        return signature
+
+    def rotate(self, columns: Floats) -> tuple[Rotated, Directions]:
+        """Rotate some columns, overwriting them."""
+        weights, copies = self.design.weights, None
+        term = self.design.term
+        if term.matrix is None and not term.grouped and np.any(weights != 1):
+            if weights.min() < 1 and np.ptp(self.noise.variances):
+                raise ValueError(
+                    "With one group a row and residual_covariance, sample_weight must "
+                    "be 0, or at least 1."
+                )
+            weights, copies = np.ones(len(weights)), weights
+        return rotate(columns, self.Z, self.known, self.noise, weights, copies)
+
+
+@dataclass(frozen=True)
+class FixedBasis:
+    """The fixed part: the features, then what a singular precision leaves free."""
+
+    scaling: Scaling
+    n_shown: int  # the intercept and the features
+    free: Floats | None  # (q, k): the effects behind the other columns
+    shift: Floats  # the solver's coefficients are relative to these
+    rounding: float  # a sum of squared residuals below this is 0
+
+    @classmethod
+    def build(cls, problem: LinearProblem) -> tuple[Self, Floats]:
+        """Scale the columns; also return [X y], with least squares taken off y."""
+        design, intercept = problem.design, problem.design.columns.intercept
+        features, weights = design.features, design.weights / problem.noise.variances
+        scaling, free = whiten(features, weights, intercept=intercept), None
+        if problem.known.null_space is not None:
+            free = _identified(problem, scaling.apply(features), weights)
+            features = np.column_stack([features, problem.matrix @ free])
+            scaling = whiten(features, weights, intercept=intercept)
+        columns = np.empty((len(features), scaling.transform.shape[1] + 1), order="F")
+        fixed = scaling.apply(features, out=columns[:, :-1])
+        shift, columns[:, -1] = np.zeros(fixed.shape[1]), design.y
+        for _ in range(2):  # the columns are orthonormal only up to rounding
+            step = (weights * columns[:, -1]) @ fixed / weights.sum()
+            columns[:, -1] -= fixed @ step
+            shift += step
+        rounding = _ROUNDING**2 * float(weights @ design.y**2)
+        n_shown = intercept + design.features.shape[1]
+        return cls(scaling, n_shown, free, shift, rounding), columns
+
+    @property
+    def log_scale(self) -> float:
+        """What log|XᵀX| gains in the user's units."""
+        pivots = np.diag(self.scaling.transform[~self.scaling.aliased])
+        return float(-2 * np.log(np.abs(pivots)).sum())
+
+    @property
+    def to_user(self) -> Floats:
+        """The matrix from the solver's coefficients to those that are published."""
+        return self.scaling.to_user[: self.n_shown]
+
+    def parameters(self, coefficients: Floats, variances: Floats) -> Floats:
+        """Return ``params_``, given the residual and the random variance."""
+        return np.r_[self.to_user @ (self.shift + coefficients), variances[::-1]]
+
+
+def _identified(problem: LinearProblem, design: Floats, weights: Floats) -> Floats:
+    """Return the null directions that the features do not span already.
+
+    The effects stay orthogonal to the others: beside an intercept, they sum to 0.
+    """
+    null_space = problem.known.null_space
+    assert null_space is not None
+    columns = problem.matrix @ null_space
+    size = np.sqrt(np.sum(weights @ columns**2))
+    columns -= design @ (design.T * weights @ columns / weights.sum())
+    _, values, turn = np.linalg.svd(
+        np.sqrt(weights)[:, None] * columns, full_matrices=False
+    )
+    error = np.clip(10 * problem.known.error, *_EIGENVECTOR_ERROR)
+    return null_space @ turn[values > error * size].T

@@ -1,1 +1,0 @@
-"""What all estimators share: reading input, scaling it, and publishing a fit."""

@@ -1,0 +1,1 @@
+"""The public estimators: arguments, docstrings, and calls to the layers below."""

@@ -1,0 +1,280 @@
+"""The base of every estimator: it holds one `FittedModel`, and publishes from it."""
+
+import inspect
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, ClassVar, Generic, Self, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn import config_context, get_config
+from sklearn.base import BaseEstimator
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
+
+from skmix._inference.confidence import confidence_intervals
+from skmix._inference.intervals import ConfidenceIntervals
+from skmix._inference.prediction import prediction_interval
+from skmix._inference.request import Request
+from skmix._inference.summary import information_criteria, summarise
+from skmix._model.design import Design
+from skmix._model.diagnostics import check_labels, check_response
+from skmix._model.fitted import FittedModel
+from skmix._model.frame import Frame
+from skmix._model.predictor import Predictor
+from skmix._model.reading import NO_RESPONSE, Input, read_design, read_training_design
+from skmix._saving.state import dump_state, load_state
+from skmix._utils import arguments
+from skmix._utils.summary import Summary
+from skmix._utils.typing import Floats
+from skmix.families import Family
+
+_Fitted = TypeVar("_Fitted", bound=FittedModel)
+
+_EFFECTS = ("posterior", "mode", "marginal", "zero")
+_FLAGS = (
+    "row_effects",
+    "store_data",
+    "warm_start",
+    "fit_intercept",
+    "random_intercept",
+)
+_ROUTED = ("fit", "predict", "predict_proba", "decision_function", "score")
+
+
+class MixedModel(BaseEstimator, ABC, Generic[_Fitted]):
+    """What all of skmix's estimators have in common."""
+
+    group_column: Any
+    row_effects: bool
+    tol: float
+    max_iter: int
+    n_jobs: int | None
+    verbose: int
+    store_data: bool
+    _fitted: _Fitted
+
+    # scikit-learn 1.6's default scorer reads this, and not `get_metadata_routing`.
+    __metadata_request__score: ClassVar = {"groups": True}
+
+    def conf_int(
+        self,
+        alpha: float = 0.05,
+        *,
+        method: str = "rvm",
+        parameters: Any = None,
+        function: Callable[[Floats], ArrayLike] | None = None,
+        n_jobs: int | None = None,
+        n_resamples: int = 1000,
+        random_state: Any = None,
+    ) -> ConfidenceIntervals:
+        """Compute confidence intervals for the parameters, or for a function of them.
+
+        Parameters
+        ----------
+        alpha : float, default=0.05
+            One minus the confidence level.
+        method : {"rvm", "profile", "wald", "bootstrap"}, default="rvm"
+            - ``"rvm"`` or ``"profile"``: the profile likelihood, by the robust
+              Venzon-Moolgavkar method. It needs ``store_data=True``.
+            - ``"wald"``: the estimate plus or minus a multiple of its standard error,
+              on the log scale for a variance. It fails for a variance on its boundary.
+            - ``"bootstrap"``: percentiles of refits to responses simulated from the
+              fit. It needs ``store_data=True``.
+        parameters : list of str or int, default=None
+            Names from ``param_names_``, or positions in it. None means all.
+        function : callable, default=None
+            Maps a vector ordered as ``params_`` to a number or a vector. There is
+            then an interval for each element, as for a pointwise confidence band.
+        n_jobs : int, default=None
+            The number of joblib workers; by default the estimator's own ``n_jobs``.
+            It never changes the result.
+        n_resamples : int, default=1000
+            The number of bootstrap refits.
+        random_state : int, RandomState instance or None, default=None
+            Seeds the bootstrap.
+
+        Returns
+        -------
+        ConfidenceIntervals
+            The intervals, with a status for each end.
+        """
+        fitted, n_jobs = fitted_model(self), self.n_jobs if n_jobs is None else n_jobs
+        estimate = fitted.parameters.names, fitted.parameters.values
+        request = Request.read(*estimate, alpha, parameters, function, n_jobs)
+        return confidence_intervals(
+            fitted, request, method, n_resamples, random_state, self.verbose
+        )
+
+    def summary(self, *, feature_names: Sequence[str] | None = None) -> Summary:
+        """Report the fit: its estimates, their Wald intervals, and any warnings.
+
+        Parameters
+        ----------
+        feature_names : list of str, default=None
+            A name to show for each column of X, for a model fitted on an array.
+
+        Returns
+        -------
+        Summary
+            A report that prints as text and renders as HTML in a notebook.
+        """
+        return summarise(fitted_model(self), feature_names)
+
+    def get_metadata_routing(self) -> Any:
+        """Get the metadata routing of this estimator.
+
+        Unless a ``set_*_request`` method has said otherwise, ``groups`` is requested
+        when there is no ``group_column`` and declined when there is one, so that
+        groups meant for a splitter do no harm.
+
+        Returns
+        -------
+        MetadataRequest
+            The routing information.
+        """
+        routing = super().get_metadata_routing()
+        for method in _ROUTED:
+            request = getattr(routing, method)
+            asked = request.requests.get("groups", False)
+            if asked is None or (asked is True and method == "score"):
+                request.add_request(param="groups", alias=self.group_column is None)
+        return routing
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = dict(self.__dict__)
+        for name in self._attributes(self._fitted) if "_fitted" in state else []:
+            state.pop(name, None)
+        # scikit-learn keeps the requests for metadata in a private class of its own.
+        if state.pop("_metadata_request", None) is not None:
+            routing = super().get_metadata_routing()
+            methods = (m for m in _ROUTED if hasattr(self, f"set_{m}_request"))
+            state["_requests"] = {
+                m: dict(getattr(routing, m).requests) for m in methods
+            }
+        return dump_state(state)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # An argument that is newer than the pickle takes its default.
+        signature = inspect.signature(type(self)).parameters.values()
+        state = {
+            a.name: a.default for a in signature if a.default is not a.empty
+        } | load_state(state)
+        fitted, requests = state.pop("_fitted"), state.pop("_requests", {})
+        self.__dict__.update(state)
+        if fitted is not None:
+            self.__dict__.update(self._attributes(fitted), _fitted=fitted)
+        with config_context(enable_metadata_routing=True):
+            for method, aliases in requests.items():
+                getattr(self, f"set_{method}_request")(**aliases)
+
+    @abstractmethod
+    def _run(self, design: Design, previous: _Fitted | None) -> _Fitted:
+        """Hand a design to the engine, with the last fit if the start is to be warm."""
+
+    def _fit(
+        self, X: Any, given: Input, family: Family, *, binary: bool = False
+    ) -> Self:
+        """Fit, and change the estimator only once nothing more can fail."""
+        self._check_arguments()
+        frame, last = Frame(X, type(self).__name__), self.__dict__.get("_fitted")
+        design = read_training_design(frame, given, vars(self), family, binary=binary)
+        fitted = self._run(design, last if getattr(self, "warm_start", False) else None)
+        findings = (
+            *check_labels(design),
+            *check_response(design),
+            *fitted.diagnostics.findings,
+        )
+        fitted = replace(
+            fitted, diagnostics=replace(fitted.diagnostics, findings=findings)
+        )
+        fitted = fitted if self.store_data else fitted.without_rows()
+        for finding in findings:
+            finding.warn()
+        for name in [] if last is None else self._attributes(last):
+            self.__dict__.pop(name, None)
+        self.__dict__.update(self._attributes(fitted), _fitted=fitted)
+        return self
+
+    def _check_arguments(self) -> None:
+        for name in filter(vars(self).__contains__, _FLAGS):
+            arguments.check_flag(getattr(self, name), name)
+        arguments.check_positive(self.tol, "tol")
+        arguments.check_integer(self.max_iter, "max_iter", 1)
+        arguments.check_n_jobs(self.n_jobs)
+        arguments.check_verbose(self.verbose)
+        if self.row_effects and self.group_column is not None:
+            raise ValueError(
+                "row_effects=True makes each row a group, so group_column must be None."
+            )
+
+    def _attributes(self, fitted: _Fitted) -> dict[str, Any]:
+        """Return the public fitted attributes."""
+        columns = fitted.columns
+        parameters = fitted.parameters
+        effects = fitted.term.effects
+        coefficients = parameters.values[: parameters.blocks["fixed"]]
+        names = {"feature_names_in_": np.array(columns.names, dtype=object)}
+        return (names if columns.named else {}) | {
+            "n_features_in_": len(columns.names),
+            "intercept_": float(coefficients[0]) if columns.intercept else 0.0,
+            "coef_": columns.per_column(coefficients[int(columns.intercept) :]),
+            "param_names_": parameters.names,
+            "params_": parameters.values,
+            "params_covariance_": parameters.covariance,
+            "standard_errors_": np.sqrt(np.diag(parameters.covariance)),
+            "groups_": effects.groups,
+            "random_effects_": effects.mean,
+            "random_effects_sd_": effects.sd,
+            "log_likelihood_": fitted.log_likelihood,
+            **dict(zip(("aic_", "bic_"), information_criteria(fitted), strict=True)),
+            "converged_": fitted.diagnostics.converged,
+            "singular_": fitted.diagnostics.singular,
+            "n_iter_": fitted.diagnostics.n_iter,
+        }
+
+    def _predictor(self, X: Any, given: Input, effects: str) -> Predictor:
+        arguments.check_option(effects, "effects", _EFFECTS)
+        fitted = fitted_model(self)
+        design = read_rows(
+            self, X, given, effects=fitted.uses_groups(effects), noise=False
+        )
+        return fitted.predictor(design, effects)
+
+    def _predict_interval(
+        self, X: Any, given: Input, alpha: float, kind: str
+    ) -> Floats:
+        arguments.check_interval(alpha, kind)
+        design = read_rows(self, X, given, noise=kind == "observation")
+        return prediction_interval(self._fitted, design, alpha, kind)
+
+    def _simulate(self, X: Any, given: Input, random_state: Any) -> Floats:
+        design = read_rows(self, X, given)
+        return self._fitted.simulate(design, arguments.read_generator(random_state))
+
+    def _groups_to_score(self, groups: Any) -> Any:
+        """Drop groups that were routed here in spite of a group column."""
+        routed = get_config()["enable_metadata_routing"]
+        return None if routed and self.group_column is not None else groups
+
+
+def fitted_model(estimator: MixedModel[_Fitted]) -> _Fitted:
+    """Return the record of an estimator's fit, with its present settings."""
+    check_is_fitted(estimator)
+    return estimator._fitted.configured(vars(estimator))
+
+
+def read_rows(estimator: MixedModel, X: Any, given: Input, **needs: bool) -> Design:
+    """Read rows as a fitted estimator read its own."""
+    fitted, frame = fitted_model(estimator), Frame(X, type(estimator).__name__)
+    frame.expect(fitted.columns.names, fitted.columns.named)
+    design = read_design(frame, given, fitted.columns, fitted.family, **needs)
+    for finding in [] if given.y is NO_RESPONSE else check_labels(design):
+        finding.warn()
+    return design

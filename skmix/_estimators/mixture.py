@@ -1,0 +1,286 @@
+"""The semiparametric mixture as a scikit-learn regressor."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from skmix._engines.mixture.algorithms import ALGORITHMS, MixtureSettings
+from skmix._engines.mixture.arrays import Domain
+from skmix._engines.mixture.engine import MixtureFit, fit_mixture
+from skmix._estimators.base import fitted_model, read_rows
+from skmix._estimators.regressor import FamilyRegressor
+from skmix._model.design import Design
+from skmix._model.reading import Input
+from skmix._utils import arguments
+from skmix._utils.public import public
+from skmix._utils.threads import single_threaded_blas
+from skmix._utils.typing import Floats
+from skmix.families import Family
+
+
+@public
+class SemiparametricMixtureRegressor(FamilyRegressor[MixtureFit]):
+    """Regression with a random intercept of unknown distribution.
+
+    For row j of group i, y has a given family with the linear predictor
+    ``θᵢ + x'β``, where the θᵢ come from any distribution G at all. The most likely
+    G is discrete, and is found with β by the algorithms of Wang [1]_.
+
+    Parameters
+    ----------
+    family : str or Family, default="gaussian"
+        ``"gaussian"`` (with a common variance), ``"binomial"``, ``"poisson"``,
+        ``"negative_binomial"``, ``"gamma"``, or an instance from `skmix.families`.
+    algorithm : {"cnm-ms", "cnm-pl", "cnm-ap"}, default="cnm-ms"
+        ``"cnm-ms"`` modifies the support and then maximises over everything, and is
+        the fastest. ``"cnm-pl"`` maximises the profile likelihood of β. ``"cnm-ap"``
+        alternates between G and β, and can be very slow.
+    group_column : str or int, default=None
+        The name or position of the column of X that holds the group labels, which
+        may be of any hashable type. It is not a feature. This is the way to give
+        groups in pipelines and searches; ``groups=`` on the methods is the other.
+    max_components : int, default=None
+        The most support points allowed. Where it binds, the fit is a finite mixture,
+        which is a local maximum only.
+    support : tuple or array-like, default=None
+        Where the intercepts may lie: between ``(low, high)`` for a tuple, and at the
+        given points only for a list or an array.
+    n_init : int, default=5
+        The number of starts, which are the same at every fit. The first is the
+        paper's: the slopes of an ordinary regression. With more than one, the profile
+        of the slopes that the rows within groups leave undetermined is also scanned
+        for further starts. ``MultipleMaximaWarning`` reports another maximum within 7
+        log units.
+    offset_column : str or int, default=None
+        A column of X that is added to the linear predictor. It is not a feature.
+    trials_column : str or int, default=None
+        The column of X that holds the denominators of a binomial y. It is not a
+        feature.
+    variance_column : str or int, default=None
+        The column of X that holds the known variance of each Gaussian row, such as an
+        estimate's squared standard error. There is then no dispersion to estimate. It
+        is not a feature, and X needs no other column.
+    row_effects : bool, default=False
+        Makes each row a group, which models overdispersion. Single binary rows cannot
+        show G, and single Gaussian rows have an unbounded likelihood unless their
+        variances are known, or ``max_components`` or a discrete ``support`` limits G.
+        The fit is then an ordinary regression, with a ``GroupsWarning``.
+    tol : float, default=1e-6
+        The fit has converged when the gradient function is nowhere above this, and
+        the slopes' squared distance from their maximum, in standard errors, is a
+        thousandth of it.
+    max_iter : int, default=1000
+        The limit on iterations from each start.
+    warm_start : bool, default=False
+        Whether the previous fit, if it has the same parameters, is one of the starts.
+    store_data : bool, default=True
+        Whether the fitted model keeps a copy of the training rows. Prediction and
+        Wald intervals do not need them.
+    n_jobs : int, default=None
+        The number of joblib workers over the starts. It never changes the result.
+    verbose : int, default=0
+        If positive, print each iteration.
+
+    Attributes
+    ----------
+    coef_ : ndarray of shape (n_columns,)
+        The slopes, with 0 for the group, offset, trials and variance columns and for
+        any column dropped as collinear.
+    intercept_ : float
+        The median of G. Its mean may be infinite.
+    support_, weights_ : ndarray of shape (m,)
+        The ascending points of G, and their probabilities.
+    support_at_infinity_ : ndarray of shape (m,)
+        Which points are really infinite, as groups of all failures can make them.
+        Each is held where the likelihood has stopped changing.
+    dispersion_ : float
+        Only for a family that has one; for the Gaussian, the variance within groups,
+        unless ``variance_column`` gives it.
+    max_gradient_ : float
+        The supremum of the gradient function. No G raises the log-likelihood by more
+        than this at the fitted slopes; it says nothing of other slopes.
+    params_, standard_errors_ : ndarray of shape (n_params,)
+        The slopes and any dispersion. An estimate that is on a boundary, infinite or
+        undetermined has a standard error of NaN.
+    param_names_ : list of str
+        Their names. Unnamed columns are ``x0``, ``x1``, ... by position in X.
+    params_covariance_ : ndarray of shape (n_params, n_params)
+        Their covariance, from the curvature of the profile likelihood.
+    groups_ : ndarray of shape (n_groups,)
+        The sorted group labels.
+    random_effects_, random_effects_sd_ : ndarray of shape (n_groups, 1)
+        The mean and SD, given its data, of each group's intercept less ``intercept_``.
+    log_likelihood_, aic_, bic_ : float
+        With every constant. G counts as ``2 * m - 1`` parameters.
+    converged_ : bool
+        Whether both conditions under ``tol`` hold; with a binding ``max_components``,
+        whether the finite mixture is stationary. If not, the fit raised
+        ``ConvergenceWarning``.
+    separated_ : bool
+        Whether a slope is really infinite, as ``SeparationWarning`` said.
+    singular_ : bool
+        Whether G is a single point.
+    n_iter_ : int
+        The number of iterations from the best start.
+    n_features_in_ : int
+        The number of columns of X, with those that are not features.
+    feature_names_in_ : ndarray of shape (n_columns,)
+        Their names, if X had names that are all strings.
+
+    References
+    ----------
+    .. [1] Y. Wang, "Maximum likelihood computation for fitting semiparametric
+       mixture models", Statistics and Computing 20, 2010.
+
+    Examples
+    --------
+    >>> from skmix import SemiparametricMixtureRegressor
+    >>> from skmix.datasets import load_overdispersed
+    >>> X, y = load_overdispersed(return_X_y=True, as_frame=True)
+    >>> model = SemiparametricMixtureRegressor(
+    ...     family="binomial", trials_column="trials", row_effects=True, n_init=1
+    ... ).fit(X, y)
+    >>> model.params_.round(3)
+    array([0.97])
+    >>> model.support_.round(3)
+    array([-3.245, -2.981, -0.705,  0.886])
+
+    Empirical Bayes estimates of six means, each measured with a known variance:
+
+    >>> variances = [[1.0], [0.5], [2.0], [1.0], [0.5], [2.0]]
+    >>> model = SemiparametricMixtureRegressor(variance_column=0, row_effects=True)
+    >>> model = model.fit(variances, [-0.5, 0.3, 1.0, 5.5, 6.2, 5.0])
+    >>> (model.intercept_ + model.random_effects_[:, 0]).round(1)
+    array([0.2, 0.2, 0.2, 5.8, 5.8, 5.8])
+    """
+
+    def __init__(
+        self,
+        *,
+        family: str | Family = "gaussian",
+        algorithm: str = "cnm-ms",
+        group_column: str | int | None = None,
+        max_components: int | None = None,
+        support: Any = None,
+        n_init: int = 5,
+        offset_column: str | int | None = None,
+        trials_column: str | int | None = None,
+        variance_column: str | int | None = None,
+        row_effects: bool = False,
+        tol: float = 1e-6,
+        max_iter: int = 1000,
+        warm_start: bool = False,
+        store_data: bool = True,
+        n_jobs: int | None = None,
+        verbose: int = 0,
+    ) -> None:
+        self.family = family
+        self.algorithm = algorithm
+        self.group_column = group_column
+        self.max_components = max_components
+        self.support = support
+        self.n_init = n_init
+        self.offset_column = offset_column
+        self.trials_column = trials_column
+        self.variance_column = variance_column
+        self.row_effects = row_effects
+        self.tol = tol
+        self.max_iter = max_iter
+        self.warm_start = warm_start
+        self.store_data = store_data
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+
+    def predict_component_proba(
+        self, X: Any, groups: ArrayLike | None = None
+    ) -> Floats:
+        """Give the probability that each row's group has each support point.
+
+        Parameters
+        ----------
+        X, groups
+            As for `predict`.
+
+        Returns
+        -------
+        ndarray of shape (n_rows, m)
+            The probabilities given the group's training rows, in the order of
+            ``support_``; ``weights_`` for an unseen group.
+        """
+        design = read_rows(self, X, Input(groups=groups), noise=False)
+        return self._fitted.probabilities(design)
+
+    def gradient_function(self, points: ArrayLike) -> Floats:
+        """Evaluate the slope of the log-likelihood towards a mass at each point.
+
+        At the most likely G it is 0 on the support and negative elsewhere. It needs
+        ``store_data=True``.
+
+        Parameters
+        ----------
+        points : array-like
+            Intercepts, on the scale of ``support_``.
+
+        Returns
+        -------
+        ndarray
+            The gradient function, in the shape of ``points``.
+        """
+        fitted = fitted_model(self)
+        theta = _read_values(points, "points", infinite=True)
+        return fitted.gradient_function(theta.ravel()).reshape(theta.shape)
+
+    def profile_log_likelihood(self, parameter: str | int, values: ArrayLike) -> Floats:
+        """Maximise the log-likelihood over G and the others, with one parameter held.
+
+        It needs ``store_data=True``.
+
+        Parameters
+        ----------
+        parameter : str or int
+            A name from ``param_names_``, or a position in it.
+        values : array-like
+            The values at which to hold it.
+
+        Returns
+        -------
+        ndarray
+            The profile log-likelihood, in the shape of ``values``.
+        """
+        fitted, targets = fitted_model(self), _read_values(values, "values")
+        position = arguments.locate(parameter, fitted.parameters.names, "parameter")
+        return fitted.profile_at(position, targets.ravel()).reshape(targets.shape)
+
+    def _check_arguments(self) -> None:
+        super()._check_arguments()
+        arguments.check_option(self.algorithm, "algorithm", list(ALGORITHMS))
+        arguments.check_integer(self.n_init, "n_init", 1)
+        if self.max_components is not None:
+            arguments.check_integer(self.max_components, "max_components", 1)
+
+    @single_threaded_blas()
+    def _run(self, design: Design, previous: MixtureFit | None) -> MixtureFit:
+        search = self.algorithm, self.tol, self.max_iter, self.max_components
+        settings = MixtureSettings(
+            *search, False, self.verbose, self.n_jobs, self.row_effects
+        )
+        return fit_mixture(
+            design, Domain.read(self.support), settings, self.n_init, previous
+        )
+
+    def _attributes(self, fitted: MixtureFit) -> dict[str, Any]:
+        return super()._attributes(fitted) | {
+            "intercept_": fitted.mixture.median,
+            "support_": fitted.mixture.support,
+            "weights_": fitted.mixture.weights,
+            "support_at_infinity_": fitted.at_infinity,
+            "max_gradient_": fitted.max_gradient,
+        }
+
+
+def _read_values(values: ArrayLike, name: str, *, infinite: bool = False) -> Floats:
+    array = np.array(values, dtype=float)
+    if np.any(np.isnan(array) if infinite else ~np.isfinite(array)):
+        raise ValueError(f"{name} must hold finite numbers; got {values!r}.")
+    return array

@@ -1,0 +1,63 @@
+"""How SciPy and scikit-learn's Gaussian processes call an optimizer."""
+
+import inspect
+from collections.abc import Callable, Collection
+from typing import Any
+
+import numpy as np
+from scipy.optimize import HessianUpdateStrategy, OptimizeWarning
+
+from skmix._solvers.problem import read_bounds, read_names, read_points
+from skmix._utils.messages import listing, warn
+
+TOLERANCES = ("tol_params", "tol_objective", "tol_rdm")
+_ARGUMENTS = ("jac", "hess", "bounds", "fixed", "names", "callback")
+_SYNONYMS = {"maxiter": "max_iter", "disp": "verbose"}
+
+
+def is_gaussian_process(fun: Callable, options: dict[str, Any]) -> bool:
+    """Recognise ``optimizer(obj_func, theta, bounds=...)``; SciPy also passes jac."""
+    try:
+        parameters = inspect.signature(fun).parameters
+    except (TypeError, ValueError):
+        return False
+    return options.keys() == {"bounds"} and "eval_gradient" in parameters
+
+
+def read_scipy_call(
+    fun: Any,
+    x0: Any,
+    constraints: Any,
+    tol: float | None,
+    options: dict[str, Any],
+    known: Collection[str],
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return the optimizer's settings, and the arguments of its ``minimize``."""
+    if constraints:
+        raise ValueError(
+            "MarquardtLevenberg takes bounds but no other constraints. Reparametrise "
+            "the problem, or use SciPy's method 'SLSQP' or 'trust-constr'."
+        )
+    arguments = {name: options.get(name) for name in _ARGUMENTS}
+    if type(fun).__name__ == "MemoizeJac" and hasattr(fun, "fun"):
+        # SciPy's wrapper for jac=True remembers one point, and threads would share it.
+        fun, arguments["jac"] = fun.fun, True
+    if isinstance(arguments["hess"], HessianUpdateStrategy):
+        arguments["hess"] = None
+    start = read_points(x0, "x0", max_ndim=2)
+    names = read_names(arguments["names"], start.shape[-1])
+    start = np.clip(start, *read_bounds(arguments["bounds"], names))
+
+    settings: dict[str, Any] = {} if tol is None else dict.fromkeys(TOLERANCES, tol)
+    for key, value in options.items():
+        # None asks for the default, as it does of SciPy's own methods.
+        if key not in _ARGUMENTS and value is not None:
+            settings[_SYNONYMS.get(key, key)] = value
+    if unknown := [key for key in settings if key not in known]:
+        message = f"MarquardtLevenberg has no option {listing(unknown)} to apply."
+        warn(message, OptimizeWarning)
+    limit = settings.get("max_iter")
+    if isinstance(limit, float | np.floating) and limit >= 1:
+        settings["max_iter"] = int(min(float(limit), np.iinfo(np.int32).max))
+    settings = {key: value for key, value in settings.items() if key in known}
+    return settings, {"fun": fun, "x0": start, **arguments}

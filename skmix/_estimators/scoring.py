@@ -1,0 +1,83 @@
+"""The held-out marginal log-likelihood as a scorer."""
+
+from typing import Any
+
+from sklearn.pipeline import Pipeline
+from sklearn.utils.metadata_routing import MetadataRequest
+
+from skmix._estimators.base import MixedModel, fitted_model, read_rows
+from skmix._model.reading import Input
+
+
+class _LogLikelihoodScorer:
+    """Score by the marginal log-likelihood of held-out rows, for each row.
+
+    Use it as ``scoring=log_likelihood_scorer``. The groups are taken as new, so split
+    by groups, with ``GroupKFold``. The quadrature is run to convergence whatever the
+    model's own node count, so scores compare across node counts and estimators. The
+    estimator may end a pipeline, or be the best of a search.
+
+    Under metadata routing it asks for ``groups`` and ``sample_weight``.
+
+    Examples
+    --------
+    >>> from sklearn.model_selection import GroupKFold, cross_val_score
+    >>> from skmix import AGHQMixedRegressor, log_likelihood_scorer
+    >>> from skmix.datasets import load_epilepsy
+    >>> X, y = load_epilepsy(return_X_y=True, as_frame=True)
+    >>> model = AGHQMixedRegressor(group_column="subject")
+    >>> folds = GroupKFold().split(X, groups=X.subject)
+    >>> scores = cross_val_score(model, X, y, cv=folds, scoring=log_likelihood_scorer)
+    >>> print(scores.mean().round(1))
+    -2.9
+    """
+
+    def __call__(
+        self,
+        estimator: Any,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        groups: Any = None,
+    ) -> float:
+        while not isinstance(estimator, MixedModel):
+            if isinstance(estimator, Pipeline):
+                X = estimator[:-1].transform(X) if len(estimator) > 1 else X
+                estimator = estimator[-1]
+            elif hasattr(estimator, "best_estimator_"):
+                estimator = estimator.best_estimator_
+            else:
+                raise ValueError(
+                    "log_likelihood_scorer needs one of skmix's estimators, alone or "
+                    f"at the end of a pipeline; got {type(estimator).__name__}."
+                )
+        fitted = fitted_model(estimator)
+        # Other groups than those of the fit were meant for a splitter.
+        wanted = fitted.columns.group is None and fitted.term.grouped
+        given = Input(y, groups if wanted else None, sample_weight)
+        design = read_rows(estimator, X, given)
+        return fitted.log_likelihood_of(design, converged=True) / float(
+            design.weights.sum()
+        )
+
+    def get_metadata_routing(self) -> MetadataRequest:
+        """Return the request for groups and weights."""
+        request = MetadataRequest(owner=repr(self))
+        for name in ("groups", "sample_weight"):
+            request.score.add_request(param=name, alias=True)
+        return request
+
+    def _accept_sample_weight(self) -> bool:
+        # Without routing, searches ask this before they pass the weights on.
+        return True
+
+    def __repr__(self) -> str:
+        return "log_likelihood_scorer"
+
+    def __reduce__(self) -> str:
+        # A pickled search then holds the public name, and no private class.
+        return repr(self)
+
+
+log_likelihood_scorer = _LogLikelihoodScorer()
+log_likelihood_scorer.__module__ = "skmix"

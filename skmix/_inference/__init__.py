@@ -1,0 +1,1 @@
+"""What follows a fit, from the `FittedModel` alone."""

@@ -1,0 +1,93 @@
+"""Confidence intervals for a fitted model, by any method."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from skmix._inference.bootstrap import bootstrap
+from skmix._inference.intervals import ConfidenceIntervals, combine
+from skmix._inference.profile import profile_intervals
+from skmix._inference.request import Request
+from skmix._inference.wald import NormalApproximation
+from skmix._model.fitted import FittedModel
+from skmix._utils.arguments import check_integer, check_option
+
+# Multiples of the dispersion at which a variance shows a function's limit.
+_FAR = np.array([1e20, 1e40, 1e60])
+
+
+def confidence_intervals(
+    fitted: FittedModel,
+    request: Request,
+    method: str,
+    n_resamples: int,
+    random_state: Any,
+    verbose: int,
+) -> ConfidenceIntervals:
+    """Answer a request."""
+    check_option(method, "method", ["rvm", "profile", "wald", "bootstrap"])
+    wald = NormalApproximation.of(fitted)
+    if method == "wald":
+        return wald.answer(request)
+    if method == "bootstrap":
+        check_integer(n_resamples, "n_resamples", 2)
+        found = bootstrap(
+            fitted.resampler(), wald, request, n_resamples, random_state, verbose
+        )
+    else:
+        found = _profile(fitted, wald, request, verbose)
+    return _follow_free_variances(found, fitted, request)
+
+
+def _profile(
+    fitted: FittedModel, wald: NormalApproximation, request: Request, verbose: int
+) -> ConfidenceIntervals:
+    fixed = request.positions
+    if fitted.profiles_apart:
+        fixed = wald.involving(request, fitted.parameters.blocks["fixed"])
+    others = [k for k in request.positions if k not in fixed]
+    parts: list[ConfidenceIntervals] = []
+    for positions, coefficients in ((others, False), (fixed, True)):
+        if positions or (coefficients and not parts):
+            part = replace(request, positions=positions)
+            profile = fitted.profile(request.depth, coefficients=coefficients)
+            # Where there is no maximum to profile from, Wald's statuses say so.
+            parts.append(
+                profile_intervals(profile, part, verbose)
+                if profile
+                else wald.answer(part)
+            )
+    found = combine(parts, [(others + fixed).index(k) for k in request.positions])
+    estimate = (
+        request.quantities(wald.values) if fitted.profiles_apart else found.estimate
+    )
+    return replace(found, estimate=estimate, method="rvm")
+
+
+@np.errstate(all="ignore")
+def _follow_free_variances(
+    intervals: ConfidenceIntervals, fitted: FittedModel, request: Request
+) -> ConfidenceIntervals:
+    """Take an end to its quantity's limit in a variance that the fit ignores."""
+    parameters, unbounded = fitted.parameters, fitted.diagnostics.unbounded[:, 1]
+    for position in np.flatnonzero(
+        parameters.positive & unbounded & (parameters.values == 0)
+    ):
+        far = np.tile(parameters.values, (len(_FAR), 1))
+        far[:, position] = _FAR * (fitted.dispersion or 1)
+        values = np.array([request.quantities(point) for point in far])
+        first, second = np.diff(values, axis=0)
+        # Even a logarithm keeps its pace over these; a function with a limit does not.
+        endless = (np.abs(second) > np.abs(first) / 2) | np.isinf(first)
+        limits = np.where(endless, np.copysign(np.inf, first), values[-1])
+        for side, ends in enumerate((intervals.lower, intervals.upper)):
+            beyond = np.where(
+                endless, (first > 0) == side, (2 * side - 1) * (limits - ends) > 0
+            )
+            beyond &= limits != request.quantities(parameters.values)
+            ends[beyond] = limits[beyond]
+            intervals.status[beyond, side] = np.where(endless, "unbounded", "bound")[
+                beyond
+            ]
+    return intervals

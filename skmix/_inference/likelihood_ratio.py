@@ -1,0 +1,195 @@
+"""The likelihood-ratio test between two nested fits."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtrc
+from sklearn.exceptions import ConvergenceWarning
+
+from skmix._engines.scaling import whiten
+from skmix._model.fingerprint import Fingerprint, standardise
+from skmix._model.fitted import FittedModel
+from skmix._model.signature import Signature, kept_columns, match, same
+from skmix._utils.messages import warn
+from skmix._utils.public import public
+from skmix.exceptions import QuadratureWarning
+
+# Errors of the two log-likelihoods that no decision would notice.
+_TOLERANCE = 0.05
+
+
+@public
+class LikelihoodRatioTest(NamedTuple):
+    """The result of `likelihood_ratio_test`.
+
+    Attributes
+    ----------
+    statistic : float
+        Twice the gain in log-likelihood.
+    df : int
+        The number of parameters that the larger model adds.
+    pvalue : float
+        The chance of so large a statistic if the smaller model is true.
+    """
+
+    statistic: float
+    df: int
+    pvalue: float
+
+
+def compare(smaller: FittedModel, larger: FittedModel) -> LikelihoodRatioTest:
+    """Test a fit against a larger one that contains it."""
+    for name, model in (("smaller", smaller), ("larger", larger)):
+        if not model.diagnostics.converged:
+            message = f"The {name} model did not converge, so the test may be wrong."
+            warn(message, ConvergenceWarning)
+    small, large = (
+        m.signature or m.sign(m.training_design("")) for m in (smaller, larger)
+    )
+    if small.family != large.family and smaller.family != larger.family._boundary:
+        raise _not_nested(f"the family {small.family}")
+    _check_comparable(small, large)
+    spanned = _spanned(smaller, larger)
+    if not (match(small, large, fixed=True) if spanned is None else spanned):
+        raise _not_nested("some fixed effect or offset of the smaller model")
+    added, boundaries = _added_variances(small, large)
+    if spanned is None:
+        _confirm_columns(smaller, larger, small, large)
+    df = large.rank - small.rank + added
+    if df <= 0:
+        raise ValueError("The larger model adds no parameter to the smaller one.")
+    statistic = max(_statistic(smaller, larger), 0.0)
+    degrees = [df, df - 1][: 1 + boundaries]
+    tails = [chdtrc(k, statistic) if k else statistic < 1e-7 for k in degrees]
+    return LikelihoodRatioTest(statistic, df, float(np.mean(tails)))
+
+
+def _not_nested(what: str) -> ValueError:
+    return ValueError(
+        f"The models are not nested: {what} is not in the larger one. Check their "
+        "order and their data, or compare them by aic_ or by log_likelihood_scorer."
+    )
+
+
+def _check_comparable(small: Signature, large: Signature) -> None:
+    parts = np.split(small.response, [1, 4]), np.split(large.response, [1, 4])
+    if not all(map(same, *parts)):
+        raise ValueError(
+            "The models were fitted to different data: y, the trials or the weights "
+            "differ. Fit both to the same rows."
+        )
+    criteria = {small.criterion, large.criterion}
+    if "penalised" in criteria:
+        raise ValueError(
+            "The chi-squared law does not hold for a fit with a penalty or a prior."
+        )
+    if "reml" in criteria:
+        shared = match(small, large, fixed=True) and small.rank == large.rank
+        if len(criteria) > 1 or not shared:
+            raise ValueError(
+                "REML values compare only between REML fits with the same fixed "
+                "effects. Refit with criterion='ml'."
+            )
+    if small.setting != large.setting:
+        raise ValueError(
+            "The chi-squared law does not hold between these models: a mixture can be "
+            "tested only against one with the same max_components and support, and "
+            "both models need the same residual_covariance. Compare them by "
+            "log_likelihood_scorer."
+        )
+
+
+def _spanned(smaller: FittedModel, larger: FittedModel) -> bool | None:
+    """Compare the fixed effects' spans, if both keep the same rows in one order."""
+    rows = smaller.design, larger.design
+    if rows[0] is None or rows[1] is None:
+        return None
+    for field in ("y", "weights", "totals"):
+        if not np.array_equal(getattr(rows[0], field), getattr(rows[1], field)):
+            return None
+    inner, outer = (
+        whiten(design.features, design.weights, intercept=model.fixed.intercept).apply(
+            design.features
+        )
+        for model, design in ((smaller, rows[0]), (larger, rows[1]))
+    )
+    inner = np.column_stack([inner, rows[0].offset - rows[1].offset])
+    left = inner - outer @ np.linalg.lstsq(outer, inner)[0]
+    return bool(
+        np.all(np.linalg.norm(left, axis=0) <= 1e-6 * np.linalg.norm(inner, axis=0))
+    )
+
+
+def _confirm_columns(
+    smaller: FittedModel, larger: FittedModel, small: Signature, large: Signature
+) -> None:
+    """Check that columns which match one by one also match all together."""
+    grouped = bool(len(small.effects))
+    found = match(small, large, fixed=True, random=grouped)
+    if found and smaller.design is not None and larger.design is not None:
+        # One generic combination of the columns stands for whole rows.
+        prints, p = [], len(small.fixed) + 1
+        for model, positions in ((smaller, list(range(p))), (larger, found[:p])):
+            rows = model.training_design("The test")
+            columns = [
+                *kept_columns(rows, model.fixed.intercept, model.fixed.aliased),
+                rows.offset,
+            ]
+            combined = np.zeros(len(rows.y))
+            for j, position in enumerate(positions, start=1):
+                combined += np.cos(j) * standardise(columns[position], rows.weights)
+            prints.append(Fingerprint.of(rows, [combined]))
+        if not prints[0].agrees([0], prints[1], [0], by_group=grouped):
+            found = None
+    if not found:
+        raise _not_nested("the smaller model's combination of columns and groups")
+    unconfirmed = small.fingerprint is None or large.fingerprint is None
+    if unconfirmed and not set(smaller.parameters.names) <= set(
+        larger.parameters.names
+    ):
+        warn(
+            "A model was saved with only a few moments of its columns, which cannot "
+            "prove that the models are nested, and the names of their parameters "
+            "differ. Refit it to be sure.",
+            UserWarning,
+        )
+
+
+def _added_variances(small: Signature, large: Signature) -> tuple[int, int]:
+    """Count the other parameters added, and those that start on a boundary."""
+    d = len(small.effects)
+    if d and not (len(large.effects) and same(small.grouping, large.grouping)):
+        raise _not_nested("the smaller model's grouping")
+    if (
+        match(small, large, fixed=False, random=True) is None
+        or small.n_covariances > large.n_covariances
+    ):
+        raise _not_nested("a group, random effect or covariance of the smaller model")
+    boundaries = len(large.effects) - d + (small.family != large.family)
+    if boundaries > 1:
+        raise ValueError(
+            f"The larger model adds {boundaries} variances, and for more than one on "
+            "its boundary the chi-squared law does not hold. Add them one at a time."
+        )
+    return boundaries + large.n_covariances - small.n_covariances, boundaries
+
+
+def _statistic(smaller: FittedModel, larger: FittedModel) -> float:
+    statistic = 2 * (larger.log_likelihood - smaller.log_likelihood)
+    if not np.isfinite(statistic):
+        raise ValueError("A log-likelihood is infinite, so there is no test.")
+    counts, errors = zip(smaller.approximation, larger.approximation, strict=True)
+    if counts[0] != counts[1] and abs(errors[1] - errors[0]) > _TOLERANCE:
+        warn(
+            "The models use different numbers of quadrature points, which alone moves "
+            f"the statistic by {2 * abs(errors[1] - errors[0]):.2g}. Refit both with "
+            "n_quadrature_points='auto'.",
+            QuadratureWarning,
+        )
+    elif statistic < -_TOLERANCE:
+        warn(
+            f"The larger model fits worse, by {-statistic / 2:.3g} log units, so it "
+            "has stopped at a lower maximum. The statistic is taken as 0.",
+            ConvergenceWarning,
+        )
+    return statistic

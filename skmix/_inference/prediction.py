@@ -1,0 +1,24 @@
+"""Prediction intervals from a fitted model."""
+
+import numpy as np
+
+from skmix._model.design import Design
+from skmix._model.fitted import FittedModel
+from skmix._utils.typing import Floats
+
+# Stands in for a dispersion of 0, by which a family may divide.
+_LEAST_DISPERSION = 1e-100
+
+
+def prediction_interval(
+    fitted: FittedModel, design: Design, alpha: float, kind: str
+) -> Floats:
+    """Bound each row's mean, or a new response, shape (n_rows, 2)."""
+    law, family = fitted.predictor(design, "posterior", uncertain=True), fitted.family
+    if kind == "mean":
+        return law.mean_interval(family, alpha)
+    trials = np.broadcast_to(design.totals, len(design.y))
+    if design.variances is not None:  # a normal row's precision acts as its trials
+        trials = 1 / design.variances
+    dispersion = max(fitted.dispersion, _LEAST_DISPERSION)
+    return law.observation_interval(family, trials, dispersion, alpha)

@@ -1,0 +1,117 @@
+"""Recognising the columns of a model without their rows.
+
+Moments will not do: in a balanced design with a discrete y, different columns share
+them whenever their totals tie. Two kinds of fingerprint take their place.
+
+- For rows in the same order, each column's projections on fixed random vectors. These
+  differ unless the columns are equal.
+- For rows in any order, sums of an irregular function of each pair of columns and of
+  y, over all rows and group by group. These differ unless some reordering of the rows
+  turns one pair into the other, and then the two have the same likelihood.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from skmix._model.design import Design
+from skmix._utils.linalg import row_chunks
+from skmix._utils.typing import Floats
+
+# For each row, what rounding may add to a sum of terms of order 1.
+_ROUNDING = 1e-9
+
+
+@dataclass(frozen=True)
+class Fingerprint:
+    """Sums over the rows of m standardised columns."""
+
+    n_rows: float
+    grouped: bool  # if not, the random design may be a matrix of its own
+    order: Floats  # projections of y, the trials and the weights
+    partition: Floats  # quadratic forms in ZΣZᵀ; NaN if they are not known
+    projections: Floats  # (m, 2)
+    pairs: Floats  # (m, m)
+    pairs_by_group: Floats  # (m, m)
+
+    @classmethod
+    def of(
+        cls, design: Design, columns: Sequence[Floats], partition: Floats | None = None
+    ) -> Self:
+        """Take the fingerprints of some columns; a matrix Z gives its own partition."""
+        n, m, weights = len(design.y), len(columns), design.weights
+        probes = row_probes(n)
+        if partition is None:
+            partition = np.square(
+                [np.bincount(design.term.codes, v) for v in probes]
+            ).sum(1)
+        y, trials = (
+            standardise(np.broadcast_to(values, n), weights)
+            for values in (design.y, design.totals)
+        )
+        outcome = _bump(y + trials / np.pi)
+        projections, bumps = np.empty((m, 2)), np.empty((m, n))
+        sums = np.empty((m, design.term.codes.max() + 1))
+        for j, column in enumerate(columns):
+            values = standardise(column, weights)
+            projections[j], bumps[j] = probes @ values, _bump(values + outcome)
+            sums[j] = np.bincount(design.term.codes, bumps[j] * design.row_weights)
+        pairs = np.zeros((m, m))
+        for rows in row_chunks(n, m):
+            pairs += bumps[:, rows] * (weights * outcome)[rows] @ bumps[:, rows].T
+        return cls(
+            n_rows=float(max(n, weights.sum())),
+            grouped=design.term.grouped,
+            order=np.r_[probes @ y, probes @ trials, probes @ weights],
+            partition=partition,
+            projections=projections,
+            pairs=pairs,
+            pairs_by_group=np.cos(sums) * design.group_weights @ np.sin(sums).T,
+        )
+
+    def same_order(self, other: Self) -> bool:
+        """Tell whether two samples have the same responses, row by row."""
+        return self._close(self.order, other.order)
+
+    def agrees(
+        self, mine: list[int], other: Self, theirs: list[int], *, by_group: bool
+    ) -> bool:
+        """Tell whether some columns are the other's, with the groups if asked."""
+        if self.same_order(other):
+            if by_group and not self._close(self.partition, other.partition):
+                return False
+            return self._close(self.projections[mine], other.projections[theirs])
+        by_group &= self.grouped == other.grouped
+        names = ["pairs", "pairs_by_group"][: 1 + by_group]
+        return all(
+            self._close(
+                getattr(self, name)[np.ix_(mine, mine)],
+                getattr(other, name)[np.ix_(theirs, theirs)],
+            )
+            for name in names
+        )
+
+    def _close(self, first: Floats, second: Floats) -> bool:
+        return not np.any(
+            np.abs(first - second) > _ROUNDING * (self.n_rows + np.abs(first))
+        )
+
+
+def row_probes(n_rows: int) -> Floats:
+    """Return two random vectors, from a stream that no release of NumPy changes."""
+    return np.random.RandomState(0).uniform(-1, 1, (2, n_rows))
+
+
+def standardise(column: Floats, weights: Floats) -> Floats:
+    """Return a column with mean 0 and SD 1, or zeros if it is constant."""
+    if column.min() == column.max():
+        return np.zeros(len(column))
+    centered = column - np.average(column, weights=weights)
+    return np.asarray(centered / np.sqrt(np.average(centered**2, weights=weights)))
+
+
+def _bump(values: Floats) -> Floats:
+    """Return a smooth, bounded function with no symmetry about 0."""
+    return 1 / (1 + (values - 1 / np.pi) ** 2)

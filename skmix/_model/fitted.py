@@ -1,0 +1,228 @@
+"""The one record that an engine returns, and that all inference reads.
+
+Everything in it is in the user's units. Each engine adds fields of its own, and the
+few methods through which inference predicts, profiles and refits.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, Generic, Self, TypeAlias, TypeVar
+
+import numpy as np
+
+from skmix._model.columns import Columns
+from skmix._model.design import Design, RandomTerm, affine
+from skmix._model.diagnostics import Diagnostics
+from skmix._model.labels import match_labels
+from skmix._model.predictor import Predictor
+from skmix._model.signature import Signature
+from skmix._solvers.rvm.surface import Profile
+from skmix._utils.public import public
+from skmix._utils.summary import Table
+from skmix._utils.typing import Floats, Ints, Labels, Mask
+from skmix.families import Family
+
+# From a seed to a refit's parameters, which may be infinite or NaN; None if it failed.
+Resampler: TypeAlias = Callable[[np.random.SeedSequence], Floats | None]
+_Posterior = TypeVar("_Posterior")
+
+# A row's predictor is undetermined if it moves this much along such a direction.
+_MOVED = 1e-7
+
+
+@public
+@dataclass(frozen=True, eq=False, kw_only=True)
+class RandomEffects:
+    """The random effects of some groups, given their rows and a fitted model.
+
+    Attributes
+    ----------
+    groups : ndarray of shape (n_groups,)
+        The sorted labels.
+    mean, sd : ndarray of shape (n_groups, d)
+        The conditional means and standard deviations, with the model's parameters
+        taken as known.
+    """
+
+    groups: Labels
+    mean: Floats
+    sd: Floats
+
+
+@dataclass(frozen=True)
+class Parameters:
+    """The published estimates, in blocks."""
+
+    names: list[str]
+    blocks: dict[str, int]  # the sizes of "fixed", "random" and "dispersion", in order
+    values: Floats
+    covariance: Floats  # NaN where there is no standard error
+    positive: Mask  # the variances and dispersions that were estimated
+
+    def block(self, name: str) -> range:
+        """Return the positions of a block's parameters."""
+        start = sum(list(self.blocks.values())[: list(self.blocks).index(name)])
+        return range(start, start + self.blocks[name])
+
+
+@dataclass(frozen=True)
+class FixedEffects:
+    """The coefficients of any intercept and of the features, and their error."""
+
+    intercept: bool
+    coefficients: Floats  # (p,)
+    aliased: Mask  # (p,), the columns that were dropped
+    # A square root of the covariance keeps its digits for features far from 0.
+    error_root: Floats  # (p, r)
+    undetermined: Floats  # (p, k): directions that separation leaves free
+
+    def times(self, features: Floats, matrix: Floats) -> Floats:
+        """Multiply the fixed design of some rows."""
+        return affine(features, matrix, self.intercept)
+
+    def predictor(self, design: Design) -> Floats:
+        """Return the linear predictor without random effects."""
+        return self.times(design.features, self.coefficients) + design.offset
+
+
+@dataclass(frozen=True)
+class FittedTerm(Generic[_Posterior]):
+    """The effects of a random term, given the training rows."""
+
+    effects: RandomEffects
+    grouped: bool
+    sizes: Floats | None  # the rows of the smallest, median and largest group
+    posterior: _Posterior  # in the engine's form
+
+    @classmethod
+    def of(cls, design: Design, effects: RandomEffects, posterior: _Posterior) -> Self:
+        """Record the effects of a design's term."""
+        term, sizes = design.term, None
+        if term.grouped:
+            sizes = np.quantile(np.bincount(term.codes, design.weights), [0, 0.5, 1])
+        return cls(effects, term.grouped, sizes, posterior)
+
+    def positions(self, term: RandomTerm) -> Ints:
+        """Return the position of each row's group among these, or -1 if it is new."""
+        if self.grouped and term.grouped:
+            return match_labels(term.labels, self.effects.groups)[term.codes]
+        return np.full(len(term.codes), -1)
+
+
+@dataclass(frozen=True)
+class Description:
+    """What an engine adds to a summary."""
+
+    title: str
+    facts: dict[str, str]
+    blocks: dict[str, str]  # the title of each block of parameters to show
+    notes: list[str]
+    ratios: str | None = None  # the title of the exponentiated coefficients
+    tables: list[Table] = field(default_factory=list)
+
+
+@dataclass(frozen=True, kw_only=True)
+class FittedModel(ABC, Generic[_Posterior]):
+    """A fit, with what is needed to use it on other rows."""
+
+    columns: Columns
+    family: Family
+    parameters: Parameters
+    fixed: FixedEffects
+    terms: tuple[FittedTerm[_Posterior], ...]
+    diagnostics: Diagnostics
+    log_likelihood: float
+    n_free: int  # the parameters that AIC counts
+    n_rows: float  # with their frequencies
+    design: Design | None  # the training rows, or else...
+    signature: Signature | None = None  # ...what a likelihood-ratio test needs of them
+
+    # Whether the coefficients are profiled under another criterion than the variances.
+    profiles_apart: ClassVar[bool] = False
+
+    @abstractmethod
+    def predictor(
+        self, design: Design, effects: str, *, uncertain: bool = False
+    ) -> Predictor:
+        """Return the law of each row's predictor, and if asked add the fit's error."""
+
+    @abstractmethod
+    def log_likelihood_of(self, design: Design, *, converged: bool = False) -> float:
+        """Return the marginal log-likelihood, if asked free of any approximation."""
+
+    @abstractmethod
+    def effects_of(self, design: Design) -> RandomEffects:
+        """Return each group's effects given its rows."""
+
+    @abstractmethod
+    def simulate(self, design: Design, rng: np.random.Generator) -> Floats:
+        """Draw new effects, and then new responses."""
+
+    @abstractmethod
+    def profile(self, depth: float, *, coefficients: bool) -> Profile | None:
+        """Return the likelihood to profile, or None if it has no maximum."""
+
+    @abstractmethod
+    def resampler(self) -> Resampler:
+        """Return a function from a seed to the parameters of one bootstrap refit."""
+
+    @abstractmethod
+    def sign(self, design: Design) -> Signature:
+        """Return what a likelihood-ratio test must know, given the training rows."""
+
+    @abstractmethod
+    def parameter_names(self, columns: Columns) -> list[str]:
+        """Return the parameters' names for columns of some names."""
+
+    @abstractmethod
+    def describe(self) -> Description:
+        """Return the engine's part of a summary."""
+
+    @property
+    def term(self) -> FittedTerm[_Posterior]:
+        """The random term, for an engine that takes only one."""
+        (term,) = self.terms
+        return term
+
+    @property
+    def dispersion(self) -> float:
+        """The family's dispersion, or 1 if it has none."""
+        has_one = self.parameters.blocks["dispersion"]
+        return float(self.parameters.values[-1]) if has_one else 1.0
+
+    @property
+    def approximation(self) -> tuple[int, float]:
+        """The nodes behind the log-likelihood, and what more of them would add."""
+        return 1, 0.0
+
+    def configured(self, attributes: dict[str, Any]) -> Self:
+        """Take over what an estimator may change between its fit and a later use."""
+        return self
+
+    def uses_groups(self, effects: str) -> bool:
+        """Tell whether a kind of prediction depends on the rows' groups."""
+        return effects in ("posterior", "mode")
+
+    def unlimited(self, design: Design) -> Mask:
+        """Tell for which rows the data set no limit on the predictor."""
+        moves = self.fixed.times(design.features, self.fixed.undetermined)
+        return (np.linalg.norm(moves, axis=1) > _MOVED) | self.diagnostics.no_maximum
+
+    def training_design(self, purpose: str) -> Design:
+        """Return the training rows, or explain why they are not there."""
+        if self.design is None:
+            raise ValueError(
+                f"{purpose} needs the training rows, which store_data=False did not "
+                "keep. Refit with store_data=True; Wald intervals need no rows."
+            )
+        return self.design
+
+    def without_rows(self) -> Self:
+        """Return the fit as ``store_data=False`` keeps it."""
+        return replace(self, design=None, signature=self.sign(self.training_design("")))
+
+    def can_start(self, names: list[str], family: Family) -> bool:
+        """Tell whether a search for such parameters may begin at this fit."""
+        same = names == self.parameters.names and repr(family) == repr(self.family)
+        return same and not (self.diagnostics.separated or self.diagnostics.no_maximum)

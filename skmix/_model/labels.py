@@ -1,0 +1,267 @@
+"""Group labels: reading, numbering and matching them, exactly and of any type."""
+
+import datetime
+import unicodedata
+from numbers import Number
+from typing import Any, NamedTuple
+
+import narwhals.stable.v2 as nw
+import numpy as np
+
+from skmix._utils.messages import warn
+from skmix._utils.typing import Ints, Labels
+from skmix.exceptions import GroupsWarning
+
+# Integer labels are numbered through a table, without sorting, if their range is
+# at most this many times their count.
+_MAX_SPARSITY = 4
+_TIMES = datetime.date, datetime.timedelta, np.datetime64, np.timedelta64
+_ZERO_WIDTH = "\u200b\u200c\u200d\u2060\ufeff"
+
+
+class Groups(NamedTuple):
+    """Sorted distinct labels, and each row's position among them."""
+
+    labels: Labels
+    codes: Ints
+
+    def present(self) -> "Groups":
+        """Drop the labels that no row has."""
+        used = np.bincount(self.codes, minlength=len(self.labels)) > 0
+        if used.all():
+            return self
+        return Groups(self.labels[used], (np.cumsum(used) - 1)[self.codes])
+
+    def same_partition(self, other: "Groups") -> bool:
+        """Tell whether two labellings put the same rows together."""
+        pairs = np.unique(self.codes * len(other.labels) + other.codes)
+        return len(self.labels) == len(other.labels) == len(pairs)
+
+
+def read_groups(values: Any, source: str) -> Groups:
+    """Read the labels of a column or a sequence, of which none may be missing."""
+    series = nw.from_native(values, allow_series=True, pass_through=True)
+    is_series = isinstance(series, nw.Series)
+    try:
+        if encoded := _encode(series.to_native() if is_series else values, series):
+            distinct, codes = encoded
+            if codes.min(initial=0) < 0:
+                raise _missing(source)
+            distinct, codes = Groups(distinct, codes.astype(np.intp)).present()
+            labels, ranks = _number(_checked(distinct, source))
+            return Groups(labels, ranks[codes])
+        if is_series and series.null_count():
+            raise _missing(source)
+        values = series.to_numpy() if is_series else values
+        return _number(_checked(_as_vector(values, source), source))
+    except TypeError as error:
+        raise ValueError(f"{source} must hold hashable labels: {error}.") from None
+
+
+def match_labels(labels: Labels, known: Labels) -> Ints:
+    """Return each distinct label's position in the sorted ``known``, or -1."""
+    if labels.dtype.kind == known.dtype.kind and known.dtype.kind in "iufMm":
+        positions = np.minimum(np.searchsorted(known, labels), len(known) - 1)
+        return np.where(known[positions] == labels, positions, -1)
+    # Python compares 7 with 7.0 exactly, where NumPy would round large integers.
+    keys, known_keys = _keys(labels), _keys(known)
+    index = dict(zip(known_keys, range(len(known)), strict=True))
+    positions = np.array([index.get(key, -1) for key in keys], dtype=np.intp)
+    unseen = [key for key in keys if key not in index]
+    if not unseen:
+        return positions
+    twins = dict(zip(_plain_forms(known_keys), known_keys, strict=True))
+    pairs = zip(unseen, map(twins.get, _plain_forms(unseen)), strict=True)
+    pair = next((pair for pair in pairs if pair[1] is not None), None)
+    kinds, known_kinds = _kinds(keys), _kinds(known_keys)
+    if not kinds & known_kinds:
+        warn(
+            f"The group labels are {min(kinds)} here but were {min(known_kinds)} at "
+            "fit, so every row counts as an unseen group. Convert the labels to the "
+            "type used at fit" + (f": {pair[0]!a} to {pair[1]!a}." if pair else "."),
+            GroupsWarning,
+        )
+    elif pair:
+        warn(
+            f"The label {pair[0]!a} counts as an unseen group, though it differs from "
+            f"the fit's {pair[1]!a} only in case, blanks, Unicode form or type. If "
+            "they are one group, write them alike.",
+            GroupsWarning,
+        )
+    return positions
+
+
+def describe_look_alikes(labels: Labels) -> str | None:
+    """Name a pair of distinct labels that are probably meant as one, if any are."""
+    if labels.dtype.kind not in "OUST":
+        return None
+    values = labels.tolist()
+    forms = _plain_forms(values)
+    if forms is values or len(set(forms)) == len(values):
+        return None
+    last = dict(zip(forms, values, strict=True))
+    pairs = zip(values, map(last.get, forms), strict=True)
+    first, second = next(pair for pair in pairs if pair[0] is not pair[1])
+    return (
+        f"The labels {first!a} and {second!a} count as two groups, though they differ "
+        f"only in case, blanks, Unicode form or type. Writing such labels alike would "
+        f"leave {len(last):,} of the {len(values):,} groups."
+    )
+
+
+def is_missing(value: Any) -> bool:
+    """Tell whether an object is None, NaN, NaT, pandas' NA, or infinite."""
+    if isinstance(value, float | np.floating):
+        return not np.isfinite(value)
+    try:
+        return value is None or bool(value != value)
+    except TypeError:  # pandas' NA has no truth value
+        return True
+
+
+def holds_times(values: np.ndarray) -> bool:
+    """Tell whether a vector holds dates or durations."""
+    types = set(map(type, values)) if values.dtype.kind == "O" else {values.dtype.type}
+    return any(issubclass(kind, _TIMES) for kind in types)
+
+
+def _encode(native: Any, series: Any) -> tuple[Labels, np.ndarray] | None:
+    """Return the distinct values and codes, -1 if missing, as a library finds them."""
+    dtype = series.dtype if isinstance(series, nw.Series) else None
+    if hasattr(categorical := getattr(native, "array", native), "categories"):
+        return categorical.categories.to_numpy(), categorical.codes
+    if dtype not in (nw.String, nw.Object, nw.Categorical, nw.Enum):
+        return None
+    if hasattr(native, "factorize"):
+        codes, distinct = native.factorize()
+        return distinct.to_numpy(dtype=object), codes
+    if dtype == nw.Object or series.null_count():
+        return None
+    if hasattr(native, "dictionary_encode"):
+        arrow = native.dictionary_encode().combine_chunks()
+        return np.asarray(arrow.dictionary), np.asarray(arrow.indices)
+    text = series.cast(nw.String)
+    distinct = text.unique()
+    codes = text.replace_strict(distinct.to_list(), range(len(distinct)))
+    return distinct.to_numpy(), codes.to_numpy()
+
+
+def _as_vector(values: Any, source: str) -> Labels:
+    if hasattr(values, "__array__"):
+        labels = np.asarray(values)
+    elif isinstance(values, str) or not np.iterable(values):
+        raise ValueError(
+            f"{source} must hold one label for each row; got {values!r}. To name a "
+            "column of X, use group_column."
+        )
+    else:
+        # Left to itself NumPy would turn tuples into rows, and 1 beside "a" into "1".
+        labels = np.fromiter(values, dtype=object)
+    if labels.ndim == 2 and labels.size == len(labels):
+        labels = labels[:, 0]
+    if labels.ndim != 1:
+        raise ValueError(
+            f"{source} must hold one label for each row; got shape {labels.shape}. "
+            "There is one grouping factor: combine several into one label."
+        )
+    return labels
+
+
+def _missing(source: str) -> ValueError:
+    return ValueError(
+        f"{source} has missing labels (None, NaN or infinity). Drop those rows, or "
+        "give them labels of their own."
+    )
+
+
+def _checked(labels: Labels, source: str) -> Labels:
+    if labels.dtype.kind in "fMm" and not np.isfinite(labels).all():
+        raise _missing(source)
+    objects = labels.tolist() if labels.dtype.kind == "O" else []
+    if set(map(type, objects)) - {str, int} and any(map(is_missing, set(objects))):
+        raise _missing(source)
+    if labels.dtype.kind == "f" and len(labels):
+        bits = np.finfo(labels.dtype).nmant + 1
+        if np.abs(labels).max() > 2**bits:
+            warn(
+                f"{source} holds {labels.dtype} labels above 2**{bits}, where distinct "
+                "integers round to one number and their groups merge. Keep the labels "
+                "as integers or strings, for example in a data frame.",
+                GroupsWarning,
+            )
+    return labels
+
+
+def _number(labels: Labels) -> Groups:
+    if labels.dtype.kind in "OUST":
+        return _number_objects(labels)
+    if labels.dtype.kind in "if" and len(labels):
+        low, high = labels.min().item(), labels.max().item()
+        if high - low <= _MAX_SPARSITY * len(labels) and abs(low) < 2**52:
+            whole = labels.astype(np.intp)
+            if np.array_equal(whole, labels):
+                whole -= int(low)
+                span = np.arange(int(low), int(high) + 1).astype(labels.dtype)
+                return Groups(span, whole).present()
+    return Groups(*np.unique(labels, return_inverse=True))
+
+
+def _number_objects(labels: Labels) -> Groups:
+    values = labels.tolist()
+    try:
+        if np.all(labels[:-1] < labels[1:]):  # as a categorical's labels mostly are
+            return Groups(labels.copy(), np.arange(len(labels)))
+        distinct = sorted(dict.fromkeys(values))
+    except TypeError:
+        distinct = sorted(
+            dict.fromkeys(values), key=lambda v: (_kinds([v]).pop(), repr(v))
+        )
+    index = dict(zip(distinct, range(len(distinct)), strict=True))
+    codes = np.fromiter(map(index.__getitem__, values), np.intp, len(values))
+    return Groups(np.fromiter(distinct, object).astype(labels.dtype), codes)
+
+
+def _keys(labels: Labels) -> list[Any]:
+    """Return labels as objects that hash alike when they mean the same."""
+    values = list(labels) if labels.dtype.kind in "Mm" else labels.tolist()
+    return list(map(_key, values)) if holds_times(labels) else values
+
+
+def _key(label: Any) -> Any:
+    if isinstance(label, datetime.datetime) and label.tzinfo is not None:
+        label = label.astimezone(datetime.UTC).replace(tzinfo=None)
+    if isinstance(label, datetime.date | np.datetime64):
+        return np.datetime64(label).astype("M8[ns]")
+    if isinstance(label, datetime.timedelta | np.timedelta64):
+        return np.timedelta64(label, "ns")
+    return label
+
+
+def _plain_forms(labels: list[Any]) -> list[str]:
+    """Write labels as text without case or blanks; the same list if none changes."""
+    texts = labels
+    if set(map(type, labels)) != {str}:
+        texts = [
+            str(int(v) if isinstance(v, float) and v % 1 == 0 else v) for v in labels
+        ]
+    # One long string takes a few calls, where each label would take its own.
+    joined = "\0".join(texts)
+    plain = "".join(unicodedata.normalize("NFKC", joined).casefold().split())
+    for character in _ZERO_WIDTH:
+        plain = plain.replace(character, "")
+    forms = texts if plain == joined else plain.split("\0")
+    return forms if len(forms) == len(texts) else texts
+
+
+def _kinds(labels: list[Any]) -> set[str]:
+    names = {
+        np.datetime64 | np.timedelta64: "times",
+        Number | np.bool_: "numbers",
+        str: "strings",
+    }
+    return {
+        next(
+            (names[k] for k in names if issubclass(kind, k)), f"of type {kind.__name__}"
+        )
+        for kind in set(map(type, labels))
+    }

@@ -1,0 +1,122 @@
+"""What a likelihood-ratio test must know of a fit, without its rows.
+
+A column is known by a few weighted moments, which neither the order of the rows nor
+writing weights out as copies can change. Moments can tie, so a `Fingerprint` confirms
+what they suggest.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+from itertools import compress
+from typing import Any, Self
+
+import numpy as np
+
+from skmix._model.design import Design
+from skmix._model.fingerprint import Fingerprint
+from skmix._utils.linalg import row_chunks
+from skmix._utils.typing import Floats, Mask
+
+
+@dataclass(frozen=True)
+class Signature:
+    """The data and the terms of a model."""
+
+    family: str
+    response: Floats  # the total weight, and the moments of y and the trials
+    fixed: Floats  # (p, 3): the moments of the columns that were kept
+    offset: Floats  # (3,)
+    rank: int  # the free coefficients
+    grouping: Floats  # moments of the groups, or of another random design
+    effects: Floats  # (d, 3): the moments of the columns with random coefficients
+    n_covariances: int = 0
+    criterion: str = "ml"  # or "reml", or "penalised"
+    setting: str = ""  # anything else that both models must share
+    # Of the fixed columns, the offset and the effects. Some saved models have none.
+    fingerprint: Fingerprint | None = None
+
+    @classmethod
+    def of(
+        cls,
+        design: Design,
+        intercept: bool,
+        aliased: Mask,
+        effects: Floats,
+        **others: Any,
+    ) -> Self:
+        """Sign a design, given the columns that were dropped and the random ones."""
+        trials = np.broadcast_to(design.totals, len(design.y))
+        known = moments(design, np.column_stack([design.y, trials, design.offset]))
+        fixed = np.vstack(
+            [[[1, 0, 0]]] * intercept + [moments(design, design.features)]
+        )
+        codes, weights = design.term.codes, design.row_weights
+        sums = [np.bincount(codes, weights * values) ** 2 for values in (1, design.y)]
+        columns = [*kept_columns(design, intercept, aliased), design.offset, *effects.T]
+        defaults = {
+            "family": repr(design.family),
+            "response": np.r_[design.weights.sum(), known[:2].ravel()],
+            "fixed": fixed[~aliased[: len(fixed)]],
+            "offset": known[2],
+            "rank": int(np.count_nonzero(~aliased)),
+            "grouping": np.array(sums) @ design.group_weights,
+            "effects": moments(design, effects),
+            "fingerprint": Fingerprint.of(
+                design, columns, others.pop("partition", None)
+            ),
+        }
+        return cls(**defaults | others)
+
+
+def moments(design: Design, columns: Floats) -> Floats:
+    """Return each column's mean, its SD, and its covariance with y over y's SD."""
+    shares = design.weights / design.weights.sum()
+    y = design.y - shares @ design.y
+    y *= shares / (np.sqrt(shares @ y**2) or 1)
+    means, sums = shares @ columns, np.zeros((2, columns.shape[1]))
+    for rows in row_chunks(*columns.shape):
+        centered = columns[rows] - means
+        sums += shares[rows] @ centered**2, y[rows] @ centered
+    return np.column_stack([means, np.sqrt(sums[0]), sums[1]])
+
+
+def same(first: Floats, second: Floats) -> bool:
+    """Tell whether two moments agree up to rounding."""
+    if first.shape != second.shape:
+        return False
+    return bool(np.all(np.abs(first - second) <= 1e-10 * np.abs(first).max(initial=0)))
+
+
+def kept_columns(design: Design, intercept: bool, aliased: Mask) -> list[Floats]:
+    """Return the intercept and the features, without those that were dropped."""
+    columns = [np.ones(len(design.y))] * intercept + [*design.features.T]
+    return list(compress(columns, ~aliased))
+
+
+def match(
+    small: Signature, large: Signature, *, fixed: bool, random: bool = False
+) -> list[int] | None:
+    """Find the smaller model's columns among the larger's; None if one is missing.
+
+    The columns are the ``fixed`` ones with the offset, and the ``random`` ones with
+    the groups. The result has their positions in the larger model's fingerprint.
+    """
+    wanted, candidates, start = [], [], (0, 0)
+    for role, chosen in (("fixed", fixed), ("offset", fixed), ("effects", random)):
+        some, others = (np.atleast_2d(getattr(terms, role)) for terms in (small, large))
+        for j, known in enumerate(some if chosen else []):
+            wanted.append(start[0] + j)
+            candidates.append(
+                [start[1] + k for k, other in enumerate(others) if same(known, other)]
+            )
+        start = start[0] + len(some), start[1] + len(others)
+    ours, theirs = small.fingerprint, large.fingerprint
+    matches: list[list[int]] = [[]]
+    for count, options in enumerate(candidates, start=1):
+        matches = [[*found, k] for found in matches for k in options if k not in found]
+        if ours is None or theirs is None:
+            del matches[1:]
+        else:
+            agrees = partial(ours.agrees, wanted[:count], theirs, by_group=random)
+            matches = list(filter(agrees, matches))
+    return next(iter(matches), None)

@@ -1,0 +1,1 @@
+"""The pickled form of an estimator, and the converters from earlier formats."""

@@ -1,0 +1,37 @@
+"""An estimator's pickled state: its arguments, its fitted model and a format number."""
+
+from collections.abc import Callable
+from typing import Any
+
+from skmix._saving import format1
+from skmix._saving.schema import flatten, rebuild
+
+FORMAT = 2
+
+# Entry n rewrites a flattened state of format n as format n + 1.
+_MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {
+    1: format1.convert
+}
+_FORMAT_KEY = "_skmix_format"
+
+
+def dump_state(attributes: dict[str, Any]) -> dict[str, Any]:
+    """Flatten the fitted model among an estimator's attributes."""
+    return attributes | {
+        "_fitted": flatten(attributes.get("_fitted")),
+        _FORMAT_KEY: FORMAT,
+    }
+
+
+def load_state(state: dict[str, Any]) -> dict[str, Any]:
+    """Rebuild those attributes from a state of any earlier format."""
+    state = dict(state)
+    version = state.pop(_FORMAT_KEY)
+    if version > FORMAT:
+        raise ValueError(
+            f"This model was saved in format {version}, and this release of skmix "
+            f"reads formats up to {FORMAT}. Upgrade skmix to open it."
+        )
+    for older in range(version, FORMAT):
+        state = _MIGRATIONS[older](state)
+    return state | {"_fitted": rebuild(state.get("_fitted"))}

@@ -1,0 +1,1 @@
+"""Searches that know only a function, its derivatives and its bounds."""

@@ -1,0 +1,24 @@
+"""Backtracking along a line.
+
+Other searches remain where a paper prescribes one, where a step is cut by bounds or by
+interpolation, and where each group has its own length.
+"""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+_Found = TypeVar("_Found")
+
+
+def backtrack(
+    attempt: Callable[[float], _Found | None],
+    length: float,
+    shortest: float,
+    shrink: float = 2.0,
+) -> _Found | None:
+    """Shorten a step until ``attempt`` accepts it, by returning something."""
+    while length > shortest:
+        if (found := attempt(length)) is not None:
+            return found
+        length /= shrink
+    return None

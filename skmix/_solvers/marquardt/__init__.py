@@ -1,0 +1,1 @@
+"""The Marquardt-Levenberg iteration (Philipps et al.)."""

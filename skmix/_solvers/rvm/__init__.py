@@ -1,0 +1,1 @@
+"""The robust Venzon-Moolgavkar search for an interval's end (Fischer and Lewis)."""

@@ -1,0 +1,60 @@
+"""Dense linear algebra on tall matrices, in chunks that stay in cache."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from skmix._utils.typing import Floats
+
+_CHUNK_VALUES = 32_768
+
+
+def row_chunks(n_rows: int, n_columns: int) -> Iterator[slice]:
+    """Yield slices that cut the rows of a matrix into cache-sized pieces."""
+    step = max(_CHUNK_VALUES // max(n_columns, 1), 256)
+    return (slice(start, start + step) for start in range(0, n_rows, step))
+
+
+def weighted_gram(matrix: Floats, weights: Floats) -> Floats:
+    """Return ``matrix.T @ diag(weights) @ matrix``."""
+    gram = np.zeros((matrix.shape[1],) * 2)
+    for rows in row_chunks(*matrix.shape):
+        gram += (matrix[rows].T * weights[rows]) @ matrix[rows]
+    return gram
+
+
+def triangular_factor(matrix: Floats, weights: Floats) -> Floats:
+    """Return an R with ``R.T @ R`` the weighted Gram matrix, without forming that."""
+    n_rows, n_columns = matrix.shape
+    factor = np.zeros((0, n_columns))
+    step = max(4 * n_columns, 2048)
+    for start in range(0, n_rows, step):
+        rows = slice(start, start + step)
+        chunk = matrix[rows] * np.sqrt(weights[rows, None])
+        factor = np.asarray(np.linalg.qr(np.vstack([factor, chunk]), mode="r"))
+    return factor
+
+
+def square_root(covariance: Floats) -> Floats:
+    """Return an R with ``R @ R.T`` a semidefinite matrix, whatever its rows' units."""
+    units = np.sqrt(np.abs(np.diag(covariance)))
+    scales = np.where(units > 0, units, 1)
+    values, vectors = np.linalg.eigh(
+        np.nan_to_num(covariance / scales / scales[:, None])
+    )
+    return units[:, None] * vectors * np.sqrt(np.maximum(values, 0))
+
+
+def inverse_root(
+    matrix: Floats, cutoff: float, scales: Floats | None = None
+) -> tuple[Floats, Floats]:
+    """Return an R with ``R @ R.T`` a pseudo-inverse, and the directions left out.
+
+    Those have eigenvalues below ``cutoff``, which reflects the matrix's own error. It
+    is a share of the largest, unless ``scales`` gives each row's unit.
+    """
+    units = np.ones(len(matrix)) if scales is None else scales
+    values, vectors = np.linalg.eigh(np.nan_to_num(matrix / units / units[:, None]))
+    kept = values > cutoff * (values.max(initial=0) if scales is None else 1)
+    vectors /= units[:, None]
+    return vectors[:, kept] / np.sqrt(values[kept]), vectors[:, ~kept]

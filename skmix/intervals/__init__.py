@@ -1,1 +1,0 @@
-"""Confidence intervals: profile likelihood, Wald and bootstrap."""

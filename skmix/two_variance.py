@@ -1,0 +1,1 @@
+"""A released module path, which has no names: import from `skmix` itself."""
