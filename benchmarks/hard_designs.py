@@ -72,8 +72,8 @@ def judge(case, family, peer):
         covariance = peer[2 + p :].reshape(brute.d, brute.d)
         theirs = brute.height(brute.vector(peer[2 : 2 + p], covariance, peer[1]))
     highest = np.nanmax([brute.highest(np.zeros(p), N_STARTS), ours, theirs])
-    rival = any(warning.category is MultipleMaximaWarning for warning in caught)
-    return highest - ours, highest - theirs, rival
+    warned = any(warning.category is MultipleMaximaWarning for warning in caught)
+    return highest - ours, highest - theirs, warned
 
 
 def sweep(design, family, lme4):
@@ -98,13 +98,13 @@ def main():
         cells.setdefault((name, family == "gaussian"), []).extend(result)
     rows = []
     for (name, gaussian), result in cells.items():
-        (ours, theirs, rivals), limit = np.transpose(result), 1e-3 if gaussian else 0.02
+        (ours, theirs, warned), limit = np.transpose(result), 1e-3 if gaussian else 0.02
         row = {
             "Design": name,
             "Family": "Gaussian" if gaussian else "the other four",
             "Fits": len(ours),
             "skmix": f"{np.sum(ours > limit)} ({ours.max():.0e})",
-            "Rival reported": int(rivals.sum()),
+            "Warned of another maximum": int(warned.sum()),
         }
         if lme4:
             row["lme4"] = f"{np.sum(theirs > limit)} ({np.nanmax(theirs):.2g})"
