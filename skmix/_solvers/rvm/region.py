@@ -23,6 +23,8 @@ NEAR = 1e-3
 # The paper's ε_step, in the region's units.
 SHORTEST = 1e-5
 _MAX_TRIALS = 80
+# What the nuisance parameters promise widens the allowed error, up to this.
+_LARGEST_PROMISE = 0.2
 _GROWTH = 4.0
 _MAX_CORRECTIONS = 8
 # A point whose nuisance parameters promise less than this is on the ridge.
@@ -133,6 +135,7 @@ class TrustRegion:
         model = sub.model
         old, new = self._threshold - model.value, self._threshold - trial.cost
         delta, error = sub.sign * (trial.x - model.x)[sub.index], trial.cost - expected
+        promise = _PRECISION * min(sub.gain, _LARGEST_PROMISE)
         if not np.isfinite(new) or np.array_equal(trial.x, model.x):
             return False
         if new >= 0 and (delta > 0 or old < 0):
@@ -141,9 +144,9 @@ class TrustRegion:
             return False
         if delta >= 0 and error <= 0:
             return True
-        if old < 0 and new <= old:
+        if old < 0 and -new >= max(-old, promise):
             return False
-        return abs(error) <= max(_PRECISION * abs(old), 4 * model.noise)
+        return abs(error) <= max(_PRECISION * abs(old), promise, 4 * model.noise)
 
     def _gradient_holds(self, sub: Subproblem, trial: Trial) -> bool:
         """Apply rule 5, which checks the gradient just outside the threshold."""
