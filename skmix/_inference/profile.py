@@ -116,11 +116,15 @@ def _find_all(
 def _prepare(profile: Profile, request: Request) -> _Searches:
     """Polish each maximum, and keep the distinct ones that are admissible."""
     surface = profile.surface.fork()
-    peaks = sorted(
-        (_maximize(surface, x) for x in profile.maxima), key=lambda peak: peak[0].value
-    )
-    best = peaks[0][0].value
-    goal = Goal(best, best + request.depth, surface.noise(*peaks[0]))
+    peaks = [_maximize(surface, x) for x in profile.maxima]
+    peaks.sort(key=lambda peak: peak[0].value)
+    goals = [
+        Goal(model.value, model.value + request.depth, surface.noise(model, scale))
+        for model, scale in peaks
+    ]
+    # A point that is higher only by its own noise is no maximum.
+    first = int(np.argmin([goal.best + goal.near for goal in goals]))
+    peaks, goal = peaks[first:], goals[first]
     if _upside_down(surface, profile.maxima[0], *peaks[0], goal):
         raise ValueError(_NO_MAXIMUM)
     starts: list[Quadratic] = []

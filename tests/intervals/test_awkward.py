@@ -9,6 +9,7 @@ from scipy.optimize import brentq
 from scipy.special import expit
 from sklearn.exceptions import ConvergenceWarning
 
+from benchmarks._power_model import PowerModel
 from skmix import MarquardtLevenberg, profile_conf_int
 from skmix.exceptions import IntervalWarning
 from tests.intervals.oracles import DEPTH
@@ -126,3 +127,14 @@ def test_too_much_noise_is_announced(exact):
     with pytest.warns(IntervalWarning, match="noise of about"):
         ci = profile_conf_int(lambda x: round(logistic(x)[0] * 4) / 4, exact.estimate)
     assert np.all(ci.status == "failed")
+
+
+@pytest.mark.filterwarnings("ignore:The interval has a NaN end")
+def test_a_point_that_is_higher_only_by_rounding_is_no_maximum():
+    model = PowerModel.simulate("3 parameters", 500, 6)
+    single = model.in_float32()
+    with np.errstate(all="ignore"):
+        x, exact = model.estimate(), model.exact_ends()
+        found = profile_conf_int(single.value, x, jac=single.gradient)
+    assert found.estimate == pytest.approx(x, rel=0.01)
+    assert found.lower[1] == pytest.approx(exact[1, 0], rel=0.01)
