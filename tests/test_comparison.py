@@ -203,7 +203,7 @@ def test_weights_match_copies(store_data):
 def test_a_saved_model_without_fingerprints_is_known_by_its_moments():
     smaller, larger = linear("ga", store_data=False), linear(store_data=False)
     saved = smaller.__getstate__()
-    saved["_fitted"]["signature"]["fingerprint"] = None
+    saved["_fit_record"]["signature"]["fingerprint"] = None
     smaller.__setstate__(saved)
     assert likelihood_ratio_test(smaller, larger).df == 1
     larger.fit(X.rename(columns={"a": "c"}), y)

@@ -53,7 +53,7 @@ class MixedModel(BaseEstimator, ABC, Generic[_Fitted]):
     n_jobs: int | None
     verbose: int
     store_data: bool
-    _fitted: _Fitted
+    _fit_record: _Fitted
 
     # scikit-learn 1.6's default scorer reads this, and not `get_metadata_routing`.
     __metadata_request__score: ClassVar = {"groups": True}
@@ -149,8 +149,11 @@ class MixedModel(BaseEstimator, ABC, Generic[_Fitted]):
 
     def __getstate__(self) -> dict[str, Any]:
         state = dict(self.__dict__)
-        for name in self._attributes(self._fitted) if "_fitted" in state else []:
-            state.pop(name, None)
+        if "_fit_record" in state:
+            # An attribute is saved only if it is no longer what the record gives.
+            for name, value in self._attributes(self._fit_record).items():
+                if name in state and _unchanged(state[name], value):
+                    del state[name]
         # scikit-learn keeps the requests for metadata in a private class of its own.
         if state.pop("_metadata_request", None) is not None:
             routing = super().get_metadata_routing()
@@ -166,10 +169,10 @@ class MixedModel(BaseEstimator, ABC, Generic[_Fitted]):
         state = {
             a.name: a.default for a in signature if a.default is not a.empty
         } | load_state(state)
-        fitted, requests = state.pop("_fitted"), state.pop("_requests", {})
-        self.__dict__.update(state)
+        fitted, requests = state.pop("_fit_record"), state.pop("_requests", {})
         if fitted is not None:
-            self.__dict__.update(self._attributes(fitted), _fitted=fitted)
+            self.__dict__.update(self._attributes(fitted), _fit_record=fitted)
+        self.__dict__.update(state)
         with config_context(enable_metadata_routing=True):
             for method, aliases in requests.items():
                 getattr(self, f"set_{method}_request")(**aliases)
@@ -183,7 +186,7 @@ class MixedModel(BaseEstimator, ABC, Generic[_Fitted]):
     ) -> Self:
         """Fit, and change the estimator only once nothing more can fail."""
         self._check_arguments()
-        frame, last = Frame(X, type(self).__name__), self.__dict__.get("_fitted")
+        frame, last = Frame(X, type(self).__name__), self.__dict__.get("_fit_record")
         design = read_training_design(frame, given, vars(self), family, binary=binary)
         fitted = self._run(design, last if getattr(self, "warm_start", False) else None)
         findings = (
@@ -199,7 +202,7 @@ class MixedModel(BaseEstimator, ABC, Generic[_Fitted]):
             finding.warn()
         for name in [] if last is None else self._attributes(last):
             self.__dict__.pop(name, None)
-        self.__dict__.update(self._attributes(fitted), _fitted=fitted)
+        self.__dict__.update(self._attributes(fitted), _fit_record=fitted)
         return self
 
     def _check_arguments(self) -> None:
@@ -252,11 +255,13 @@ class MixedModel(BaseEstimator, ABC, Generic[_Fitted]):
     ) -> Floats:
         arguments.check_interval(alpha, kind)
         design = read_rows(self, X, given, noise=kind == "observation")
-        return prediction_interval(self._fitted, design, alpha, kind)
+        return prediction_interval(fitted_model(self), design, alpha, kind)
 
     def _simulate(self, X: Any, given: Input, random_state: Any) -> Floats:
         design = read_rows(self, X, given)
-        return self._fitted.simulate(design, arguments.read_generator(random_state))
+        return fitted_model(self).simulate(
+            design, arguments.read_generator(random_state)
+        )
 
     def _groups_to_score(self, groups: Any) -> Any:
         """Drop groups that were routed here in spite of a group column."""
@@ -267,7 +272,7 @@ class MixedModel(BaseEstimator, ABC, Generic[_Fitted]):
 def fitted_model(estimator: MixedModel[_Fitted]) -> _Fitted:
     """Return the record of an estimator's fit, with its present settings."""
     check_is_fitted(estimator)
-    return estimator._fitted.configured(vars(estimator))
+    return estimator._fit_record.configured(vars(estimator))
 
 
 def read_rows(estimator: MixedModel, X: Any, given: Input, **needs: bool) -> Design:
@@ -278,3 +283,11 @@ def read_rows(estimator: MixedModel, X: Any, given: Input, **needs: bool) -> Des
     for finding in [] if given.y is NO_RESPONSE else check_labels(design):
         finding.warn()
     return design
+
+
+def _unchanged(present: Any, published: Any) -> bool:
+    floats = isinstance(published, np.ndarray) and published.dtype.kind == "f"
+    return present is published or (
+        type(present) is type(published)
+        and np.array_equal(present, published, equal_nan=floats)
+    )

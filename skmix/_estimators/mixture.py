@@ -209,7 +209,7 @@ class SemiparametricMixtureRegressor(FamilyRegressor[MixtureFit]):
             ``support_``; ``weights_`` for an unseen group.
         """
         design = read_rows(self, X, Input(groups=groups), noise=False)
-        return self._fitted.probabilities(design)
+        return fitted_model(self).probabilities(design)
 
     def gradient_function(self, points: ArrayLike) -> Floats:
         """Evaluate the slope of the log-likelihood towards a mass at each point.

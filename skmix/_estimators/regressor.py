@@ -89,7 +89,7 @@ class FamilyRegressor(RegressorMixin, MixedModel[_Fitted]):
             The predictions.
         """
         law = self._predictor(X, Input(groups=groups), effects)
-        return law.average_mean(self._fitted.family)
+        return law.average_mean(self._fit_record.family)
 
     def predict_interval(
         self,

@@ -5,8 +5,8 @@ from typing import Any
 from sklearn.pipeline import Pipeline
 from sklearn.utils.metadata_routing import MetadataRequest
 
-from skmix._estimators.base import MixedModel, fitted_model, read_rows
-from skmix._model.reading import Input
+from skmix._estimators.base import MixedModel, fitted_model
+from skmix._model.vectors import read_weights
 
 
 class _LogLikelihoodScorer:
@@ -54,11 +54,13 @@ class _LogLikelihoodScorer:
         fitted = fitted_model(estimator)
         # Other groups than those of the fit were meant for a splitter.
         wanted = fitted.columns.group is None and fitted.term.grouped
-        given = Input(y, groups if wanted else None, sample_weight)
-        design = read_rows(estimator, X, given)
-        return fitted.log_likelihood_of(design, converged=True) / float(
-            design.weights.sum()
+        # A subclass may have its own `log_likelihood`, so the public one is called.
+        twin: Any = object.__new__(type(estimator))
+        vars(twin).update(vars(estimator), _settle_nodes=True)
+        total = twin.log_likelihood(
+            X, y, groups=groups if wanted else None, sample_weight=sample_weight
         )
+        return total / float(read_weights(sample_weight, len(y)).sum())
 
     def get_metadata_routing(self) -> MetadataRequest:
         """Return the request for groups and weights."""

@@ -148,8 +148,8 @@ class FittedModel(ABC, Generic[_Posterior]):
         """Return the law of each row's predictor, and if asked add the fit's error."""
 
     @abstractmethod
-    def log_likelihood_of(self, design: Design, *, converged: bool = False) -> float:
-        """Return the marginal log-likelihood, if asked free of any approximation."""
+    def log_likelihood_of(self, design: Design) -> float:
+        """Return the marginal log-likelihood."""
 
     @abstractmethod
     def effects_of(self, design: Design) -> RandomEffects:
@@ -197,8 +197,18 @@ class FittedModel(ABC, Generic[_Posterior]):
         return 1, 0.0
 
     def configured(self, attributes: dict[str, Any]) -> Self:
-        """Take over what an estimator may change between its fit and a later use."""
-        return self
+        """Take over the public attributes that a user may have set since the fit."""
+        names = attributes.get("feature_names_in_")
+        columns = replace(self.columns, named=names is not None)
+        columns = columns if names is None else replace(columns, names=list(names))
+        parameters = replace(
+            self.parameters,
+            names=attributes["param_names_"],
+            covariance=attributes["params_covariance_"],
+        )
+        effects = replace(self.term.effects, groups=np.asarray(attributes["groups_"]))
+        terms = (replace(self.term, effects=effects),)
+        return replace(self, columns=columns, parameters=parameters, terms=terms)
 
     def uses_groups(self, effects: str) -> bool:
         """Tell whether a kind of prediction depends on the rows' groups."""

@@ -128,7 +128,8 @@ def holds_times(values: np.ndarray) -> bool:
 def _encode(native: Any, series: Any) -> tuple[Labels, np.ndarray] | None:
     """Return the distinct values and codes, -1 if missing, as a library finds them."""
     dtype = series.dtype if isinstance(series, nw.Series) else None
-    if hasattr(categorical := getattr(native, "array", native), "categories"):
+    if getattr(getattr(native, "dtype", None), "name", "") == "category":
+        categorical = getattr(native, "array", native)
         return categorical.categories.to_numpy(), categorical.codes
     if dtype not in (nw.String, nw.Object, nw.Categorical, nw.Enum):
         return None
@@ -143,7 +144,8 @@ def _encode(native: Any, series: Any) -> tuple[Labels, np.ndarray] | None:
     text = series.cast(nw.String)
     distinct = text.unique()
     codes = text.replace_strict(distinct.to_list(), range(len(distinct)))
-    return distinct.to_numpy(), codes.to_numpy()
+    kind = None if dtype == nw.String else object
+    return np.asarray(distinct.to_numpy(), dtype=kind), codes.to_numpy()
 
 
 def _as_vector(values: Any, source: str) -> Labels:

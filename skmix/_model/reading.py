@@ -102,7 +102,7 @@ def read_design(
     design = design if weights.all() else design.select(weights > 0)
     if given.y is not NO_RESPONSE:
         family._check(design.y, design.trials)
-    if given.residual_covariance is not None:
+    if noise and given.residual_covariance is not None:
         variances, root = read_residual_covariance(given.residual_covariance, weights)
         return replace(design, variances=variances, residual_root=root)
     if noise and "residual_covariance" in columns.given:

@@ -15,14 +15,17 @@ from skmix.families import Gaussian
 
 State: TypeAlias = dict[str, Any]
 
-_PRIVATE = """
-_columns _total_weight _n_free _grouped _positive _unbounded _sample _marked _warnings
-_no_maximum _warm_for _family _has_trials _model _posterior _x _coefficient_covariance
-_undetermined _quadrature_error _mean_variance _mixture _limit _only_finite _scanned
-_algorithm _plateaus _maxima _center _covariance _moves _blurs _design _has_noise
-_structure _fit _criterion _method _restricted _design_marks _noise_marks _effects
-_typical_variance _share
-"""
+# The private attributes of all estimators, then of each kind. Others are a user's own.
+_PRIVATE = {
+    "": "_columns _total_weight _n_free _grouped _positive _unbounded _sample _marked "
+    "_warnings _no_maximum _warm_for _family _has_trials _model",
+    "quadrature model": "_posterior _x _coefficient_covariance _undetermined "
+    "_quadrature_error _mean_variance _maxima",
+    "mixture model": "_posterior _undetermined _mixture _limit _only_finite _scanned "
+    "_algorithm _plateaus _maxima _center _covariance _moves _blurs",
+    "two-variance model": "_design _has_noise _structure _fit _criterion _method "
+    "_restricted _design_marks _noise_marks _effects _typical_variance _share",
+}
 # Words that mark each kind of warning, which was saved as its text alone.
 _KINDS = {
     "Separation": "separation",
@@ -37,15 +40,17 @@ _KINDS = {
 
 def convert(old: State) -> State:
     """Return the state with its private attributes as one fitted model."""
-    kept = {name: value for name, value in old.items() if name not in _PRIVATE.split()}
     if "_model" not in old:
-        return kept
+        return old
+    kind = old["_model"]["record"]
+    private = f"{_PRIVATE['']} {_PRIVATE[kind]}".split()
+    kept = {name: value for name, value in old.items() if name not in private}
     engines = {
         "quadrature model": _quadrature,
         "mixture model": _mixture,
         "two-variance model": _two_variance,
     }
-    return kept | {"_fitted": engines[old["_model"]["record"]](old)}
+    return kept | {"_fit_record": engines[kind](old)}
 
 
 def _quadrature(old: State) -> State:

@@ -18,7 +18,7 @@ _FORMAT_KEY = "_skmix_format"
 def dump_state(attributes: dict[str, Any]) -> dict[str, Any]:
     """Flatten the fitted model among an estimator's attributes."""
     return attributes | {
-        "_fitted": flatten(attributes.get("_fitted")),
+        "_fit_record": flatten(attributes.get("_fit_record")),
         _FORMAT_KEY: FORMAT,
     }
 
@@ -34,4 +34,4 @@ def load_state(state: dict[str, Any]) -> dict[str, Any]:
         )
     for older in range(version, FORMAT):
         state = _MIGRATIONS[older](state)
-    return state | {"_fitted": rebuild(state.get("_fitted"))}
+    return state | {"_fit_record": rebuild(state.get("_fit_record"))}

@@ -230,3 +230,10 @@ def test_fits_in_threads_leave_blas_as_it_was(toenail):
         assert counts() == before
     finally:
         set_elsewhere(original)
+
+
+def test_an_index_of_several_levels_gives_the_groups(subject):
+    X, y = subject.X[["a", "b"]], subject.y
+    index = pd.MultiIndex.from_arrays(divmod(subject.X.g, 7))
+    model = subject.make(group_column=None).fit(X, y, groups=index)
+    assert model.log_likelihood_ == pytest.approx(subject.fitted.log_likelihood_)

@@ -22,6 +22,7 @@ from tests.support import mean
 NOT_SAVED = {
     "design": {"residual_root"},
     "random term": {"matrix"},
+    "quadrature fit": {"settle_nodes"},
     "mixture settings": {"n_jobs", "verbose", "row_effects"},
 }
 
@@ -104,9 +105,9 @@ def test_requests_for_metadata_are_saved_without_a_private_class(subject):
 
 def test_an_estimator_holds_its_arguments_and_one_record(subject):
     model = subject.fitted
-    assert [name for name in vars(model) if name[0] == "_"] == ["_fitted"]
+    assert [name for name in vars(model) if name[0] == "_"] == ["_fit_record"]
     with pytest.raises(dataclasses.FrozenInstanceError):
-        model._fitted.log_likelihood = 0
+        model._fit_record.log_likelihood = 0
 
 
 def test_attributes_of_the_user_survive(subject):
@@ -130,3 +131,27 @@ def test_the_schema_names_every_field_that_a_record_needs(tag):
     saved = {name.split(":")[-1] for name in names.split()}
     arguments = inspect.signature(cls).parameters
     assert saved == arguments.keys() - NOT_SAVED.get(tag, set())
+
+
+def test_attributes_that_were_set_after_the_fit_count_and_are_saved(subject):
+    model, X = copy.deepcopy(subject.fitted), subject.X
+    model.params_covariance_ = 4 * model.params_covariance_
+    model.groups_ = model.groups_ + 100
+    model.feature_names_in_ = np.array([name.upper() for name in X], dtype=object)
+    model = pickle.loads(pickle.dumps(model))
+    moved = X.assign(g=X.g + 100).rename(columns=str.upper)
+    assert_array_equal(mean(model, moved), mean(subject.fitted, X))
+    wide, narrow = (
+        np.diff(m.conf_int(method="wald")[0]) for m in (model, subject.fitted)
+    )
+    assert wide == pytest.approx(2 * narrow)
+
+
+def test_the_scorer_calls_the_method_of_a_subclass(subject):
+    class Doubled(subject.cls):
+        def log_likelihood(self, *args, **options):
+            return 2 * super().log_likelihood(*args, **options)
+
+    data, score = (subject.X, subject.y), skmix.log_likelihood_scorer
+    model = Doubled(**subject.fitted.get_params()).fit(*data)
+    assert score(model, *data) == pytest.approx(2 * score(subject.fitted, *data))

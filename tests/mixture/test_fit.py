@@ -162,7 +162,7 @@ def test_the_hessian_is_exact(name):
     X, y = family_data(name, n_groups=15)
     weights = np.random.default_rng(0).uniform(0.5, 2, len(y))
     model = mixture(name, max_components=1).fit(X, y, sample_weight=weights)
-    start = model._fitted.plain_profile()[1]
+    start = model._fit_record.plain_profile()[1]
 
     def state(x):
         return State(start.at(x[6:]).components, x[3:6], x[:3])
@@ -183,7 +183,7 @@ def test_the_hessian_is_exact(name):
 def test_any_start_reaches_the_same_distribution(point):
     X, y = family_data("gaussian", sizes=(40, 60), sd=(3, 0))
     model = mixture("gaussian").fit(X, y)
-    best = model._fitted.plain_profile()[1]
+    best = model._fit_record.plain_profile()[1]
     with np.errstate(all="ignore"):
         found = npmle(State(best.components, np.array([point]), np.ones(1)), 1e-6)
     assert found.value == pytest.approx(best.value, abs=1e-6)

@@ -95,7 +95,7 @@ def test_holding_one_slope_finds_the_best_peak_of_the_other():
     profile = poisson_profile(x, y, np.c_[np.full(len(others), held), others])
     assert model.profile_log_likelihood(0, held) > profile.max()
 
-    scaled, _, plain = model._fitted.plain_profile()
+    scaled, _, plain = model._fit_record.plain_profile()
     surface = plain.surface
     worst = scaled.vector(np.array([held, others[profile.argmin()]]))
     with np.errstate(all="ignore"):
@@ -120,7 +120,7 @@ def test_a_level_ridge_is_one_maximum():
     model = Mixture(variance_column=1, row_effects=True, support=(-1e3, 1e3))
     with pytest.warns(CollinearityWarning, match="cannot tell 'x0'"):
         model.fit([[1, 0.01], [1, 0.01]], [0.0, 1.0])
-    assert len(model._fitted.plain_profile()[2].maxima) == 1
+    assert len(model._fit_record.plain_profile()[2].maxima) == 1
     with pytest.warns(IntervalWarning):
         drawn = model.conf_int(method="bootstrap", n_resamples=5, random_state=0)
     assert drawn.status.tolist() == [["failed", "failed"]]
@@ -139,7 +139,7 @@ def test_heavy_tailed_counts_reach_the_poisson_maximum():
     assert drawn.status[:, 0].tolist() == ["found", "failed"]
 
     # The peak that stands in for a count of 0 stays near, however flat its density.
-    design = model._fitted.plain_profile()[1].arrays
+    design = model._fit_record.plain_profile()[1].arrays
     with np.errstate(all="ignore"):
         modes = make_components(design, np.array([0.1, 3.0])).modes[0]
     assert np.abs(modes).max() < 10

@@ -54,3 +54,7 @@ def test_a_saved_result_of_the_optimizer():
     expected = 1 + np.array([-1, 1]) * 1.959964 / np.sqrt(2)
     assert_allclose(result.conf_int()[0], expected, atol=1e-4)
     assert "x0" in str(result.summary())
+
+
+def test_a_saved_summary():
+    assert "REML" in str(pickle.loads((HERE / "summary.pickle").read_bytes()))

@@ -161,7 +161,7 @@ def test_gradient_and_information_are_exact(name, slopes, points):
     if name == "student":
         model.set_params(family=StudentT())
     weights = np.random.default_rng(0).uniform(0.5, 2, len(y))
-    fitted = model.fit(X, y, sample_weight=weights)._fitted
+    fitted = model.fit(X, y, sample_weight=weights)._fit_record
     inner = QuadratureParametrisation.build(fitted.design, fitted.alpha)
     likelihood = Likelihood(inner.arrays(fitted.design), inner.structure, points)
     x = (

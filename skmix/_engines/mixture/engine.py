@@ -60,9 +60,16 @@ class MixtureFit(FittedModel[Floats]):
     settings: MixtureSettings
 
     def configured(self, attributes: dict[str, Any]) -> Self:
-        """Take over the limits that hold for refits and profiles."""
+        """Also take over the mixture, and the limits for refits and profiles."""
         limits = {name: attributes[name] for name in ("tol", "max_iter")}
-        return replace(self, settings=replace(self.settings, **limits))
+        parts = {
+            name: attributes[f"{name}_"] for name in ("support", "weights", "params")
+        }
+        return replace(
+            super().configured(attributes),
+            mixture=replace(self.mixture, **parts),
+            settings=replace(self.settings, **limits),
+        )
 
     def probabilities(self, design: Design) -> Floats:
         """Return the probability that each row's group has each support point."""
@@ -93,7 +100,7 @@ class MixtureFit(FittedModel[Floats]):
             weights, means + self.support_moves, np.sqrt(np.maximum(variance, 0))
         )
 
-    def log_likelihood_of(self, design: Design, *, converged: bool = False) -> float:
+    def log_likelihood_of(self, design: Design) -> float:
         """Return the marginal log-likelihood."""
         return self._state_of(design).value
 

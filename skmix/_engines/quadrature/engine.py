@@ -66,6 +66,7 @@ class QuadratureFit(FittedModel[Posterior]):
     alpha: float
     tol: float
     max_iter: int
+    settle_nodes: bool = False  # whether other rows get as many nodes as they need
 
     @property
     def approximation(self) -> tuple[int, float]:
@@ -73,9 +74,14 @@ class QuadratureFit(FittedModel[Posterior]):
         return self.n_points, self.quadrature_error
 
     def configured(self, attributes: dict[str, Any]) -> Self:
-        """Take over the nodes, and the limits that hold for refits."""
-        limits = {name: attributes[name] for name in ("tol", "max_iter")}
-        return replace(self, n_points=attributes["n_quadrature_points_"], **limits)
+        """Also take over the nodes, and the limits that hold for refits."""
+        return replace(
+            super().configured(attributes),
+            n_points=attributes["n_quadrature_points_"],
+            settle_nodes="_settle_nodes" in attributes,
+            tol=attributes["tol"],
+            max_iter=attributes["max_iter"],
+        )
 
     def predictor(
         self, design: Design, effects: str, *, uncertain: bool = False
@@ -101,9 +107,9 @@ class QuadratureFit(FittedModel[Posterior]):
         return Predictor.normal(mean, np.sqrt(np.maximum(variance, 0)))
 
     @single_threaded_blas()
-    def log_likelihood_of(self, design: Design, *, converged: bool = False) -> float:
+    def log_likelihood_of(self, design: Design) -> float:
         """Return the log-likelihood with the model's own nodes, or with enough."""
-        if not (converged and self.blocks) or self.family._normal:
+        if not (self.settle_nodes and self.blocks) or self.family._normal:
             return self._evaluate(design, self.n_points)[1].value
         (likelihood, point), changes = self._evaluate(design, 1), [np.inf]
         counts = node_counts(likelihood.structure.dimension)

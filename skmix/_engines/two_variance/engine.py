@@ -107,7 +107,7 @@ class TwoVarianceFit(FittedModel[Effects]):
             mean, np.sqrt(np.sum(errors**2, axis=1) + self.maxima[0, 1] * random)
         )
 
-    def log_likelihood_of(self, design: Design, *, converged: bool = False) -> float:
+    def log_likelihood_of(self, design: Design) -> float:
         """Return the full likelihood, whatever the criterion."""
         problem = self._problem(design)
         rotated = problem.rotate((design.y - self._mean(problem))[:, None])[0]
