@@ -48,6 +48,9 @@ def written_out(subject, score, folds=FOLDS, **options):
 
 @pytest.mark.parametrize("container", ["pandas", "polars", "array", "array output"])
 def test_a_pipeline_with_a_column_transformer(subject, container):
+    scaler = StandardScaler().fit(pl.from_pandas(subject.X))
+    if container == "polars" and not hasattr(scaler, "feature_names_in_"):
+        pytest.skip("this scikit-learn's own transformers lose polars' column names")
     X = subject.X.assign(c=np.array([*"xyz"])[np.arange(len(subject.y)) % 3])
     plain = pd.get_dummies(X, columns=["c"], drop_first=True)
     expected = mean(subject.make().fit(plain, subject.y), plain)
