@@ -1,0 +1,1 @@
+"""Models with any number of nested or crossed factors, by block elimination."""
