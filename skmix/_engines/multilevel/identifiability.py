@@ -1,0 +1,80 @@
+"""Which variance parameters a design with any number of factors cannot determine.
+
+The rows' covariance V is linear in each Σ and in the residual variance. A change of
+them goes unseen if it leaves QVQ as it is, where Q takes off what the fixed effects
+span. It then takes every vector to 0, and otherwise almost none. So a few
+random vectors stand in for the matrix, and the question is one of their rank.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from skmix._engines.multilevel.objective import MultilevelObjective
+from skmix._engines.multilevel.products import Blocks
+from skmix._utils.linalg import inverse_root
+from skmix._utils.typing import Floats, Mask
+
+# Against the size of each change, an eigenvalue below this is rounding.
+_NULL = 1e-12
+
+
+@dataclass(frozen=True)
+class Hidden:
+    """What a design does not show."""
+
+    effects: Mask  # those whose variance no row shows at all
+    changes: Floats  # (k, d, d): of the other entries of Σ...
+    in_residual: Floats  # (k,): ...and with them of the residual variance
+
+
+def find_hidden(
+    objective: MultilevelObjective,
+    products: Blocks,
+    weights: Floats,
+    fixed: tuple[Floats, Floats, Floats] | None,
+    *,
+    residual: bool,
+) -> Hidden:
+    """Probe a design whose ZᵀWZ is given; ``fixed`` has Xᵀ, XᵀWZ and XᵀWX."""
+    layout, structure = objective.layout, objective.structure
+    d, changes = structure.dimension, structure.jacobian(np.eye(structure.dimension))
+    if not structure.blocks:
+        return Hidden(np.zeros(d, dtype=bool), changes, np.zeros(0))
+    # With more rows than effects, some rows show the residual alone.
+    residual &= len(weights) <= layout.size + (len(fixed[0]) if fixed else 0)
+    n_probes = max(size for size, _ in layout.shapes) + residual
+    probes = np.random.default_rng(0).random((n_probes, len(weights))) - 0.5
+    probes *= np.sqrt(12 * weights)
+    sums, spanned = objective.random.gather(probes), np.zeros((0, layout.size))
+    left = np.sum(probes**2 / weights) if residual else 0.0
+    if fixed:
+        root = inverse_root(fixed[2], 0.0)[0]
+        spanned, parts = root.T @ fixed[1], probes @ fixed[0].T @ root
+        sums, left = sums - parts @ spanned, left - np.sum(parts**2)
+    gram = np.zeros((len(changes) + 1,) * 2)
+    gram[-1, -1] = left
+    for vector in sums:
+        moved = objective.apply(changes, vector)
+        taken = moved @ spanned.T
+        gram[:-1, :-1] += products.times(layout, moved) @ moved.T - taken @ taken.T
+        gram[-1, :-1] += moved @ vector
+    # About the norm of what each change does to V.
+    sizes = np.zeros((d, d))
+    for span, blocks in zip(objective.spans, products.diagonal(layout), strict=True):
+        sizes[span, span] = blocks.diagonal().T @ blocks.diagonal()
+    units = np.sqrt(np.append(sizes[structure.entries], len(weights)))
+    units[units == 0] = 1  # two effects that no level has together
+    gram /= units * units[:, None]
+    effects = np.zeros(d, dtype=bool)
+    for block in structure.blocks:
+        own = np.isin(structure.entries[0], block)
+        effects[list(block)] = np.all(np.diag(gram)[:-1][own] < _NULL)
+    kept = np.append(~effects[structure.entries[0]], residual)
+    values, vectors = np.linalg.eigh(gram[np.ix_(kept, kept)])
+    null = np.zeros((np.count_nonzero(values < _NULL), len(gram)))
+    null[:, kept] = vectors[:, values < _NULL].T
+    null[np.abs(null) < np.sqrt(_NULL)] = 0
+    directions = null[:, :-1] / units[:-1]
+    directions /= np.maximum(np.abs(directions).max(axis=1, keepdims=True), _NULL**2)
+    return Hidden(effects, np.tensordot(directions, changes, 1), null[:, -1])

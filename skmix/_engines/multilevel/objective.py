@@ -1,0 +1,168 @@
+"""What the linear and the Laplace likelihood share, as the search sees them.
+
+Each has, for every factor, the *scores* a = Σ⁻¹û and their expected square T, the sum
+over the levels of the diagonal blocks of ZᵀV⁻¹Z. A linear model's gradient in Σ is
+G = (Σaaᵀ - T) / 2. Its *average information* between two changes E and F of Σ is
+(Ea)ᵀ ZᵀV⁻¹Z (Fa) / 2 (Gilmour, Thompson and Cullis), which costs one more solve.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from skmix._engines.covariance.boundary import settle_both
+from skmix._engines.covariance.structure import CovarianceStructure, Parts
+from skmix._engines.multilevel.elimination import Elimination, Inverse
+from skmix._engines.multilevel.products import Blocks, RandomDesign
+from skmix._engines.response import Response
+from skmix._solvers.quasi_newton import Differentiable, Point, spectrum
+from skmix._utils.typing import Floats
+
+# The step for differencing an accurate gradient, in standard errors, and how many
+# times longer it may be in the solver's units where the likelihood is flat.
+_STEP, _LONGEST = 1e-6, 10.0
+
+
+@dataclass(frozen=True)
+class Evaluation(Point):
+    """A point with a finite value, and the system behind it."""
+
+    system: Elimination
+    products: Blocks
+    inverse: Inverse
+    scale: float  # σ², by which the system's Σ and W are divided and multiplied
+    scores: Floats  # a, (q,)
+    squares: Floats  # Σaaᵀ, block diagonal over the factors
+    traces: Floats  # T, likewise
+    slopes: Floats  # G, likewise
+    error: float  # of the value, if more than ordinary rounding
+
+    @property
+    def noise(self) -> float:
+        """The rounding error to expect in the value."""
+        return max(super().noise, self.error)
+
+
+class MultilevelObjective(ABC):
+    """A log-likelihood over some coefficients, Λ and a dispersion."""
+
+    # How many steps are worth taking with fresh average information, before BFGS.
+    scoring_steps = 8
+
+    def __init__(
+        self,
+        random: RandomDesign,
+        structure: CovarianceStructure,
+        response: Response,
+        n_coefficients: int,
+    ) -> None:
+        self.random, self.layout, self.structure = random, random.layout, structure
+        self.response, self.n_coefficients = response, n_coefficients
+        stops = np.cumsum([d for d, _ in self.layout.shapes], dtype=int).tolist()
+        self.spans = list(map(slice, [0, *stops], stops))
+        self.value_error, self.step = 0.0, _STEP
+
+    @property
+    def squares_dispersion_param(self) -> bool:
+        """Whether the dispersion's parameter enters only through its square."""
+        return self.response.may_vanish
+
+    @abstractmethod
+    def evaluate(self, x: Floats) -> Point:
+        """Return the value and the exact gradient; -inf if they cannot be had."""
+
+    @abstractmethod
+    def rough_information(self, point: Point) -> Floats:
+        """Return a cheap guess at minus the Hessian."""
+
+    @abstractmethod
+    def wide_effects(self, point: Evaluation, factor: Floats) -> Floats:
+        """Return roughly the modes of the effects, (q,), under another Λ."""
+
+    @abstractmethod
+    def rebalanced(self, point: Evaluation) -> tuple[Floats, Floats]:
+        """Return coefficients and a dispersion parameter that suit a point's rows."""
+
+    def split(self, x: Floats) -> Parts:
+        """Return the coefficients, Λ and the dispersion parameter."""
+        return self.structure.split(x, self.n_coefficients)
+
+    def roots(self, factor: Floats) -> list[Floats]:
+        """Return each factor's block of Λ."""
+        return [factor[span, span] for span in self.spans]
+
+    def settle(self, point: Point) -> Point:
+        """Move to a singular covariance, or a dispersion of 0, if it is a maximum."""
+        return settle_both(self, point)
+
+    def information(self, point: Point) -> Floats:
+        """Return minus the Hessian, by differences of the gradient."""
+        return self._differenced(point, slice(None))
+
+    def outer(self, first: Floats, second: Floats) -> Floats:
+        """Sum each factor's outer products over its levels and over c vectors."""
+        total = np.zeros((self.structure.dimension,) * 2)
+        parts = self.layout.split(first), self.layout.split(second)
+        for span, left, right in zip(self.spans, *parts, strict=True):
+            total[span, span] = (left @ right.transpose(0, 2, 1)).sum(axis=0)
+        return total
+
+    def apply(self, matrices: Floats, vector: Floats) -> Floats:
+        """Apply block diagonal matrices, (c, d, d), to each level of a vector."""
+        result = np.empty((len(matrices), self.layout.size))
+        parts = self.layout.split(result), self.layout.split(vector[None])
+        for span, out, part in zip(self.spans, *parts, strict=True):
+            out[:] = matrices[:, span, span] @ part
+        return result
+
+    def precision_times(self, point: Evaluation, vectors: Floats) -> Floats:
+        """Multiply some vectors, (c, q), by ZᵀV⁻¹Z."""
+        spherical, _ = point.system.solve(point.products.times(self.layout, vectors))
+        return point.system.scores(spherical) / point.scale
+
+    def residual_precision(self, point: Evaluation, vectors: Floats) -> Floats:
+        """Return the Gram matrix of some vectors under ZᵀV⁻¹Z, less what X takes up."""
+        gram = self.precision_times(point, vectors) @ vectors.T
+        taken = self.fixed_share(point) @ vectors.T
+        return (gram + gram.T) / 2 - taken.T @ taken
+
+    @abstractmethod
+    def fixed_share(self, point: Evaluation) -> Floats:
+        """Return RᵀXᵀV⁻¹Z, (p, q), where RRᵀ is the inverse of XᵀV⁻¹X + P."""
+
+    def _differenced(self, point: Point, chosen: slice) -> Floats:
+        rough = self.rough_information(point)
+        return difference_information(self, point, rough, chosen, self.step)
+
+    def bending(self, point: Evaluation) -> Floats:
+        """Return the size of the curvature that G has through Σ = ΛΛᵀ."""
+        rows, columns = self.structure.entries
+        size = np.abs(point.slopes)
+        for block in self.structure.correlated:
+            square = np.ix_(block, block)
+            values, vectors = np.linalg.eigh(point.slopes[square])
+            size[square] = vectors * np.abs(values) @ vectors.T
+        return 2 * size[rows[:, None], rows] * (columns[:, None] == columns)
+
+
+def difference_information(
+    objective: Differentiable, point: Point, rough: Floats, chosen: slice, step: float
+) -> Floats:
+    """Make some rows and columns of a rough information exact, by differences."""
+    if not len(point.x[chosen]):
+        return rough
+    values, vectors = spectrum(rough[chosen, chosen])
+    steps = step * np.minimum(values**-0.5, _LONGEST)
+    changes = np.empty((len(point.x), len(steps)))
+    for j, direction in enumerate(vectors.T):
+        x = point.x.copy()
+        x[chosen] += steps[j] * direction
+        moved = objective.evaluate(x)
+        if not np.isfinite(moved.value):
+            return np.full_like(rough, np.nan)
+        changes[:, j] = (point.gradient - moved.gradient) / steps[j]
+    information, columns = rough.copy(), changes @ vectors.T
+    columns[chosen] = (columns[chosen] + columns[chosen].T) / 2
+    information[:, chosen], information[chosen] = columns, columns.T
+    return information

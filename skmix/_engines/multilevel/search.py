@@ -1,0 +1,333 @@
+"""The search from one start, and from the extra starts that a design may need."""
+
+from collections.abc import Iterator
+from copy import copy
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from skmix._engines.covariance.boundary import repivot
+from skmix._engines.covariance.maxima import (
+    FEW_GROUPS,
+    MANY_GROUPS,
+    LocalMaximum,
+    distinct,
+    faces,
+    groups_per_effect,
+    is_oblique,
+    screen,
+)
+from skmix._engines.covariance.structure import CovarianceStructure, Parts
+from skmix._engines.diagnosis import CLOSE_MAXIMUM
+from skmix._engines.multilevel.objective import Evaluation, MultilevelObjective
+from skmix._solvers.quasi_newton import Point, Search, ascend, maximize, spectrum
+from skmix._utils.typing import Floats
+
+# The fixed-point update is used while it would change some variance by this factor.
+_FAR = 1.5
+_MAX_UPDATES = 12
+# Each update changes a variance by a factor within these limits.
+_SHRINK, _GROW = 0.03, 1e3
+_DEAD = 1e-9
+# What a rough search may misjudge in the height of one maximum against another.
+_SCREENING_ERROR = 3.0
+# Below this decrement, BFGS does better than fresh average information.
+_NEAR = 1e-3
+# With Λ²ZᵀWZ beyond this, rounding is measured; a decrement may then stay that high.
+_STIFF, _MAX_TOL = 1e6, 1e-4
+# A prior of this SD on the predictor hardly shrinks a group's own regression. A share
+# of it keeps the estimate from those regressions off the boundary.
+_WIDE_SD, _LEAST_SHARE = 3.0, 1e-3
+# Up to this many groups, a large dispersion can rival a large variance.
+_FEW_FOR_DISPERSION = 100
+# A factor with at most this share of the effects, and so many, is scanned on its own.
+_SMALL_SHARE, _SCANNED = 0.05, 300
+# What differences and the search's tolerance leave between two equal informations.
+_BALANCED = 1e-4
+
+
+@dataclass(frozen=True)
+class Limits:
+    """How closely and for how long to search."""
+
+    tol: float
+    max_iter: int
+    verbose: int = 0
+
+
+class Climber:
+    """The search from one start, with its budget of iterations."""
+
+    def __init__(self, objective: MultilevelObjective, limits: Limits) -> None:
+        self.objective, self._limits, self.n_iter = objective, limits, 0
+
+    def begin(self, starts: list[Parts]) -> Evaluation:
+        """Return the best of some starts."""
+        objective, last = self.objective, starts[-1][1]
+        objective.structure = objective.structure.pivoted(last @ last.T)
+        points = (objective.evaluate(objective.structure.express(s)) for s in starts)
+        point = max(points, key=lambda at: at.value)
+        if not isinstance(point, Evaluation):
+            raise ValueError(
+                "The likelihood is not finite at the starting values. Check the scale "
+                "of the offset and of sample_weight."
+            )
+        return point
+
+    def approach(self, point: Evaluation, least: float = 0.0) -> Evaluation:
+        """Scale each Σ until its scores are about as large as expected.
+
+        This is the update of Fellner and of Schall. It is slow near a maximum, but far
+        from one it is much surer than Newton's method. It stops early at a σ² below
+        ``least``.
+        """
+        objective, response = self.objective, self.objective.response
+        while self.n_iter < min(_MAX_UPDATES, self._limits.max_iter):
+            _, factor, before = objective.split(point.x)
+            factor, change = _rebalance(objective.structure, factor, point)
+            coefficients, after = objective.rebalanced(point)
+            parts, ratio = (coefficients, factor, after), 1.0
+            if not np.array_equal(after, before):
+                ratio = response.dispersion(after) / response.dispersion(before)
+            if max(change, ratio, 1 / ratio) < _FAR or point.scale < least:
+                break
+            trial = objective.evaluate(objective.structure.express(parts))
+            if not (isinstance(trial, Evaluation) and trial.value > point.value):
+                break
+            gain, point = trial.value - point.value, trial
+            self._report(point, 2 * gain)
+            if gain < 1:
+                break
+        return point
+
+    def finish(self, point: Point) -> LocalMaximum:
+        """Go on to the nearest maximum."""
+        objective, limits = self.objective, self._limits
+        for _ in range(objective.scoring_steps):
+            point = repivot(objective, point)
+            search = ascend(
+                objective,
+                point,
+                objective.rough_information(point),
+                tol=_NEAR,
+                max_iter=min(1, limits.max_iter - self.n_iter),
+                report=self._report,
+            )
+            point = search.point
+            if search.decrement < _NEAR or not search.n_iter:
+                break
+        search = maximize(
+            objective,
+            point,
+            search.information,
+            tol=max(limits.tol, self._measure_rounding(point, search.information)),
+            max_iter=limits.max_iter - self.n_iter,
+            report=self._report,
+        )
+        return LocalMaximum.of(objective, replace(search, n_iter=self.n_iter))
+
+    def _measure_rounding(self, point: Point, information: Floats) -> float:
+        """Tell the objective how noisy it is, and return the least sound tolerance."""
+        objective = self.objective
+        assert isinstance(point, Evaluation)
+        if point.system.stiffness < _STIFF:
+            return 0.0
+        values, vectors = spectrum(information)
+        moves = np.outer([1, -1], np.cos(np.arange(len(point.x)))) * 1e-14
+        others = [objective.evaluate(point.x * (1 + move)) for move in moves]
+        others = [other for other in others if np.isfinite(other.value)] or [point]
+        noise = max(
+            float(((other.gradient - point.gradient) @ vectors) ** 2 @ (1 / values))
+            for other in others
+        )
+        objective.value_error = 4 * max(abs(o.value - point.value) for o in others)
+        objective.step = max(objective.step, noise**0.25)
+        return min(100 * noise, _MAX_TOL)
+
+    def _report(self, point: Point, decrement: float) -> None:
+        self.n_iter += 1
+        if self._limits.verbose:
+            print(
+                f"iteration {self.n_iter:3d}  objective {point.value:.6f}  "
+                f"decrement {decrement:.2e}"
+            )
+
+
+def find_maxima(
+    objective: MultilevelObjective, first: LocalMaximum, limits: Limits
+) -> list[LocalMaximum]:
+    """Return the highest local maximum, and then the others that were met."""
+    maxima = [first]
+    if first.search.n_iter < limits.max_iter and not _is_balanced(objective, first):
+        for start in screen_starts(objective, first):
+            climber = Climber(copy(objective), limits)
+            maxima.append(climber.finish(climber.begin([start])))
+    return [maxima[k] for k in distinct(maxima)]
+
+
+def as_maximum(objective: MultilevelObjective, x: Floats) -> LocalMaximum | None:
+    """Take a vector for a maximum, unless its likelihood is not finite."""
+    point = objective.evaluate(x)
+    search = Search(point, objective.rough_information(point), 0, 0, True)
+    return LocalMaximum.of(objective, search) if np.isfinite(point.value) else None
+
+
+def screen_starts(
+    objective: MultilevelObjective, first: LocalMaximum, *, exact: bool = True
+) -> list[Parts]:
+    """Return points near other maxima, given one that is ``exact`` or only close."""
+    rough, starts = copy(objective), extra_starts(objective, first)
+
+    def approach(point: Point) -> Point:
+        assert isinstance(point, Evaluation)
+        return Climber(rough, Limits(0, _MAX_UPDATES)).approach(point)
+
+    known = [first] if exact or not starts else screen(rough, [first.parts])
+    _, *new = screened = screen(rough, starts, known, approach)
+    lowest = max(found.value for found in screened) - CLOSE_MAXIMUM - _SCREENING_ERROR
+    return [found.parts for found in new if found.value > lowest]
+
+
+def extra_starts(objective: MultilevelObjective, found: LocalMaximum) -> list[Parts]:
+    """Return starts that may lead to other maxima; none if the data rule them out."""
+    structure, point, layout = found.structure, found.search.point, objective.layout
+    assert isinstance(point, Evaluation)
+    (coefficients, factor, dispersion_param), starts = found.parts, []
+    if not structure.blocks:
+        return []
+    response, d = objective.response, structure.dimension
+    if response.size and max(n for _, n in layout.shapes) <= _FEW_FOR_DISPERSION:
+        little = response.starting_param(response.dispersion(dispersion_param) / 30)
+        starts.append((coefficients, 2 * np.eye(d) / np.sqrt(d), little))
+    doubtful = dict(_doubtful_factors(objective, found))
+    if not doubtful or _scan_is_plain(objective, point, list(doubtful)):
+        return starts
+    weak = np.zeros(d, dtype=bool)
+    for k in doubtful:
+        weak[objective.spans[k]] = True
+    without = factor * ~weak
+    # What the effects held goes back to the dispersion.
+    plain = dispersion_param
+    if response.family._normal:
+        plain = response.starting_param(
+            response.dispersion(plain)
+            + np.sum(factor[weak] ** 2) * response.dispersion_unit
+        )
+    wide = (
+        coefficients,
+        _regression_estimate(objective, point, without, doubtful),
+        dispersion_param,
+    )
+    starts += [(coefficients, without, plain), wide]
+    if any(doubtful.values()):
+        blocks = tuple(block for block in structure.blocks if weak[block[0]])
+        starts += faces(CovarianceStructure(d, blocks), found.parts, wide)
+    return starts
+
+
+def _is_balanced(objective: MultilevelObjective, found: LocalMaximum) -> bool:
+    """Tell whether a small linear model has as many sums of squares as parameters.
+
+    The observed and the average information then agree at a maximum off the boundary.
+    The likelihood is concave in those sums' precisions, so it has no other maximum.
+    """
+    search, small = found.search, objective.layout.size <= _SCANNED
+    interior = np.diag(found.parts[1]).all() and search.converged
+    if not (small and interior and objective.response.family._normal):
+        return False
+    values, vectors = spectrum(search.information)
+    average = vectors.T @ objective.rough_information(search.point) @ vectors
+    average /= np.sqrt(np.outer(values, values))
+    return bool(np.abs(average - np.eye(len(values))).max() < _BALANCED)
+
+
+def _doubtful_factors(
+    objective: MultilevelObjective, found: LocalMaximum
+) -> Iterator[tuple[int, bool]]:
+    """Yield the factors whose Σ may have several maxima, and whether on its faces."""
+    point, searched = found.search.point, found.structure.searched
+    assert isinstance(point, Evaluation)
+    curvatures = point.products.diagonal(objective.layout)
+    for k, (span, own) in enumerate(zip(objective.spans, curvatures, strict=True)):
+        if searched[span].any():
+            gram = np.eye(len(searched))
+            gram[span, span] = own.sum(axis=2)
+            oblique = is_oblique(found.structure, gram)
+            groups = groups_per_effect(found, own, np.ones(own.shape[2]), span.start)
+            if groups < MANY_GROUPS or oblique:
+                yield k, groups < FEW_GROUPS or oblique
+
+
+def _scan_is_plain(
+    objective: MultilevelObjective, point: Evaluation, doubtful: list[int]
+) -> bool:
+    """Tell whether one small factor's variance has one maximum, with all else held.
+
+    A change δ of it adds Σ (δc² / (1 + δλ) - log(1 + δλ)) / 2 to the likelihood, over
+    the eigenvalues λ of its ZᵀV⁻¹Z, with c its scores along their eigenvectors.
+    """
+    layout, k = objective.layout, doubtful[0]
+    (d, n), span = layout.shapes[k], layout.spans[k]
+    if len(doubtful) > 1 or d > 1 or n > min(_SMALL_SHARE * layout.size, _SCANNED):
+        return False
+    unit_vectors = np.eye(n, layout.size, span.start)
+    values, vectors = np.linalg.eigh(objective.residual_precision(point, unit_vectors))
+    variance = np.sum(objective.split(point.x)[1][objective.spans[k]] ** 2)
+    grid = np.append(0, np.geomspace(1e-2 / values[-1], 1e2 * (1 + variance), 200))
+    grown = np.maximum(1 + np.outer(grid - variance, values), 1e-300)
+    gains = (grid - variance) * ((point.scores[span] @ vectors) ** 2 / grown).sum(
+        axis=1
+    )
+    rising = np.diff(gains - np.log(grown).sum(axis=1)) > 0
+    return not np.any(rising[1:] & ~rising[:-1])
+
+
+def _regression_estimate(
+    objective: MultilevelObjective,
+    point: Evaluation,
+    others: Floats,
+    doubtful: dict[int, bool],
+) -> Floats:
+    """Estimate some factors' Λ from their levels' own regressions."""
+    layout, wide = objective.layout, others.copy()
+    curvatures = point.products.diagonal(layout)
+    for k in doubtful:
+        gram = curvatures[k].sum(axis=2)
+        values, vectors = spectrum(gram / np.trace(gram) * len(gram))
+        wide[objective.spans[k], objective.spans[k]] = _WIDE_SD * vectors / values**0.5
+    effects = layout.split(objective.wide_effects(point, wide)[None])
+    for k in doubtful:
+        span, own = objective.spans[k], effects[k][0]
+        moments = (
+            own @ own.T / own.shape[1] + _LEAST_SHARE * (wide @ wide.T)[span, span]
+        )
+        wide[span, span] = np.linalg.cholesky(moments)
+    return wide
+
+
+def _rebalance(
+    structure: CovarianceStructure, factor: Floats, point: Evaluation
+) -> tuple[Floats, float]:
+    """Return the updated Λ, and the largest factor by which a variance changes."""
+    observed, expected = (factor.T @ m @ factor for m in (point.squares, point.traces))
+    update, change = np.eye(len(factor)), 1.0
+    for block in structure.blocks:
+        square = np.ix_(block, block)
+        if len(block) == 1:
+            seen, wanted = observed[square].item(), expected[square].item()
+            ratio = min(max(seen / wanted, _SHRINK), _GROW) if wanted > 0 else 1.0
+            update[square], change = ratio**0.5, max(change, ratio, 1 / ratio)
+            continue
+        values, vectors = spectrum(expected[square])
+        half = vectors / np.sqrt(values) @ vectors.T
+        ratios, vectors = np.linalg.eigh(half @ observed[square] @ half)
+        ratios = np.clip(ratios, _SHRINK, _GROW)
+        update[square] = vectors * np.sqrt(ratios)
+        # The directions in which Σ is 0 stay so, and do not count.
+        live = (
+            ratios[np.count_nonzero(values < _DEAD * values.max()) :]
+            if expected[square].any()
+            else [1.0]
+        )
+        change = max(change, live[-1], 1 / live[0])
+    return factor @ update, change
