@@ -1,0 +1,322 @@
+"""From a design to a fitted linear model, and what such a fit can do."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from skmix._engines.covariance.maxima import LocalMaximum
+from skmix._engines.covariance.optimum import Optimum, invert_information
+from skmix._engines.covariance.parametrisation import Parametrisation
+from skmix._engines.covariance.record import NormalEffectsFit, record_fields
+from skmix._engines.covariance.structure import CovarianceStructure, Parts
+from skmix._engines.diagnosis import Diagnosis
+from skmix._engines.multilevel.identifiability import Hidden, find_hidden
+from skmix._engines.multilevel.joint import JointPosterior, find_posteriors
+from skmix._engines.multilevel.linear import (
+    LinearEvaluation,
+    LinearLikelihood,
+    LinearRows,
+)
+from skmix._engines.multilevel.record import (
+    MultilevelFit,
+    MultilevelSurface,
+    without_idle_factors,
+    without_spanned_effects,
+)
+from skmix._engines.multilevel.search import Climber, Limits, find_maxima
+from skmix._engines.resampling import Refit
+from skmix._engines.response import Response
+from skmix._model.design import Design
+from skmix._model.fitted import RandomEffects, Resampler, SmallSample
+from skmix._solvers.quasi_newton import Search
+from skmix._solvers.rvm.surface import Profile
+from skmix._utils.linalg import block_diagonal
+from skmix._utils.typing import Floats
+
+# A residual variance below this share of the whole may be on its way to 0.
+_VANISHING = 1e-8
+# For other rows, it is taken as no less than this share.
+_LEAST_SHARE = 1e-13
+
+
+@dataclass(frozen=True)
+class LinearSettings:
+    """The criterion, and the limits of the search."""
+
+    restricted: bool
+    alpha: float
+    limits: Limits
+    # Whether the coefficients' errors come from the observed information of all
+    # parameters, in place of generalised least squares at the fitted variances.
+    observed: bool = False
+
+
+@dataclass(frozen=True, kw_only=True)
+class LinearFit(MultilevelFit):
+    """A linear mixed model with any number of factors."""
+
+    restricted: bool
+
+    @property
+    def criterion(self) -> str:
+        """What was maximised."""
+        return "reml" if self.restricted else super().criterion
+
+    @property
+    def profiles_apart(self) -> bool:
+        """Whether this is REML, which does not depend on the coefficients."""
+        return self.restricted
+
+    def log_likelihood_of(self, design: Design) -> float:
+        """Return the full likelihood, whatever the criterion."""
+        return self._evaluate(design).value
+
+    def effects_of(self, design: Design) -> list[RandomEffects]:
+        """Return each term's effects given some rows."""
+        point = self._evaluate(design)
+        identities = [np.eye(root.shape[1]) for root in self.roots]
+        found = find_posteriors(
+            point.system, point.inverse, identities, point.scores, point.mixed[:-1]
+        )
+        return [
+            replace(posterior, root=root).effects(term.labels)
+            for posterior, root, term in zip(
+                found, self.roots, design.terms, strict=True
+            )
+        ]
+
+    def profile(self, depth: float, *, coefficients: bool) -> Profile | None:
+        """Profile the variances under the criterion, and the coefficients under ML."""
+        design = self.training_design("Profiling")
+        if self.diagnostics.no_maximum:
+            return None
+        if coefficients and self.restricted:
+            return self._by_ml().profile(depth, coefficients=True)
+        model, maxima = self.parametrisation(design)
+        rows = LinearRows.for_fit(design, model)
+        likelihood = _likelihood(
+            rows, model, restricted=self.restricted, profiled=False
+        )
+        vectors = [model.structure.express(parts) for parts in maxima]
+        surface = MultilevelSurface(likelihood, vectors[0])
+        return self.as_profile(model, surface, [*map(surface.locate, vectors)])
+
+    def resampler(self) -> Resampler:
+        """Return a function from a seed to the parameters of one bootstrap refit."""
+        design = self.training_design("The bootstrap").expanded()
+        fit = partial(fit_linear, settings=self._settings, previous=self)
+        return Refit(self, design, fit, self.diagnostics.unidentified)
+
+    def unrestricted(self) -> tuple[float, bool]:
+        """Return the maximum under ML in place of REML, and whether it was reached."""
+        refit = self._by_ml() if self.restricted else self
+        return refit.log_likelihood, refit.diagnostics.converged
+
+    def _by_ml(self) -> "LinearFit":
+        design = self.training_design("A refit by ML")
+        return fit_linear(design, replace(self._settings, restricted=False), self)
+
+    @property
+    def _settings(self) -> LinearSettings:
+        return LinearSettings(
+            self.restricted, self.alpha, Limits(self.tol, self.max_iter)
+        )
+
+    def _evaluate(self, design: Design) -> LinearEvaluation:
+        """Integrate over the effects of any rows, with the fixed part as an offset."""
+        random, none = self.standardised_columns(design), np.zeros(0)
+        residuals = design.y - self.fixed.predictor(design)
+        rows = LinearRows.build(design, random, residuals[None], none)
+        structure = CovarianceStructure.of(sum(map(len, random)), "diag")
+        response = Response(self.family, self.scale)
+        likelihood = LinearLikelihood(
+            rows, structure, response, np.eye(0), restricted=False
+        )
+        dispersion = self.dispersion + self.least_dispersion
+        if self.diagnostics.no_maximum:
+            dispersion = max(dispersion, _LEAST_SHARE * self.mean_variance)
+        parts = none, np.eye(structure.dimension), response.dispersion_param(dispersion)
+        point = likelihood.evaluate(structure.join(*parts))
+        if not isinstance(point, LinearEvaluation):
+            raise ValueError("The fitted model gives these rows no finite likelihood.")
+        return point
+
+
+def fit_linear(
+    design: Design, settings: LinearSettings, previous: NormalEffectsFit | None = None
+) -> LinearFit:
+    """Maximise the criterion, starting also from a previous fit of the same model."""
+    diagnosis = Diagnosis(design.columns.parameter_names(design.family))
+    model = Parametrisation.build(design, settings.alpha)
+    model = without_idle_factors(design, model, diagnosis)
+    if model.response.exact:
+        model = model.without(model.structure.searched)
+    rows = LinearRows.for_fit(design, model)
+    likelihood = _likelihood(rows, model, restricted=settings.restricted)
+    if likelihood.df <= 0 and not model.response.exact:
+        raise ValueError(
+            "sample_weight holds frequencies, and they add up to only "
+            f"{rows.n_rows:.3g} rows for {len(rows.shift)} coefficients. Rescale them."
+        )
+    fixed = rows.columns[:-1], rows.mixed[:-1], rows.gram[:-1, :-1]
+    hidden = find_hidden(
+        likelihood,
+        rows.products,
+        rows.weights,
+        None if settings.alpha else fixed,
+        residual=bool(design.weights.max() <= 1),
+    )
+    model = without_spanned_effects(design, model, diagnosis, hidden.effects)
+    likelihood.structure, likelihood.response = model.structure, model.response
+    starts = [_even_start(model)]
+    if previous is not None and previous.can_start(diagnosis.names, design.family):
+        warm = model.from_user(previous.parameters.values, *previous.roots)
+        starts.append((np.zeros(0), *warm[1:]))
+    with likelihood.layout.blas_threads():
+        maxima, exact = _search(likelihood, starts, settings.limits)
+        found, small_sample, joint = _conclude(
+            likelihood, maxima, model, hidden, settings
+        )
+    if exact:
+        tiny = model.response.dispersion_param(model.response.rounding / 4)
+        found = replace(found, dispersion_param=tiny, log_likelihood=np.inf)
+    fields = record_fields(design, model, found, diagnosis)
+    fields["fixed"] = replace(fields["fixed"], small_sample=small_sample)
+    return LinearFit(
+        **fields,
+        joint=joint,
+        restricted=settings.restricted,
+        tol=settings.limits.tol,
+        max_iter=settings.limits.max_iter,
+    )
+
+
+def _likelihood(
+    rows: LinearRows, model: Parametrisation, **options: bool
+) -> LinearLikelihood:
+    return LinearLikelihood(
+        rows,
+        model.structure,
+        model.response,
+        model.penalty,
+        log_scale=model.fixed.log_scale,
+        **options,
+    )
+
+
+def _even_start(model: Parametrisation) -> Parts:
+    """Share the residuals' variance evenly between the effects and the rows."""
+    response, d = model.response, model.structure.dimension
+    share = 0.5 if model.structure.blocks else 1.0
+    factor = np.eye(d) * np.sqrt((1 - share) / max(d, 1))
+    return (
+        np.zeros(0),
+        factor,
+        response.starting_param(share * response.dispersion_unit),
+    )
+
+
+def _search(
+    likelihood: LinearLikelihood, starts: list[Parts], limits: Limits
+) -> tuple[list[LocalMaximum], bool]:
+    """Return the local maxima, best first, and whether the model reproduces y."""
+    response, climber = likelihood.response, Climber(likelihood, limits)
+    point, exact = climber.begin(starts), response.exact
+    if not exact:
+        point = climber.approach(point, _VANISHING * response.dispersion_unit)
+        assert isinstance(point, LinearEvaluation)
+        tiny = point.scale < _VANISHING * response.dispersion_unit
+        exact = tiny and likelihood.reproduces(point)
+    if exact:
+        search = Search(point, np.eye(len(point.x)), np.inf, climber.n_iter, False)
+        return [LocalMaximum.of(likelihood, search)], True
+    first = climber.finish(climber.approach(point) if tiny else point)
+    return find_maxima(likelihood, first, limits), False
+
+
+def _conclude(
+    likelihood: LinearLikelihood,
+    maxima: list[LocalMaximum],
+    model: Parametrisation,
+    hidden: Hidden,
+    settings: LinearSettings,
+) -> tuple[Optimum, SmallSample, JointPosterior | None]:
+    """Add the coefficients, the errors and the effects to the highest maximum."""
+    best, *others = maxima
+    search, (_, factor, dispersion_param) = best.search, best.parts
+    point, likelihood.structure = search.point, best.structure
+    assert isinstance(point, LinearEvaluation)
+    errors, flat = invert_information(best, np.eye(0), ridge=bool(len(hidden.changes)))
+    moves, slopes = _sensitivities(likelihood, point)
+    error_root = block_diagonal([point.error_root, errors])
+    p, system = len(point.error_root), point.system
+    if settings.observed:
+        error_root[:p, p:] = point.error_root @ moves.T @ errors
+    inverse = point.inverse
+    grams = [own.sum(axis=2) for own in point.products.diagonal(likelihood.layout)]
+    roots, joint = likelihood.roots(factor), None
+    if len(roots) > 1:
+        scalings = [scaling.to_user for scaling in model.random]
+        joint = JointPosterior.of(system, inverse, point.scale, scalings)
+    penalty = point.coefficients @ likelihood.penalty @ point.coefficients / 2
+    found = Optimum(
+        structure=best.structure,
+        coefficients=point.coefficients,
+        factor=factor,
+        dispersion_param=dispersion_param,
+        error_root=error_root,
+        flat=np.vstack([np.zeros((p, flat.shape[1])), flat]),
+        unidentified=(hidden.changes, hidden.in_residual),
+        posteriors=find_posteriors(
+            system, inverse, roots, point.scores, point.mixed[:-1]
+        ),
+        mean_variance=float(
+            np.vdot(block_diagonal(grams), factor @ factor.T)
+            / likelihood.rows.weights.sum()
+        ),
+        log_likelihood=point.value + float(penalty),
+        n_iter=search.n_iter,
+        decrement=search.decrement,
+        converged=search.converged,
+        other_maxima=[
+            (
+                best.value - other.value,
+                best.structure.express(_with_coefficients(other)),
+            )
+            for other in others
+        ],
+    )
+    root = model.fixed.to_user @ point.error_root
+    return found, SmallSample(root, np.tensordot(errors.T, slopes, 1)), joint
+
+
+def _with_coefficients(found: LocalMaximum) -> Parts:
+    assert isinstance(found.search.point, LinearEvaluation)
+    return found.search.point.coefficients, *found.parts[1:]
+
+
+def _sensitivities(
+    likelihood: LinearLikelihood, point: LinearEvaluation
+) -> tuple[Floats, Floats]:
+    """Differentiate R⁻¹β, (s, p), and R⁻¹Cov(β)R⁻ᵀ, (s, p, p), with R held.
+
+    A change E of Σ moves them by -BEa and BEBᵀ, where B = RᵀXᵀV⁻¹Z. The change of σ²
+    follows from what scaling all variances together does.
+    """
+    _, factor, dispersion_param = likelihood.split(point.x)
+    rate = likelihood.response.slopes(dispersion_param)[0] / point.scale
+    changes = [likelihood.structure.jacobian(factor), -rate * (factor @ factor.T)[None]]
+    both = np.vstack([likelihood.fixed_share(point), point.scores])
+    total, stacked = (
+        np.zeros((len(point.x), len(both), len(both))),
+        np.concatenate(changes),
+    )
+    for span, part in zip(likelihood.spans, likelihood.layout.split(both), strict=True):
+        flat = part.reshape(-1, part.shape[2])
+        products = (flat @ flat.T).reshape(part.shape[:2] * 2)
+        total += np.einsum("sab,iajb->sij", stacked[:, span, span], products)
+    moves, slopes, root = -total[:, :-1, -1], total[:, :-1, :-1], point.error_root
+    moves[-1] -= rate * root.T @ likelihood.penalty @ point.coefficients
+    slopes[-1] += rate * root.T @ point.gram[:-1, :-1] @ root
+    return moves, slopes

@@ -1,0 +1,119 @@
+"""What all fits by the multilevel engine have in common."""
+
+from copy import copy
+from dataclasses import dataclass
+from typing import Protocol, Self
+
+import numpy as np
+
+from skmix._engines.covariance.boundary import CovarianceObjective
+from skmix._engines.covariance.parametrisation import Parametrisation
+from skmix._engines.covariance.record import NormalEffectsFit
+from skmix._engines.covariance.surface import CovarianceSurface
+from skmix._engines.diagnosis import Diagnosis, describe_single_rows
+from skmix._engines.multilevel.joint import JointPosterior
+from skmix._engines.multilevel.objective import MultilevelObjective
+from skmix._engines.multilevel.search import as_maximum, extra_starts
+from skmix._engines.response import shows_effects
+from skmix._model.design import Design
+from skmix._solvers.quadratic import Quadratic
+from skmix._solvers.quasi_newton import Objective, bfgs_update
+from skmix._utils.typing import Floats, Ints, Mask
+
+_QUICK = 8
+
+
+@dataclass(frozen=True, kw_only=True)
+class MultilevelFit(NormalEffectsFit):
+    """A model with any number of factors."""
+
+    joint: JointPosterior | None  # if there are several
+
+    def seen_variance(self, design: Design, places: list[Ints]) -> Floats:
+        """Return the posterior variance that its seen groups give each row."""
+        if self.joint is None:
+            return super().seen_variance(design, places)
+        return self.joint.variances(design, places)
+
+    def standardised_columns(self, design: Design) -> list[Floats]:
+        """Return the columns, (d, n_rows), of each term's effects of variance 1."""
+        pairs = zip(design.terms, self.roots, strict=True)
+        return [np.ascontiguousarray(term.times(root).T) for term, root in pairs]
+
+
+class _Profiled(CovarianceObjective, Objective, Protocol):
+    """An objective that has an exact information."""
+
+
+class MultilevelSurface(CovarianceSurface[_Profiled]):
+    """The cost over the solver's vector."""
+
+    def __init__(self, objective: MultilevelObjective, fit: Floats) -> None:
+        found = as_maximum(objective, fit)
+        super().__init__(
+            objective, fit, extra_starts(objective, found) if found else []
+        )
+        self._model: Quadratic | None = None
+        self._n_models = 0
+
+    def expand(self, x: Floats, value: float) -> Quadratic:
+        """Return the quadratic model.
+
+        The search's conclusions rest on exact values and gradients, so while it is
+        quick, an update of the last Hessian will do.
+        """
+        point, last = self._at(x), self._model
+        self._n_models += 1
+        quick = last is not None and last.finite and self._n_models <= _QUICK
+        if last is not None and quick and np.linalg.eigvalsh(last.hessian)[0] > 0:
+            change = -point.gradient - last.gradient
+            hessian = bfgs_update(last.hessian, x - last.x, change, damped=True)
+        else:
+            hessian = self._objective.information(point)
+        self._model = Quadratic(x, value, -point.gradient, hessian, point.noise)
+        return self._model
+
+    def fork(self) -> Self:
+        """Return a copy whose evaluations leave this one's state alone."""
+        other = copy(self)
+        other._objective, other._n_models = copy(self._objective), 0
+        return other
+
+    def _screening(self) -> CovarianceObjective:
+        return copy(self._objective)
+
+
+def without_idle_factors(
+    design: Design, model: Parametrisation, diagnosis: Diagnosis
+) -> Parametrisation:
+    """Hold at 0 each factor whose groups cannot show a random effect, and say so."""
+    idle = np.zeros(model.structure.dimension, dtype=bool)
+    for alone, span in zip(design.each_term(), model.spans, strict=True):
+        if not shows_effects(alone):
+            message = describe_single_rows(alone)
+        elif len(alone.term.labels) == 1:
+            message = f"{_name(alone)} has a single group, which cannot show a variance"
+        else:
+            continue
+        idle[span] = True
+        diagnosis.add("groups", f"{message}, so its variance is held at 0.")
+    return model.without(idle) if idle.any() else model
+
+
+def without_spanned_effects(
+    design: Design, model: Parametrisation, diagnosis: Diagnosis, spanned: Mask
+) -> Parametrisation:
+    """Hold at 0 the effects that the fixed effects span, and say so."""
+    for alone, span in zip(design.each_term(), model.spans, strict=True):
+        if spanned[span].any():
+            diagnosis.add(
+                "groups",
+                f"{_name(alone)} has random effects that the fixed effects already "
+                "span, as when it is a fixed effect too. The data cannot show their "
+                "variance, which is held at 0. Keep the one or the other.",
+            )
+    return model.without(spanned) if spanned.any() else model
+
+
+def _name(design: Design) -> str:
+    return f"The factor '{design.term.factor}'" if design.term.factor else "The factor"
