@@ -1,0 +1,1 @@
+"""Formulas: from their text and a frame to a `Design`."""
