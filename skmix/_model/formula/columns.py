@@ -1,0 +1,106 @@
+"""A formula with all that it learned from the training rows."""
+
+import re
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+from skmix._model.columns import Columns, Factor
+from skmix._model.formula.terms import Term
+from skmix._model.formula.variables import Expression, Variable
+from skmix._utils.typing import Floats, Labels
+from skmix.families import Family
+
+
+@dataclass(frozen=True)
+class Grouping:
+    """The random terms of one factor."""
+
+    name: str
+    labels: tuple[Expression, ...]  # several for an interaction
+    intercept: bool
+    slopes: tuple[Term, ...]
+    blocks: tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Moments:
+    """What ANOVA tables and marginal means need of the training rows."""
+
+    # For each column behind a variable or an offset: its mean, or its levels.
+    typical: dict[str, Labels]
+    means: Floats  # of the fixed design's columns, without the intercept
+    covariance: Floats
+
+
+@dataclass(frozen=True, kw_only=True)
+class FormulaColumns(Columns):
+    """Roles given by a formula."""
+
+    formula: str
+    variables: tuple[Variable, ...]
+    fixed: tuple[Term, ...]
+    groupings: tuple[Grouping, ...]
+    response: Expression | None
+    offsets: tuple[Expression, ...]
+    trials: Expression | None
+    precision: Expression | None
+    moments: Moments | None = None
+
+    @cached_property
+    def coefficient_names(self) -> list[str]:
+        """The names of the fixed effects."""
+        return ["intercept"] * self.intercept + self._column_names(self.fixed)
+
+    @cached_property
+    def factors(self) -> tuple[Factor, ...]:
+        """The random effects, in the formula's order."""
+        return tuple(
+            Factor(
+                g.name,
+                ["intercept"] * g.intercept + self._column_names(g.slopes),
+                g.blocks,
+            )
+            for g in self.groupings
+        )
+
+    @property
+    def counts_successes(self) -> bool:
+        """Whether the left side holds successes and failures."""
+        response = self.response
+        return bool(
+            response and response.is_code and response.name.startswith("cbind(")
+        )
+
+    def parameter_names(self, family: Family) -> list[str]:
+        """Name the coefficients, each factor's entries of Σ, and any dispersion."""
+        names = super().parameter_names(family)
+        return [*names[:-1], "var(residual)"] if family._normal else names
+
+    def fixed_levels(self) -> list[tuple[str, Labels]]:
+        """Return each categorical variable's name and levels."""
+        return [(v.name, v.levels) for v in self.variables if v.levels is not None]
+
+    def renamed(self, names: Any) -> Self:
+        """Return a copy for display, with other names for the columns."""
+        new = dict(zip(self.names, self._read_names(names), strict=True))
+        known = "|".join(map(re.escape, sorted(new, key=len, reverse=True)))
+
+        def rename(text: str) -> str:
+            return re.sub(rf"(?<![\w.[])({known})(?![\w(])", lambda m: new[m[1]], text)
+
+        variables = tuple(
+            replace(
+                v,
+                full=[*map(rename, v.full)],
+                reduced=v.reduced and [*map(rename, v.reduced)],
+            )
+            for v in self.variables
+        )
+        groupings = tuple(replace(g, name=rename(g.name)) for g in self.groupings)
+        return replace(
+            self, formula=rename(self.formula), variables=variables, groupings=groupings
+        )
+
+    def _column_names(self, terms: tuple[Term, ...]) -> list[str]:
+        return [name for term in terms for name in term.column_names(self.variables)]

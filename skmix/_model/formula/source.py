@@ -1,0 +1,162 @@
+"""The columns of X that a formula uses, found by name and read when first needed."""
+
+from collections.abc import Collection, Hashable
+from difflib import get_close_matches
+from numbers import Number
+from typing import Any
+
+import narwhals.stable.v2 as nw
+import numpy as np
+
+from skmix._model.frame import TEXT, TIMES, Frame
+from skmix._model.labels import (
+    Groups,
+    holds_times,
+    is_missing,
+    read_groups,
+    read_levels,
+)
+from skmix._utils.messages import listing
+from skmix._utils.typing import Floats, Ints
+
+_AS_LEVELS = "It held numbers at fit, or is used as such; C() takes a column as levels."
+
+
+class Source:
+    """Some rows of a frame."""
+
+    def __init__(self, frame: Frame, rows: Ints | None = None) -> None:
+        self._frame, self._rows = frame, rows
+        self.names = {name: position for position, name in enumerate(frame.names)}
+        self.n_rows = frame.n_rows if rows is None else len(rows)
+        self._columns: dict[str, Any] = {}
+        self._numbers: dict[str, Floats] = {}
+        self._groups: dict[str, Groups] = {}
+
+    @property
+    def rows(self) -> Ints | slice:
+        """The positions in X of these rows."""
+        return slice(None) if self._rows is None else self._rows
+
+    def require(self, names: Collection[str]) -> None:
+        """Refuse a column that X lacks, naming the nearest one."""
+        for name in names:
+            if name not in self.names:
+                raise ValueError(f"The formula uses '{name}', but {self.lacks(name)}")
+
+    def lacks(self, name: str) -> str:
+        """Say that a column is not there, and what may have been meant."""
+        if not self._frame.named:
+            return (
+                "X has no column names, so its columns are x0 to "
+                f"x{len(self.names) - 1}. Pass a data frame; a pipeline keeps one with "
+                ".set_output(transform='pandas')."
+            )
+        folded = {known.casefold(): known for known in self.names}
+        near = [folded[key] for key in get_close_matches(name.casefold(), folded, 1)]
+        near = [known for known in self.names if known.endswith(f"__{name}")] or near
+        if near:
+            return f"X has no such column. Did you mean '{near[0]}'?"
+        return f"X has no such column. It has {listing(self.names)}."
+
+    def column(self, name: str) -> Any:
+        """Return a column as it is, in a series or an array."""
+        if name not in self._columns:
+            self.require([name])
+            column = self._frame.column(self.names[name])
+            self._columns[name] = column if self._rows is None else column[self._rows]
+        return self._columns[name]
+
+    def is_categorical(self, name: str) -> bool:
+        """Tell whether a column holds levels: a categorical, text or other objects."""
+        column = self.column(name)
+        if isinstance(column, nw.Series):
+            if column.dtype in TEXT or column.dtype.is_numeric():
+                return column.dtype in TEXT
+            column = column.to_numpy()
+        return holds_levels(column, f"Column '{name}'")
+
+    def numbers(self, name: str) -> Floats:
+        """Return a column of finite numbers."""
+        if name not in self._numbers:
+            values = self._frame.as_numbers(self.column(name), name, _AS_LEVELS)
+            self._numbers[name] = self.finite(values, f"Column '{name}' of X")
+        return self._numbers[name]
+
+    def groups(self, name: str) -> Groups:
+        """Return a column's sorted labels and codes."""
+        if name not in self._groups:
+            self._groups[name] = read_groups(self.column(name), f"Column '{name}' of X")
+        return self._groups[name]
+
+    def levels(self, name: str) -> Groups:
+        """Return them in the column's own order, if it has one."""
+        return read_levels(self.column(name), self.groups(name))
+
+    def series(self, name: str, *, exact: bool) -> Any:
+        """Return a column as code sees it.
+
+        Unless ``exact``, booleans and whole numbers become floats, whose sums and
+        powers cannot wrap around.
+        """
+        import pandas as pd
+
+        column = self.column(name)
+        if self.is_categorical(name):
+            labels, codes = self.levels(name)
+            if isinstance(column, nw.Series) and column.dtype in TEXT[1:]:
+                return pd.Series(pd.Categorical.from_codes(codes, labels, ordered=True))
+            return pd.Series(labels[codes], dtype=object)
+        is_series = isinstance(column, nw.Series)
+        values = column.to_numpy() if is_series else column
+        if (is_series and column.dtype in TIMES) or holds_times(values):
+            labels, codes = self.groups(name)
+            return pd.Series(labels[codes]).infer_objects()
+        numbers = self.numbers(name)
+        if not exact:
+            return pd.Series(numbers, copy=True)
+        values = np.array(values.tolist()) if values.dtype.kind == "O" else values
+        return pd.Series(
+            values.astype(np.int64) if values.dtype.kind == "i" else values, copy=True
+        )
+
+    def finite(self, values: Floats, what: str) -> Floats:
+        """Refuse values that are missing or infinite; rows run along the last axis."""
+        if not np.isfinite(values).all():
+            wrong = ~np.isfinite(np.atleast_2d(values)).all(axis=0)
+            found = "NaN (a missing value)" if np.isnan(values).any() else "infinity"
+            raise ValueError(
+                f"{what} contains {found} in {np.count_nonzero(wrong):,} of "
+                f"{len(wrong):,} rows, first in row {self.row(int(wrong.argmax()))}. "
+                "Drop such rows, or impute or correct the values."
+            )
+        return values
+
+    def one_row(self, position: int) -> "Source":
+        """Return one of these rows alone."""
+        return Source(self._frame, np.array([self.row(position)]))
+
+    def row(self, position: int) -> int:
+        """Return the position in X of one of these rows."""
+        return position if self._rows is None else int(self._rows[position])
+
+
+def holds_levels(values: np.ndarray, what: str) -> bool:
+    """Tell whether an array holds text, or objects that are no numbers or times."""
+    if values.dtype.kind != "O":
+        return values.dtype.kind in "UST"
+    examples = dict(zip(map(type, values), values, strict=True))
+    others = [
+        value
+        for value in examples.values()
+        if not (isinstance(value, Number | np.bool_) or is_missing(value))
+    ]
+    if not others or holds_times(np.fromiter(others, object)):
+        return False
+    fractions = (v for v in values if isinstance(v, float) and 0 < v % 1 < 1)
+    if str in examples and float in examples and (fraction := next(fractions, None)):
+        raise ValueError(
+            f"{what} mixes numbers such as {fraction:g} with text such as "
+            f"{examples[str]!r}. Make it one or the other."
+        )
+    return all(isinstance(value, Hashable) for value in others)
