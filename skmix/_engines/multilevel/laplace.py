@@ -1,0 +1,207 @@
+"""Laplace's approximation for any family and any factors, with its exact gradient.
+
+With û the joint mode, f each row's log density and W = -f'' there,
+
+    ℓ = Σ f - ûᵀΣ⁻¹û / 2 - log|M| / 2.
+
+The determinant depends on the predictor through W, at the rate c = f''' h / 2, where h
+is a row's leverage zᵀΛM⁻¹Λᵀz. One more solve, δ = ΛM⁻¹ΛᵀZᵀc, carries that through the
+mode's own movement:
+
+    ∂ℓ/∂η = f' + c - WZδ,    ∂ℓ/∂Σ = Σ (aaᵀ + aãᵀ + ãaᵀ) / 2 - T / 2,
+
+with the scores a = Σ⁻¹û and ã = Σ⁻¹δ.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from skmix._engines.covariance.structure import CovarianceStructure
+from skmix._engines.multilevel.elimination import Elimination
+from skmix._engines.multilevel.layout import Layout
+from skmix._engines.multilevel.modes import ModeSearch
+from skmix._engines.multilevel.objective import Evaluation, MultilevelObjective
+from skmix._engines.multilevel.products import RandomDesign
+from skmix._engines.quadrature.arrays import QuadratureArrays
+from skmix._solvers.quasi_newton import Point, spectrum
+from skmix._utils.linalg import block_diagonal, weighted_gram
+from skmix._utils.typing import Floats
+
+
+@dataclass(frozen=True)
+class LaplaceEvaluation(Evaluation):
+    """Also the rows at the modes, and the weighted regression there."""
+
+    likelihood: "LaplaceLikelihood"
+    eta: Floats
+    curvatures: Floats  # W
+    modes: Floats  # û, (1, q)
+
+    @cached_property
+    def regression(self) -> tuple[Floats, Floats]:
+        """XᵀV⁻¹Z, and XᵀV⁻¹X + P."""
+        likelihood, fixed = self.likelihood, self.likelihood.fixed
+        sums = likelihood.random.gather(fixed.T, self.curvatures)
+        spherical, effects = self.system.solve(sums)
+        gram = weighted_gram(fixed, self.curvatures) - effects @ sums.T
+        return self.system.scores(spherical), gram + likelihood.arrays.penalty
+
+    @cached_property
+    def error_root(self) -> Floats:
+        """A square root of the inverse of XᵀV⁻¹X + P."""
+        values, vectors = spectrum(self.regression[1])
+        return vectors / np.sqrt(values)
+
+
+class LaplaceLikelihood(MultilevelObjective):
+    """Each evaluation starts its search for the modes from those of the last one."""
+
+    # The average information leaves out how β and Σ move each other.
+    scoring_steps = 2
+
+    def __init__(
+        self, arrays: QuadratureArrays, layout: Layout, structure: CovarianceStructure
+    ) -> None:
+        stops = np.cumsum([d for d, _ in layout.shapes], dtype=int)
+        columns = np.split(np.ascontiguousarray(arrays.random.T), stops)[:-1]
+        random = RandomDesign(layout, columns)
+        super().__init__(random, structure, arrays.response, len(arrays.penalty))
+        self.arrays, self.fixed = arrays, np.asfortranarray(arrays.fixed())
+        self.step *= 10  # for the modes' own error
+        self._last: tuple[Elimination, Floats] | None = None
+
+    @np.errstate(all="ignore")
+    def evaluate(self, x: Floats) -> Point:
+        """Return the value and the exact gradient; -inf if they cannot be had."""
+        for last in [self._last, None][: 1 + (self._last is not None)]:
+            try:
+                point = self._evaluate(x, last)
+            except np.linalg.LinAlgError:
+                continue
+            if np.isfinite(point.value + point.gradient.sum()):
+                self._last = point.system, point.modes
+                return point
+        return Point(x, -np.inf, np.zeros(len(x)))
+
+    @np.errstate(all="ignore")
+    def rough_information(self, point: Point) -> Floats:
+        """Return the information of the working linear model, block by block."""
+        if not isinstance(point, LaplaceEvaluation):
+            return np.full((len(point.x),) * 2, np.nan)
+        _, factor, dispersion_param = self.split(point.x)
+        variates = self.apply(self.structure.jacobian(factor), point.scores)
+        average = self.residual_precision(point, variates) / 2 + self.bending(point)
+        blocks = [point.regression[1], average]
+        if self.response.size:
+            step = self.response.difference_step(dispersion_param)
+            slopes = [
+                self.arrays.row_weights @ self._dispersion_slopes(point.eta, s)[0]
+                for s in (dispersion_param - step, dispersion_param + step)
+            ]
+            blocks.append(np.abs([[slopes[1] - slopes[0]]]) / (2 * step))
+        return block_diagonal(blocks)
+
+    def fixed_share(self, point: Evaluation) -> Floats:
+        """Return RᵀXᵀV⁻¹Z, (p, q), where RRᵀ is the inverse of XᵀV⁻¹X + P."""
+        assert isinstance(point, LaplaceEvaluation)
+        return point.error_root.T @ point.regression[0]
+
+    def rebalanced(self, point: Evaluation) -> tuple[Floats, Floats]:
+        """Return Newton's step for the coefficients, and the same dispersion."""
+        assert isinstance(point, LaplaceEvaluation)
+        coefficients, _, dispersion_param = self.split(point.x)
+        step = point.error_root @ (
+            point.gradient[: len(coefficients)] @ point.error_root
+        )
+        return coefficients + step / max(np.linalg.norm(step), 1), dispersion_param
+
+    def wide_effects(self, point: Evaluation, factor: Floats) -> Floats:
+        """Return the working linear model's effects under another Λ."""
+        assert isinstance(point, LaplaceEvaluation)
+        sums = point.scores + point.products.times(self.layout, point.modes)
+        system = Elimination(self.layout, point.products, self.roots(factor))
+        return system.solve(sums)[1][0]
+
+    def mode_slopes(self, point: LaplaceEvaluation) -> Floats:
+        """Return û's derivative in each coordinate, (size, q)."""
+        _, factor, dispersion_param = self.split(point.x)
+        direct = self.apply(self.structure.jacobian(factor), point.scores)
+        pushes = [
+            -self.random.gather(self.fixed.T, point.curvatures),
+            -point.products.times(self.layout, direct),
+        ]
+        if self.response.size:
+            slopes = self._dispersion_slopes(point.eta, dispersion_param)[1]
+            pushes.append(self.random.gather(slopes[None], self.arrays.row_weights))
+        moves = point.system.solve(np.vstack(pushes))[1]
+        moves[self.n_coefficients :][: len(direct)] += direct
+        return moves
+
+    def _evaluate(
+        self, x: Floats, last: tuple[Elimination, Floats] | None
+    ) -> LaplaceEvaluation:
+        arrays, layout, family = self.arrays, self.layout, self.response.family
+        coefficients, factor, dispersion_param = self.split(x)
+        roots, weights = self.roots(factor), arrays.row_weights
+        dispersion = self.response.dispersion(dispersion_param)
+        spherical, eta = ModeSearch(arrays, self.random, roots, dispersion).run(
+            arrays.offset + self.fixed @ coefficients, last
+        )
+        rows, modes = (
+            (arrays.y, eta, arrays.totals, dispersion),
+            layout.each(roots, spherical),
+        )
+        first, second, third = (weights * f for f in family.derivatives(*rows))
+        products = self.random.cross_products(-second)
+        system = Elimination(layout, products, roots)
+        inverse = system.invert()
+        leverages = self.random.quadratic_forms(inverse.whole[1])
+        rates = third * leverages / 2
+        sums = self.random.gather(np.array([first, rates]))
+        # The scores come from a Newton step, since Zᵀf' magnifies the modes' error.
+        sums[:1] += products.times(layout, modes)
+        solved, effects = system.solve(sums)
+        scores, moved = system.scores(solved), self.random.scatter(effects[1])
+        shrinkage = arrays.penalty @ coefficients
+        cost = np.sum(spherical**2) + system.log_determinant + shrinkage @ coefficients
+        squares = self.outer(scores[:1], scores[:1] + 2 * scores[1:])
+        squares, traces = (squares + squares.T) / 2, block_diagonal(inverse.traces)
+        in_dispersion = np.zeros(0)
+        if self.response.size:
+            own = self._dispersion_slopes(eta, dispersion_param)
+            in_dispersion = (own[0] + moved * own[1] + leverages * own[2] / 2)[
+                None
+            ] @ weights
+        gradient = self.structure.join(
+            (first + rates + second * moved) @ self.fixed - shrinkage,
+            (squares - traces) @ factor,
+            in_dispersion,
+        )
+        return LaplaceEvaluation(
+            x=x,
+            value=float(weights @ family.log_density(*rows) - cost / 2),
+            gradient=gradient,
+            system=system,
+            products=products,
+            inverse=inverse,
+            scale=1.0,
+            scores=scores[0],
+            squares=squares,
+            traces=traces,
+            slopes=(squares - traces) / 2,
+            error=self.value_error,
+            likelihood=self,
+            eta=eta,
+            curvatures=-second,
+            modes=modes,
+        )
+
+    def _dispersion_slopes(self, eta: Floats, dispersion_param: Floats) -> list[Floats]:
+        """Differentiate f, f' and f'' in the dispersion's parameter."""
+        response, arrays = self.response, self.arrays
+        slopes = response.family.dispersion_derivatives(
+            arrays.y, eta, arrays.totals, response.dispersion(dispersion_param)
+        )
+        return [response.slopes(dispersion_param) * slope for slope in slopes]

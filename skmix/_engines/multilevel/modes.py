@@ -1,0 +1,120 @@
+"""The joint mode of all effects, u = Λb, by Newton's method.
+
+A factorisation costs as much as many solves, so the last one serves for as long as the
+steps shrink quickly, even if it was made for other parameters.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from skmix._engines.multilevel.elimination import Elimination
+from skmix._engines.multilevel.products import RandomDesign
+from skmix._engines.quadrature.arrays import QuadratureArrays
+from skmix._solvers.line_search import backtrack
+from skmix._utils.typing import Floats
+
+_MAX_ITER = 200
+# The modes are found once a step moves no predictor by more than the first, or by less
+# than the second if rounding keeps the steps from shrinking.
+_SETTLED, _ROUNDING = 1e-10, 1e-7
+# An old factorisation serves while each step is this much shorter than the last.
+_CONTRACTION = 0.2
+# Newton's method overshoots an exponential, so no step moves a predictor by more than
+# the first. One below the second needs no test.
+_LONGEST, _SAFE = 4.0, 0.02
+
+
+@dataclass(frozen=True)
+class ModeSearch:
+    """The search under one Λ and one dispersion."""
+
+    arrays: QuadratureArrays
+    random: RandomDesign
+    roots: list[Floats]
+    dispersion: float
+
+    def run(
+        self, offset: Floats, last: tuple[Elimination, Floats] | None
+    ) -> tuple[Floats, Floats]:
+        """Return b̂, (1, q), and the predictor, from any last system and its û."""
+        arrays, layout = self.arrays, self.random.layout
+        system, modes = None, np.zeros((1, layout.size))
+        if not layout.size:
+            return modes, offset
+        if last is not None:
+            system = last[0]
+            modes = layout.each([*map(_damped_inverse, self.roots)], last[1])
+        eta, previous = offset + self._predictor(modes), 5.0
+        for _ in range(_MAX_ITER):
+            first, second, _ = arrays.response.family.derivatives(
+                arrays.y, eta, arrays.totals, self.dispersion
+            )
+            sums = self.random.gather(first[None], arrays.row_weights)
+            gradient = layout.each([root.T for root in self.roots], sums) - modes
+            for fresh in (False, True)[system is None :]:
+                if fresh or system is None:
+                    weights = arrays.row_weights * np.abs(second)
+                    system = Elimination(
+                        layout, self.random.cross_products(weights), self.roots
+                    )
+                step, move, size = self._step(system, gradient)
+                if size < max(_CONTRACTION * previous, _SETTLED):
+                    break
+            if not np.isfinite(size):
+                break
+            length: float | None = 1.0
+            if size > (arrays.response.family._safe_step() if fresh else _SAFE):
+                length = self._length(modes, eta, step, move, size)
+            if length is None and not fresh:
+                system = None
+                continue
+            length = length or min(_SAFE / size, 1)
+            modes, eta = modes + length * step, eta + length * move
+            if size < _SETTLED or previous / 2 < size < _ROUNDING:
+                return modes, eta
+            previous = size
+        raise np.linalg.LinAlgError("The modes were not found.")
+
+    def _predictor(self, modes: Floats) -> Floats:
+        return np.asarray(
+            self.random.scatter(self.random.layout.each(self.roots, modes)[0])
+        )
+
+    def _step(
+        self, system: Elimination, gradient: Floats
+    ) -> tuple[Floats, Floats, float]:
+        """Return the step in b, the step in the predictor, and their size."""
+        layout, turns = self.random.layout, [root.turn for root in system.roots]
+        step = system.divide(layout.each(turns, gradient))[0]
+        step = layout.each([turn.T for turn in turns], step)
+        move = self._predictor(step)
+        sizes = np.abs(move).max() / self.arrays.response.unit, np.abs(step).max() / 100
+        return step, move, max(sizes)
+
+    def _length(
+        self, modes: Floats, eta: Floats, step: Floats, move: Floats, size: float
+    ) -> float | None:
+        """Halve a step until it goes uphill."""
+        arrays = self.arrays
+
+        def height(length: float) -> float:
+            densities = arrays.response.family.log_density(
+                arrays.y, eta + length * move, arrays.totals, self.dispersion
+            )
+            return (
+                arrays.row_weights @ densities
+                - np.sum((modes + length * step) ** 2) / 2
+            )
+
+        least = (start := height(0)) - 1e-13 * abs(start)
+        return backtrack(
+            lambda t: t if height(t) >= least else None,
+            min(_LONGEST / size, 1),
+            _SAFE / 10 / size,
+        )
+
+
+def _damped_inverse(root: Floats) -> Floats:
+    """Invert Λ, but along its very short directions."""
+    return np.linalg.solve(root.T @ root + 1e-12 * np.eye(len(root)), root.T)
