@@ -1,0 +1,301 @@
+"""Adaptive quadrature over the intercepts of nested factors.
+
+Given the sum s of the effects above it, a group's log-likelihood is
+
+    m(s) = log ∫ φ(z) exp h(s + σz) dz,
+
+where h is the sum of its children's m, or for an innermost group that of its rows' log
+densities f. So the integrals nest. Each is centred at the mode of its own integrand,
+with all below it integrated out: the joint mode can lie many SDs from there.
+
+The innermost rule has most of the error, and its gradient is that of the rule itself,
+as in Stringer. The outer rules are kept so fine that the mean of the score will do.
+
+Values have shape (g, S), for g groups and S values of s, or (g, S, K) at K nodes.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any, TypeAlias
+
+import numpy as np
+from scipy import sparse
+
+from skmix._engines.quadrature.arrays import QuadratureArrays
+from skmix._engines.quadrature.rule import product_rule
+from skmix._engines.tuned import tuned_kernel
+from skmix._utils.typing import Floats, Ints
+
+# For each level, the last modes as a line in s: σẑ ≈ first + second * s.
+Guide: TypeAlias = list[tuple[Floats, Floats] | None]
+
+# About the rows of a batch of outermost groups, and of a piece that stays in cache.
+_BATCH, _PIECE = 3000, 300
+_MAX_VALUES = 100_000
+# Modes are found to these shares of an SD; an outer one only places the nodes.
+_INNER_TOL, _OUTER_TOL = 1e-4, 1e-2
+_MAX_ITER = 100
+# The first limit on how far a step may move the predictor.
+_LONGEST = 3.0
+
+
+@dataclass(frozen=True)
+class Integral:
+    """One level's m, with the posterior of z given s, and the level below."""
+
+    sums: Floats  # s
+    value: Floats
+    mean: Floats
+    variance: Floats
+    in_sd: Floats  # ∂m/∂σ
+    slope: Floats  # m'
+    # For an outer level:
+    weights: Floats | None = None  # of the nodes, (g, S, K)
+    below: "Integral | None" = None
+    # For the innermost:
+    in_rows: Floats | None = None  # ∂m/∂η, (n_rows, S)
+    in_dispersion: Floats | None = None
+
+
+class Batch:
+    """Some outermost groups, with all of their rows. Level 0 is the outermost."""
+
+    def __init__(self, arrays: QuadratureArrays, rows: Ints, codes: list[Ints]) -> None:
+        self.rows, self.response = rows, arrays.response
+        self.y, self.weights = arrays.y[rows, None], arrays.row_weights[rows]
+        self.trials = None if arrays.trials is None else arrays.trials[rows, None]
+        changes = [np.diff(level[rows], prepend=-1) != 0 for level in codes]
+        local = [np.cumsum(changed) - 1 for changed in changes]
+        self.groups = [
+            level[rows[new]] for level, new in zip(codes, changes, strict=True)
+        ]
+        # Each group's parent, and last each row's group.
+        self.parents = [
+            above[new] for above, new in zip(local, changes[1:], strict=False)
+        ] + [local[-1]]
+        ones = [np.ones(len(parents)) for parents in self.parents[:-1]]
+        self.adders = list(map(_adder, self.parents, [*ones, self.weights]))
+        firsts = np.flatnonzero(changes[-1])
+        cuts = [0, *np.flatnonzero(np.diff(firsts // _PIECE)) + 1, len(firsts)]
+        ends = np.append(firsts, len(rows))
+        self.pieces = [
+            (slice(a, b), own := slice(ends[a], ends[b]), self.adders[-1][a:b, own])
+            for a, b in pairwise(cuts)
+        ]
+        binary = tuned_kernel(self.response.family) == "logit" and self.trials is None
+        self._signs = 1 - 2 * self.y[:, :, None] if binary else None
+
+    def at_nodes(
+        self, rows: slice, eta: Floats, dispersion: float
+    ) -> tuple[Floats, Floats, Floats | None]:
+        """Return f, f' and ∂f/∂φ at some predictors, which are overwritten."""
+        family = self.response.family
+        if self._signs is not None:
+            eta *= self._signs[rows]
+            odds = np.exp(np.minimum(eta, 700, out=eta), out=eta)
+            inverse = np.reciprocal(odds + 1)
+            odds *= inverse
+            odds *= -self._signs[rows]
+            return np.log(inverse, out=inverse), odds, None
+        trials = 1.0 if self.trials is None else self.trials[rows, None]
+        arguments = self.y[rows, None], eta, trials, dispersion
+        changes = None
+        if family.has_dispersion:
+            changes = family.dispersion_derivatives(*arguments)[0]
+        slopes = np.array(family.derivatives(*arguments)[0])
+        return family.log_density(*arguments), slopes, changes
+
+
+@dataclass(frozen=True)
+class Integration:
+    """One batch at one point."""
+
+    batch: Batch
+    eta: Floats  # (n_rows, 1), without the effects
+    sds: Floats
+    dispersion: float
+    counts: list[int]
+    guide: Guide  # which is updated
+
+    def run(self) -> list[tuple[Integral, Floats]]:
+        """Return each level's integrals, with the posterior weights of its s."""
+        top = self._level(0, np.zeros((len(self.batch.groups[0]), 1)))
+        if not np.isfinite(top.value).all():
+            raise np.linalg.LinAlgError("The likelihood is not finite.")
+        levels = [(top, np.ones(top.sums.shape))]
+        for parents in self.batch.parents[:-1]:
+            above, shares = levels[-1]
+            assert above.below is not None
+            assert above.weights is not None
+            weights = (shares[:, :, None] * above.weights).reshape(len(shares), -1)
+            levels.append((above.below, weights[parents]))
+        return levels
+
+    def _level(self, level: int, sums: Floats) -> Integral:
+        if level == len(self.sds) - 1:
+            return self._innermost(sums)
+        adder, parents = self.batch.adders[level], self.batch.parents[level]
+
+        def derivatives(totals: Floats) -> tuple[Floats, Floats]:
+            below = self._level(level + 1, totals[parents])
+            bends = (below.variance - 1) / self.sds[level + 1] ** 2
+            return adder @ below.slope, adder @ bends
+
+        modes, widths = self._find_modes(level, sums, derivatives, _OUTER_TOL)
+        rule = product_rule(self.counts[level], 1)
+        z = modes[:, :, None] + widths[:, :, None] * rule.basis[:, 1]
+        totals = (sums[:, :, None] + self.sds[level] * z).reshape(len(z), -1)
+        below = self._level(level + 1, totals[parents])
+        logs = (adder @ below.value).reshape(z.shape) - z**2 / 2 + rule.log_weights.T
+        top = logs.max(axis=2)
+        weights = np.exp(logs - top[:, :, None])
+        total = weights.sum(axis=2)
+        weights /= total[:, :, None]
+        slopes = weights * (adder @ below.slope).reshape(z.shape)
+        mean = (weights * z).sum(axis=2)
+        variance = (weights * (z - mean[:, :, None]) ** 2).sum(axis=2)
+        value, in_sd = top + np.log(total * widths), (slopes * z).sum(axis=2)
+        return Integral(
+            sums, value, mean, variance, in_sd, slopes.sum(2), weights, below
+        )
+
+    def _innermost(self, sums: Floats) -> Integral:
+        batch, sd, family = self.batch, self.sds[-1], self.batch.response.family
+        adder, codes = batch.adders[-1], batch.parents[-1]
+        rows: tuple[Any, float] = (
+            1.0 if batch.trials is None else batch.trials,
+            self.dispersion,
+        )
+
+        def derivatives(totals: Floats) -> tuple[Floats, Floats]:
+            first, second, _ = family.derivatives(
+                batch.y, self.eta + totals[codes], *rows
+            )
+            return adder @ first, adder @ second
+
+        modes, _ = self._find_modes(len(self.sds) - 1, sums, derivatives, _INNER_TOL)
+        eta = self.eta + (sums + sd * modes)[codes]
+        at_mode = family.derivatives(batch.y, eta, *rows)
+        first, second, third = (adder @ values for values in at_mode)
+        widths = (1 - sd**2 * second) ** -0.5
+        table, in_rows = self._sum_nodes(eta, modes, widths)
+        logs, mean, square, score, turning, in_dispersion = table
+        # The rule's value moves with its centre and its width, as far as it is inexact.
+        in_centre = sd * score - modes - widths * mean
+        in_width = 1 / widths + sd * turning - modes * mean - widths * square
+        in_bend = in_width * widths**3 / 2
+        in_first = (in_centre + in_bend * sd**3 * third) * widths**2
+        in_sd = modes * score + widths * turning
+        in_sd += in_bend * sd * (2 * second + sd * third * modes)
+        in_sd += in_first * (first + sd * second * modes)
+        in_first, in_bend = in_first * sd, in_bend * sd**2
+        in_rows += in_first[codes] * at_mode[1] + in_bend[codes] * at_mode[2]
+        if family.has_dispersion:
+            _, *changes = family.dispersion_derivatives(batch.y, eta, *rows)
+            in_dispersion += in_first * (adder @ changes[0]) + in_bend * (
+                adder @ changes[1]
+            )
+        return Integral(
+            sums,
+            logs + np.log(widths),
+            modes + widths * mean,
+            widths**2 * (square - mean**2),
+            in_sd,
+            adder @ in_rows,
+            in_rows=in_rows * batch.weights[:, None],
+            in_dispersion=in_dispersion,
+        )
+
+    def _sum_nodes(
+        self, eta: Floats, modes: Floats, widths: Floats
+    ) -> tuple[Floats, Floats]:
+        """Sum over the innermost nodes z = ẑ + τx, piece by piece.
+
+        Return the sum's log with the means of x, x², h', xh' and ∂h/∂φ, and the rows'
+        means of f'.
+        """
+        batch, rule = self.batch, product_rule(self.counts[-1], 1)
+        x, reach = rule.basis[:, 1], self.sds[-1] * widths
+        powers = np.vander(x, 3, increasing=True)
+        prior = np.stack([modes**2 / 2, modes * widths, widths**2 / 2], axis=2)
+        table, in_rows = np.zeros((6, *modes.shape)), np.empty(eta.shape)
+        for groups, rows, adder in batch.pieces:
+            codes = batch.parents[-1][rows] - groups.start
+            step = max(_MAX_VALUES // (len(codes) * len(x)), 1)
+            for some in (slice(j, j + step) for j in range(0, eta.shape[1], step)):
+                nodes = reach[groups, some][codes][:, :, None] * x
+                nodes += eta[rows, some, None]
+                out, shape = table[:, groups, some], (-1, *nodes.shape[1:])
+                densities, slopes, changes = batch.at_nodes(
+                    rows, nodes, self.dispersion
+                )
+                heights = (adder @ densities.reshape(len(codes), -1)).reshape(
+                    -1, len(x)
+                )
+                heights -= prior[groups, some].reshape(-1, 3) @ powers.T
+                top = heights[:, len(x) // 2, None].copy()
+                heights += rule.log_weights.T - top
+                weights = np.exp(heights, out=heights)
+                totals = (weights @ powers).T.reshape(out[:3].shape)
+                out[0], out[1:3] = (
+                    top.reshape(out[0].shape) + np.log(totals[0]),
+                    totals[1:],
+                )
+                weights = weights.reshape(shape)[codes]
+                slopes *= weights
+                means = (slopes.reshape(-1, len(x)) @ powers[:, :2]).T.reshape(
+                    2, len(codes), -1
+                )
+                in_rows[rows, some] = means[0] / totals[0][codes]
+                out[3], out[4] = adder @ means[0], adder @ means[1]
+                if changes is not None:
+                    out[5] = adder @ (changes * weights).sum(axis=2)
+                out[1:] /= totals[0]
+        return table, in_rows
+
+    def _find_modes(
+        self,
+        level: int,
+        sums: Floats,
+        derivatives: Callable[[Floats], tuple[Floats, Floats]],
+        tol: float,
+    ) -> tuple[Floats, Floats]:
+        """Return each integrand's mode and width, by Newton's method in a bracket."""
+        sd, guide, unit = self.sds[level], self.guide[level], self.batch.response.unit
+        modes, longest = np.zeros(sums.shape), _LONGEST * unit / sd
+        if guide is not None and sd > 1e-3 * unit:
+            modes = (guide[0] + guide[1] * sums) / sd
+        low, high = np.full(sums.shape, -np.inf), np.full(sums.shape, np.inf)
+        for _ in range(_MAX_ITER):
+            first, second = derivatives(sums + sd * modes)
+            bend = 1 + sd**2 * np.abs(second)
+            step = (sd * first - modes) / bend
+            if not (step**2 * bend).max() > tol**2:  # or NaN, which then spreads
+                break
+            low, high = np.where(step > 0, modes, low), np.where(step < 0, modes, high)
+            trial = modes + np.clip(step, -longest, longest)
+            # A step across most of the bracket may be one of a cycle.
+            wild = (np.abs(step) > 0.7 * (high - low)) & (step**2 * bend > tol**2)
+            modes, longest = np.where(wild, (low + high) / 2, trial), 1.5 * longest
+        else:
+            raise np.linalg.LinAlgError("The modes were not found.")
+        modes = modes + step
+        middle, slope = sums.shape[1] // 2, 1 / bend - 1
+        start = sd * modes[:, middle] - slope[:, middle] * sums[:, middle]
+        self.guide[level] = start[:, None], slope[:, middle, None]
+        return modes, np.maximum(1 - sd**2 * second, 0.25) ** -0.5
+
+
+def make_batches(arrays: QuadratureArrays, codes: list[Ints]) -> list[Batch]:
+    """Sort the rows by their groups, and cut them between outermost ones."""
+    order = np.lexsort(codes[::-1])
+    firsts = np.flatnonzero(np.diff(codes[0][order], prepend=-1))
+    cuts = firsts[np.flatnonzero(np.diff(firsts // _BATCH)) + 1]
+    return [Batch(arrays, rows, codes) for rows in np.split(order, cuts)]
+
+
+def _adder(owners: Ints, weights: Floats) -> sparse.csr_array:
+    """Return the matrix that adds weighted members into their sorted owners."""
+    pointers = np.append(0, np.cumsum(np.bincount(owners)))
+    return sparse.csr_array((weights, np.arange(len(owners)), pointers))

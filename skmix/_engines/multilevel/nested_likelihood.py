@@ -1,0 +1,230 @@
+"""The likelihood by nested quadrature, as a function of the solver's vector."""
+
+from collections.abc import Iterator
+from copy import copy
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import Self
+
+import numpy as np
+
+from skmix._engines.covariance.boundary import settle_both
+from skmix._engines.covariance.posterior import Posterior
+from skmix._engines.covariance.structure import Parts
+from skmix._engines.multilevel.joint import JointPosterior, gather_entries
+from skmix._engines.multilevel.laplace import LaplaceLikelihood
+from skmix._engines.multilevel.layout import find_parents
+from skmix._engines.multilevel.nested import (
+    Batch,
+    Guide,
+    Integral,
+    Integration,
+    make_batches,
+)
+from skmix._engines.multilevel.objective import difference_information
+from skmix._engines.quadrature.rule import node_counts
+from skmix._model.design import Design
+from skmix._solvers.quasi_newton import Point, spectrum
+from skmix._utils.typing import Floats
+
+MAX_LEVELS = 3
+# An SD is taken as no less than this, so that m'' can be had from the variance of z.
+_LEAST_SD = 1e-6
+# An outer rule is fine enough if the next one changes the log-likelihood by less than
+# the first, and the estimates by less than the second, in standard errors.
+_OUTER_VALUE, _OUTER_MOVE = 1e-3, 2e-3
+_FEWEST_OUTER, _MAX_OUTER_NODES = 3, 1000
+_STEP = 1e-4
+
+
+@dataclass(frozen=True)
+class NestedEvaluation(Point):
+    """A point with a finite value."""
+
+    error: float
+
+    @property
+    def noise(self) -> float:
+        """How far the value may disagree with the gradient."""
+        return max(super().noise, self.error)
+
+
+def find_nesting(design: Design) -> list[int] | None:
+    """Return the terms from the outermost in, if they are nested intercepts."""
+    terms = design.terms
+    if not 2 <= len(terms) <= MAX_LEVELS or any(t.slopes.size for t in terms):
+        return None
+    order = sorted(range(len(terms)), key=lambda k: len(terms[k].labels))
+    pairs = pairwise(terms[k].codes for k in order)
+    return order if all(find_parents(b, a) is not None for a, b in pairs) else None
+
+
+class NestedLikelihood:
+    """``n_points`` is the innermost count; `calibrate` sets the outer ones."""
+
+    rule_dimension = 1
+
+    def __init__(self, laplace: LaplaceLikelihood, order: list[int]) -> None:
+        self.laplace, self.order, self.structure = laplace, order, laplace.structure
+        self.response, self.n_points = laplace.response, 1
+        self.squares_dispersion_param = laplace.squares_dispersion_param
+        self.outer_points, self._error = [_FEWEST_OUTER] * (len(order) - 1), 1e-3
+        codes = [laplace.layout.codes[k] for k in order]
+        self._batches = make_batches(laplace.arrays, codes)
+        self._guides: list[Guide] = [[None] * len(order) for _ in self._batches]
+
+    def __copy__(self) -> Self:
+        """Return a copy whose evaluations leave these modes alone."""
+        other = object.__new__(type(self))
+        vars(other).update(vars(self), laplace=copy(self.laplace))
+        return other
+
+    def split(self, x: Floats) -> Parts:
+        """Return the coefficients, Λ and the dispersion parameter."""
+        return self.structure.split(x, self.laplace.n_coefficients)
+
+    def settle(self, point: Point) -> Point:
+        """Move to a variance or a dispersion of 0, if it is a maximum."""
+        return settle_both(self, point)
+
+    def evaluate(self, x: Floats) -> Point:
+        """Return the value and the gradient; -inf if they cannot be had."""
+        for cold in (False, True):
+            try:
+                point = self._evaluate(x, cold)
+            except np.linalg.LinAlgError:
+                continue
+            if np.isfinite(point.value + point.gradient.sum()):
+                return point
+        return Point(x, -np.inf, np.zeros(len(x)))
+
+    def rough_information(self, point: Point, n_points: int = 1) -> Floats:
+        """Return the rough information of Laplace's approximation."""
+        return self.laplace.rough_information(self.laplace.evaluate(point.x))
+
+    def information(self, point: Point) -> Floats:
+        """Return minus the Hessian, by differences of the gradient."""
+        rough = self.rough_information(point)
+        return difference_information(self, point, rough, slice(None), _STEP)
+
+    def calibrate(self, point: Point, information: Floats | None) -> tuple[Point, bool]:
+        """Add outer nodes until a point needs no more; False if the limit comes first.
+
+        Without an ``information``, only the value is judged.
+        """
+        counts, move, error = node_counts(1), 0.0, 1e-7
+        for level in range(len(self.outer_points)):
+            while True:
+                finer, position = copy(self), counts.index(self.outer_points[level]) + 1
+                finer.outer_points = points = list(self.outer_points)
+                points[level] = [*counts, _MAX_OUTER_NODES + 1][position]
+                if np.prod(points) > _MAX_OUTER_NODES or not np.isfinite(point.value):
+                    return point, False
+                other = finer.evaluate(point.x)
+                if information is not None:
+                    values, vectors = spectrum(information)
+                    move = ((other.gradient - point.gradient) @ vectors) ** 2 @ (
+                        1 / values
+                    )
+                if (
+                    abs(other.value - point.value) < _OUTER_VALUE
+                    and move < _OUTER_MOVE**2
+                ):
+                    break
+                self.outer_points, point = points, other
+            error += 30 * move
+        self._error = error
+        return NestedEvaluation(point.x, point.value, point.gradient, error), True
+
+    @np.errstate(all="ignore")
+    def posteriors(
+        self, x: Floats, laplace: list[Posterior], scalings: list[Floats]
+    ) -> tuple[list[Posterior], JointPosterior]:
+        """Put the true moments in place of Laplace's.
+
+        Together, each effect is a regression on the sum of those above it.
+        """
+        layout, factor, unit = (
+            self.laplace.layout,
+            np.diag(self.split(x)[1]),
+            self.response.unit,
+        )
+        posteriors, gains, couplings = list(laplace), [], []
+        for depth, (mean, variance, mixed, above) in enumerate(self._moments(x)):
+            k = self.order[depth]
+            means = np.copysign(1, factor[k]) * mean[:, None]
+            posteriors[k] = replace(
+                laplace[k], means=means, covariances=variance[:, None, None]
+            )
+            slope = np.where(above > (unit * _LEAST_SD) ** 2, mixed / above, 0)
+            left = np.sqrt(np.maximum(variance - slope * mixed, _LEAST_SD**4))
+            own = layout.spans[k].start + np.arange(len(mean))
+            gains.append((abs(factor[k]) * left, own, own))
+            for j in self.order[:depth]:
+                parents = find_parents(layout.codes[k], layout.codes[j])
+                assert parents is not None
+                couplings.append(
+                    (-slope * unit / left, own, layout.spans[j].start + parents)
+                )
+        none, counts = np.zeros(0, dtype=np.intp), [n for _, n in layout.shapes]
+        entries = gather_entries(gains), gather_entries(couplings)
+        return posteriors, JointPosterior(
+            scalings, counts, *entries, none, none, np.zeros(0)
+        )
+
+    def _moments(self, x: Floats) -> list[Floats]:
+        """Return each level's E z, Var z, Cov(z, s) and Var s."""
+        moments = [np.empty((4, self.laplace.layout.shapes[k][1])) for k in self.order]
+        for batch, levels in self._integrate(x, cold=False):
+            for groups, out, (level, weights) in zip(
+                batch.groups, moments, levels, strict=True
+            ):
+                mean = np.sum(weights * level.mean, axis=1)
+                own = level.mean - mean[:, None]
+                above = level.sums - np.sum(weights * level.sums, axis=1)[:, None]
+                products = level.variance + own**2, own * above, above**2
+                out[:, groups] = mean, *(np.sum(weights * p, axis=1) for p in products)
+        return moments
+
+    def _sds(self, factor: Floats) -> Floats:
+        sds = np.abs(np.diag(factor)[self.order])
+        return self.response.unit * np.maximum(sds, _LEAST_SD)
+
+    def _integrate(
+        self, x: Floats, cold: bool
+    ) -> Iterator[tuple[Batch, list[tuple[Integral, Floats]]]]:
+        """Yield each batch's levels. The modes are kept only if all are found."""
+        coefficients, factor, dispersion_param = self.split(x)
+        eta = self.laplace.arrays.offset + self.laplace.fixed @ coefficients
+        sds, dispersion = self._sds(factor), self.response.dispersion(dispersion_param)
+        counts = [*self.outer_points, self.n_points]
+        guides: list[Guide] = [
+            [None] * len(g) if cold else list(g) for g in self._guides
+        ]
+        for batch, guide in zip(self._batches, guides, strict=True):
+            own = eta[batch.rows, None]
+            yield batch, Integration(batch, own, sds, dispersion, counts, guide).run()
+        self._guides = guides
+
+    @np.errstate(all="ignore")
+    def _evaluate(self, x: Floats, cold: bool) -> NestedEvaluation:
+        coefficients, factor, dispersion_param = self.split(x)
+        shrinkage = self.laplace.arrays.penalty @ coefficients
+        value, in_dispersion = -shrinkage @ coefficients / 2, 0.0
+        in_rows, in_sds = np.empty(len(self.laplace.fixed)), np.zeros(len(self.order))
+        for batch, levels in self._integrate(x, cold):
+            inner, weights = levels[-1]
+            value += levels[0][0].value.sum()
+            in_sds += [np.vdot(shares, level.in_sd) for level, shares in levels]
+            in_rows[batch.rows] = np.sum(
+                weights[batch.parents[-1]] * inner.in_rows, axis=1
+            )
+            in_dispersion += np.sum(weights * inner.in_dispersion)
+        in_variances = np.empty(len(in_sds))
+        in_variances[self.order] = self.response.unit**2 * in_sds / self._sds(factor)
+        gradient = self.structure.join(
+            in_rows @ self.laplace.fixed - shrinkage,
+            in_variances * factor,
+            in_dispersion * self.response.slopes(dispersion_param),
+        )
+        return NestedEvaluation(x, float(value), gradient, self._error)

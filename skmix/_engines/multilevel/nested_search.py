@@ -1,0 +1,125 @@
+"""The search by nested quadrature, its node counts, and its profiles."""
+
+from collections.abc import Sequence
+from copy import copy
+from dataclasses import replace
+from typing import Self
+
+import numpy as np
+
+from skmix._engines.covariance.boundary import CovarianceObjective
+from skmix._engines.covariance.maxima import distinct
+from skmix._engines.covariance.structure import Parts
+from skmix._engines.multilevel.nested_likelihood import NestedLikelihood
+from skmix._engines.multilevel.record import MultilevelSurface
+from skmix._engines.multilevel.search import as_maximum, screen_starts
+from skmix._engines.quadrature.rule import node_counts
+from skmix._engines.quadrature.search import (
+    SETTLED,
+    STAGE_TOL,
+    NodeSearchResult,
+    QuadratureSettings,
+    Searcher,
+)
+from skmix._solvers.quasi_newton import Point, Search
+from skmix._utils.typing import Floats
+
+_FIRST_POINTS = 7
+# For each row, the change in log-likelihood at which nodes stop being added.
+_SETTLED_ROW = 1e-6
+
+
+class _NestedSearcher(Searcher[NestedLikelihood]):
+    """Also keeps the outer rules fine enough, wherever the search goes."""
+
+    outer_settled = True
+
+    def _climb(
+        self, point: Point, information: Floats, tol: float = STAGE_TOL
+    ) -> Search:
+        likelihood = self._likelihood
+        while True:
+            search, before = (
+                super()._climb(point, information, tol),
+                likelihood.outer_points,
+            )
+            point, self.outer_settled = likelihood.calibrate(
+                search.point, search.information
+            )
+            information = search.information
+            if likelihood.outer_points == before:
+                return replace(search, point=point)
+
+    def _finish(self, point: Point, information: Floats) -> Search:
+        if self._settings.n_points is not None:
+            search = self._climb(point, information)
+            point, information = search.point, search.information
+        return super()._finish(point, information)
+
+
+def search_nested(
+    likelihood: NestedLikelihood, settings: QuadratureSettings, starts: list[Parts]
+) -> list[NodeSearchResult[NestedLikelihood]]:
+    """Return the highest local maximum, and then the others that were met."""
+
+    def run(
+        own: NestedLikelihood, starts: list[Parts]
+    ) -> NodeSearchResult[NestedLikelihood]:
+        result = (searcher := _NestedSearcher(own, settings)).run(starts)
+        return (
+            result if searcher.outer_settled else replace(result, enough_points=False)
+        )
+
+    results = [first := run(likelihood, starts)]
+    if first.maximum.search.n_iter < settings.max_iter:
+        near = as_maximum(likelihood.laplace, first.maximum.search.point.x)
+        others = screen_starts(likelihood.laplace, near, exact=False) if near else []
+        results += [run(copy(likelihood), [start]) for start in others]
+    return [results[k] for k in distinct([result.maximum for result in results])]
+
+
+def settle_nodes(
+    likelihood: NestedLikelihood, x: Floats, *, inner: bool
+) -> tuple[Point, float]:
+    """Add the outer nodes that some rows need, and if asked the ``inner`` ones too.
+
+    Also return the last change for each row.
+    """
+    if inner:
+        likelihood.n_points = max(likelihood.n_points, _FIRST_POINTS)
+    point, _ = likelihood.calibrate(likelihood.evaluate(x), None)
+    n_rows, change = likelihood.laplace.arrays.weights.sum(), 0.0
+    finer = [k for k in node_counts(1) if inner and k > likelihood.n_points]
+    for likelihood.n_points in finer:
+        coarse, point = point, likelihood.evaluate(x)
+        if (change := abs(point.value - coarse.value) / n_rows) < _SETTLED_ROW:
+            break
+    return point, change
+
+
+class NestedSurface(MultilevelSurface):
+    """The cost at some node counts, which can be raised."""
+
+    def __init__(
+        self, nested: NestedLikelihood, fit: Floats, *, automatic: bool
+    ) -> None:
+        super().__init__(nested.laplace, fit)
+        self._objective, self._automatic = nested, automatic
+
+    def refined(self, best: Floats, ends: Sequence[Floats]) -> Self | None:
+        """Add nodes if they fall short at the end with the largest variances."""
+        coarse, fine = self.fork(), self.fork()
+        nested = fine._objective
+        assert isinstance(nested, NestedLikelihood)
+        widest = max([best, *ends], key=lambda x: np.linalg.norm(nested.split(x)[1]))
+        nested.calibrate(nested.evaluate(widest), None)
+        if self._automatic:
+            finer = (k for k in node_counts(1) if k > nested.n_points)
+            nested.n_points = next(finer, nested.n_points)
+        fine._last = fine._model = None
+        errors = [fine.value(x) - coarse.value(x) for x in (best, widest)]
+        return fine if abs(errors[1] - errors[0]) > SETTLED else None
+
+    def _screening(self) -> CovarianceObjective:
+        assert isinstance(self._objective, NestedLikelihood)
+        return copy(self._objective.laplace)
