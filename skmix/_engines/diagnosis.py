@@ -44,8 +44,8 @@ class Diagnosis:
         """Record missing groups, and groups that cannot show a random effect."""
         if not identified:
             message = (
-                "Each group is a single row, which cannot show a random effect, so the "
-                "fit is an ordinary regression with a variance of 0."
+                f"{describe_single_rows(design)}, so the fit is an ordinary regression "
+                "with a variance of 0."
             )
             if not design.term.grouped:
                 message = f"No groups were given. {message} {_HOW_TO_GROUP}"
@@ -155,6 +155,12 @@ class Diagnosis:
                 *flags, self.unbounded, self.unidentified, tuple(self._findings)
             ),
         }
+
+
+def describe_single_rows(design: Design) -> str:
+    """Say that the groups of a design's one term are too small."""
+    of = f" of '{design.term.factor}'" if design.term.factor else ""
+    return f"Each group{of} is a single row, which cannot show a random effect"
 
 
 def moved_by(jacobian: Floats, directions: Floats, tolerance: float) -> Mask:

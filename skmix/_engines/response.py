@@ -22,7 +22,7 @@ _ROUNDING = 1e-12
 # Much below this dispersion, rounding would blur a group's posterior.
 _FLOOR = 1e-7
 # A parameter above this is not worth testing against 0.
-_SMALL_PARAM = 0.1
+SMALL_PARAM = 0.1
 _LEAST_START = 1e-3
 
 
@@ -35,6 +35,7 @@ class Response:
     level: float = 0.0  # taken off a Gaussian y, and added to the intercept
     rounding: float = 0.0  # a dispersion below this means that the fit is exact
     floor: float = 0.0  # if positive, φ may be 0, and the family sees this much more
+    typical_variance: float = 1.0  # of a row, over φ
 
     @classmethod
     def build(cls, design: Design, scaling: Scaling) -> Self:
@@ -59,9 +60,14 @@ class Response:
         return int(self.family.has_dispersion)
 
     @property
+    def dispersion_unit(self) -> float:
+        """The dispersion that would leave the effects nothing."""
+        return self.unit**2 / self.typical_variance
+
+    @property
     def exact(self) -> bool:
         """Whether the fixed effects alone reproduce y."""
-        return bool(self.size) and self.unit**2 < self.rounding
+        return bool(self.size) and self.dispersion_unit < self.rounding
 
     @property
     def names(self) -> list[str]:
@@ -74,17 +80,23 @@ class Response:
         allowed = self.family._dispersion_may_vanish or self.floor > 0
         return self.family.has_dispersion and allowed
 
+    def relative_to(self, variance: float) -> Self:
+        """Return the units for rows whose variances are about this multiple of φ."""
+        return replace(
+            self, typical_variance=variance, rounding=self.rounding / variance
+        )
+
     def with_boundary(self) -> Self:
         """Let φ reach 0, for effects that can take up all of each group's variation."""
         if self.may_vanish or self.exact:
             return self
-        return replace(self, floor=_FLOOR * self.unit**2)
+        return replace(self, floor=_FLOOR * self.dispersion_unit)
 
     def dispersions(self, dispersion_param: Floats) -> Floats:
         """Return φ, in a vector as long as the dispersion parameter."""
         if self.may_vanish:
-            return (self.unit * dispersion_param) ** 2
-        return self.unit**2 * np.exp(np.clip(dispersion_param, -200, 200))
+            return self.dispersion_unit * dispersion_param**2
+        return self.dispersion_unit * np.exp(np.clip(dispersion_param, -200, 200))
 
     def dispersion(self, dispersion_param: Floats) -> float:
         """Return the dispersion to give the family."""
@@ -97,7 +109,7 @@ class Response:
     def slopes(self, dispersion_param: Floats) -> Floats:
         """Return ∂φ/∂s."""
         return (
-            2 * self.unit**2 * dispersion_param
+            2 * self.dispersion_unit * dispersion_param
             if self.may_vanish
             else self.dispersions(dispersion_param)
         )
@@ -110,17 +122,17 @@ class Response:
 
     def dispersion_param(self, dispersion: float) -> Floats:
         """Return the s of a given φ."""
-        values = np.full(self.size, dispersion) / self.unit**2
+        values = np.full(self.size, dispersion) / self.dispersion_unit
         return np.sqrt(values) if self.may_vanish else np.log(values)
 
     def starting_param(self, dispersion: float) -> Floats:
         """Return the s of a given φ, kept off 0, which is stationary where allowed."""
-        least = _LEAST_START * self.unit**2 if self.may_vanish else 0.0
+        least = _LEAST_START * self.dispersion_unit if self.may_vanish else 0.0
         return self.dispersion_param(max(dispersion, least))
 
     def near_boundary(self, vector: Floats) -> bool:
         """Tell whether the dispersion that ends a vector is worth trying at 0."""
-        return self.may_vanish and bool(0 < abs(vector[-1]) < _SMALL_PARAM)
+        return self.may_vanish and bool(0 < abs(vector[-1]) < SMALL_PARAM)
 
 
 def shows_effects(design: Design) -> bool:

@@ -45,6 +45,11 @@ class Scaling:
             matrix[0] -= self.center @ matrix[1:]
         return matrix
 
+    @property
+    def log_scale(self) -> float:
+        """What log|XᵀX| gains in the user's units."""
+        return float(-2 * np.log(np.abs(np.diag(self.transform[~self.aliased]))).sum())
+
     def times(self, unit: float) -> Self:
         """Return the scaling whose columns have a given root mean square."""
         return replace(self, transform=self.transform * unit)

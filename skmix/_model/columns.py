@@ -1,100 +1,88 @@
-"""The role of each column of X, and what else a fit was given."""
+"""How a model reads X, and the names that this gives its parameters."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from typing import Any, Literal, Self
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
 
-from skmix._model.frame import Frame
-from skmix._utils.typing import Floats, Labels
-
-_ROLES = ("group", "offset", "trials", "variance")
+from skmix._utils.typing import Floats, Ints, Labels
+from skmix.families import Family
 
 
 @dataclass(frozen=True)
-class Columns:
-    """How an estimator reads rows. A column with no role of its own is a feature."""
+class Factor:
+    """The random effects of one grouping factor."""
+
+    name: str | None  # None where a model can have only one
+    effects: list[str]
+    blocks: tuple[int, ...]  # the sizes of the runs of effects that may be correlated
+
+    @property
+    def entries(self) -> tuple[Ints, Ints]:
+        """The rows and columns of the entries of Σ that are parameters."""
+        block = np.repeat(np.arange(len(self.blocks)), self.blocks)
+        rows, columns = np.nonzero(np.tril(block[:, None] == block))
+        return rows, columns
+
+    @property
+    def parameter_names(self) -> list[str]:
+        """The names of those entries."""
+        effects, of = self.effects, "" if self.name is None else f" | {self.name}"
+        return [
+            f"var({effects[i]}{of})"
+            if i == j
+            else f"cov({effects[j]},{effects[i]}{of})"
+            for i, j in zip(*self.entries, strict=True)
+        ]
+
+    def covariance(self, values: Floats) -> Floats:
+        """Return Σ from those entries."""
+        matrix, (rows, columns) = np.zeros((len(self.effects),) * 2), self.entries
+        matrix[rows, columns] = matrix[columns, rows] = values
+        return matrix
+
+
+@dataclass(frozen=True, kw_only=True)
+class Columns(ABC):
+    """What is the same whether arguments or a formula give the columns their roles."""
 
     names: list[str]
     named: bool  # whether X gave them
-    group: int | None
-    offset: int | None
-    trials: int | None
-    variance: int | None
-    random: list[int]  # that form Z
-    slopes: list[int]  # the features that are random slopes too
     intercept: bool
-    random_intercept: bool
-    covariance: Literal["full", "diag"]
-    given: list[str]  # the arguments of fit that later calls need too
     classes: Labels | None = None  # of a binary response
 
-    @classmethod
-    def assign(
-        cls, frame: Frame, arguments: Mapping[str, Any], given: list[str]
-    ) -> Self:
-        """Find the columns that an estimator's arguments name."""
-        names, roles = frame.names, {}
-        for role in (f"{role}_column" for role in _ROLES):
-            key = arguments.get(role)
-            roles[role] = [] if key is None else [frame.locate(key, role)]
-        keys = arguments.get("random_columns")
-        random = roles["random_columns"] = frame.locate_all(keys, "random_columns")
-        if keys is not None and not random:
-            raise ValueError("random_columns lists no column of X.")
-        owners: dict[int, str] = {}
-        for role, positions in roles.items():
-            for position in positions:
-                if owners.setdefault(position, role) != role:
-                    raise ValueError(
-                        f"{owners[position]} and {role} both name '{names[position]}'."
-                    )
-        slopes = frame.locate_all(arguments.get("random_slopes"), "random_slopes")
-        for position in owners.keys() & slopes:
-            raise ValueError(
-                f"random_slopes must list features, but '{names[position]}' is the "
-                f"{owners[position].replace('_', ' ')}."
-            )
-        group, offset, trials, variance, _ = (
-            next(iter(p), None) for p in roles.values()
-        )
-        return cls(
-            *(names, frame.named, group, offset, trials, variance, random, slopes),
-            intercept=bool(arguments.get("fit_intercept", False)),
-            random_intercept=bool(arguments.get("random_intercept", True)),
-            covariance=arguments.get("covariance_type", "full"),
-            given=given,
-        )
-
     @property
-    def features(self) -> list[int]:
-        """The positions in X of the fixed-effect features."""
-        reserved = {getattr(self, role) for role in _ROLES}.union(self.random)
-        return [i for i in range(len(self.names)) if i not in reserved]
-
-    @property
+    @abstractmethod
     def coefficient_names(self) -> list[str]:
         """The names of the fixed effects."""
-        return ["intercept"] * self.intercept + [self.names[k] for k in self.features]
 
     @property
-    def effect_names(self) -> list[str]:
-        """The names of a group's random effects."""
-        slopes = [self.names[position] for position in self.slopes]
-        return ["intercept"] * self.random_intercept + slopes
+    @abstractmethod
+    def factors(self) -> tuple[Factor, ...]:
+        """The random effects, in the order of a design's terms."""
 
+    @abstractmethod
     def renamed(self, names: Any) -> Self:
-        """Return the same roles for columns with other names."""
+        """Return the same model for columns with other names."""
+
+    def parameter_names(self, family: Family) -> list[str]:
+        """Name the coefficients, each factor's entries of Σ, and any dispersion."""
+        entries = [name for factor in self.factors for name in factor.parameter_names]
+        return self.coefficient_names + entries + ["dispersion"] * family.has_dispersion
+
+    def fixed_levels(self) -> list[tuple[str, Labels]]:
+        """Return each categorical variable's name and levels."""
+        return []
+
+    def per_column(self, coefficients: Floats) -> Floats:
+        """Return the features' coefficients as ``coef_`` lists them."""
+        return coefficients
+
+    def _read_names(self, names: Any) -> list[str]:
         if len(names) != len(self.names):
             raise ValueError(
                 f"feature_names must name all {len(self.names)} columns of X; "
                 f"got {len(names)} names."
             )
-        return replace(self, names=list(map(str, names)))
-
-    def per_column(self, coefficients: Floats) -> Floats:
-        """Return one entry for each column of X, with 0 where it is no feature."""
-        full = np.zeros(len(self.names))
-        full[self.features] = coefficients
-        return full
+        return list(map(str, names))

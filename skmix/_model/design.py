@@ -1,7 +1,7 @@
 """The rows of a model in the user's units: all that an engine is given."""
 
 from dataclasses import dataclass, replace
-from typing import Any, Literal, Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -23,7 +23,7 @@ class RandomTerm:
     grouped: bool  # False: each row is a group, labelled by its position in X
     intercept: bool
     slopes: Floats  # (n_rows, n_slopes)
-    covariance: Literal["full", "diag"]
+    blocks: tuple[int, ...]  # the sizes of the runs of effects that may be correlated
     matrix: Any = None  # Z, dense or sparse, in place of the groups
 
     def select(self, rows: Mask | Ints) -> Self:
@@ -78,6 +78,10 @@ class Design:
     def replicated(self) -> bool:
         """Whether any group holds more than one observation."""
         return len(self.term.labels) < len(self.y) or bool(self.row_weights.max() > 1)
+
+    def each_term(self) -> list[Self]:
+        """Return the design with each of its random terms alone."""
+        return [replace(self, terms=(term,)) for term in self.terms]
 
     def select(self, rows: Mask | Ints) -> Self:
         """Return some of the rows, which must be independent given the effects."""

@@ -59,7 +59,21 @@ class Diagnostics:
 
 def check_labels(design: Design) -> list[Finding]:
     """Find labels that split what is probably one group."""
-    messages = (describe_look_alikes(term.labels) for term in design.terms)
+    messages = (
+        describe_look_alikes(
+            term.labels, "groups" + f" of '{factor.name}'" * bool(factor.name)
+        )
+        for term, factor in zip(design.terms, design.columns.factors, strict=True)
+    )
+    return [Finding("groups", message) for message in messages if message]
+
+
+def check_levels(design: Design) -> list[Finding]:
+    """Find labels that split what is probably one level of a fixed effect."""
+    messages = (
+        describe_look_alikes(levels, f"levels of '{name}'")
+        for name, levels in design.columns.fixed_levels()
+    )
     return [Finding("groups", message) for message in messages if message]
 
 

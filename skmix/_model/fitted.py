@@ -7,11 +7,11 @@ few methods through which inference predicts, profiles and refits.
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, Generic, Self, TypeAlias, TypeVar
+from typing import Any, Generic, Self, TypeAlias, TypeVar
 
 import numpy as np
 
-from skmix._model.columns import Columns
+from skmix._model.columns import Columns, Factor
 from skmix._model.design import Design, RandomTerm, affine
 from skmix._model.diagnostics import Diagnostics
 from skmix._model.labels import match_labels
@@ -67,6 +67,15 @@ class Parameters:
 
 
 @dataclass(frozen=True)
+class SmallSample:
+    """How a linear model's Cov(β) = RRᵀ depends on the estimated variances."""
+
+    root: Floats  # R, (p, r)
+    # R⁻¹ ∂Cov(β) R⁻ᵀ along each of k independent unit errors of the variances.
+    slopes: Floats  # (k, r, r)
+
+
+@dataclass(frozen=True)
 class FixedEffects:
     """The coefficients of any intercept and of the features, and their error."""
 
@@ -76,6 +85,7 @@ class FixedEffects:
     # A square root of the covariance keeps its digits for features far from 0.
     error_root: Floats  # (p, r)
     undetermined: Floats  # (p, k): directions that separation leaves free
+    small_sample: SmallSample | None = None
 
     def times(self, features: Floats, matrix: Floats) -> Floats:
         """Multiply the fixed design of some rows."""
@@ -138,9 +148,6 @@ class FittedModel(ABC, Generic[_Posterior]):
     design: Design | None  # the training rows, or else...
     signature: Signature | None = None  # ...what a likelihood-ratio test needs of them
 
-    # Whether the coefficients are profiled under another criterion than the variances.
-    profiles_apart: ClassVar[bool] = False
-
     @abstractmethod
     def predictor(
         self, design: Design, effects: str, *, uncertain: bool = False
@@ -152,8 +159,8 @@ class FittedModel(ABC, Generic[_Posterior]):
         """Return the marginal log-likelihood."""
 
     @abstractmethod
-    def effects_of(self, design: Design) -> RandomEffects:
-        """Return each group's effects given its rows."""
+    def effects_of(self, design: Design) -> list[RandomEffects]:
+        """Return each term's effects given some rows."""
 
     @abstractmethod
     def simulate(self, design: Design, rng: np.random.Generator) -> Floats:
@@ -172,10 +179,6 @@ class FittedModel(ABC, Generic[_Posterior]):
         """Return what a likelihood-ratio test must know, given the training rows."""
 
     @abstractmethod
-    def parameter_names(self, columns: Columns) -> list[str]:
-        """Return the parameters' names for columns of some names."""
-
-    @abstractmethod
     def describe(self) -> Description:
         """Return the engine's part of a summary."""
 
@@ -192,23 +195,49 @@ class FittedModel(ABC, Generic[_Posterior]):
         return float(self.parameters.values[-1]) if has_one else 1.0
 
     @property
+    def covariances(self) -> list[Floats]:
+        """Each factor's Σ, if the effects are normal."""
+        factors = self.columns.factors
+        values = self.parameters.values[self.parameters.block("random")]
+        stops = np.cumsum([len(factor.entries[0]) for factor in factors], dtype=int)
+        return list(map(Factor.covariance, factors, np.split(values, stops)))
+
+    @property
+    def modes(self) -> list[Floats]:
+        """Each term's most likely effects."""
+        return [term.effects.mean for term in self.terms]
+
+    @property
+    def profiles_apart(self) -> bool:
+        """Whether the coefficients and the variances need different criteria."""
+        return False
+
+    @property
+    def method(self) -> str:
+        """How the effects were integrated out."""
+        return "exact"
+
+    @property
     def approximation(self) -> tuple[int, float]:
         """The nodes behind the log-likelihood, and what more of them would add."""
         return 1, 0.0
 
     def configured(self, attributes: dict[str, Any]) -> Self:
         """Take over the public attributes that a user may have set since the fit."""
-        names = attributes.get("feature_names_in_")
-        columns = replace(self.columns, named=names is not None)
-        columns = columns if names is None else replace(columns, names=list(names))
         parameters = replace(
             self.parameters,
             names=attributes["param_names_"],
             covariance=attributes["params_covariance_"],
         )
-        effects = replace(self.term.effects, groups=np.asarray(attributes["groups_"]))
-        terms = (replace(self.term, effects=effects),)
-        return replace(self, columns=columns, parameters=parameters, terms=terms)
+        return replace(self, parameters=parameters)
+
+    def unrestricted(self) -> tuple[float, bool]:
+        """Return the maximum under ML in place of REML, and whether it was reached."""
+        return self.log_likelihood, self.diagnostics.converged
+
+    def parameter_names(self, columns: Columns) -> list[str]:
+        """Return the parameters' names for columns of some names."""
+        return columns.parameter_names(self.family)
 
     def uses_groups(self, effects: str) -> bool:
         """Tell whether a kind of prediction depends on the rows' groups."""

@@ -14,8 +14,8 @@ from skmix._utils.linalg import row_chunks
 from skmix._utils.messages import warn
 from skmix._utils.typing import Floats
 
-_TEXT = (nw.String, nw.Categorical, nw.Enum)
-_TIMES = (nw.Date, nw.Datetime, nw.Duration)
+TEXT = (nw.String, nw.Categorical, nw.Enum)
+TIMES = (nw.Date, nw.Datetime, nw.Duration)
 _ENCODE = (
     "Encode it, for example with OneHotEncoder, or name it as group_column if it holds "
     "the groups."
@@ -83,6 +83,12 @@ class Frame:
             )
         self.names = names
 
+    def find_by_name(self, names: list[str], named: bool) -> None:
+        """Require the columns of the fit only if either of the two has no names."""
+        by_name = self.named and (named or set(self.names) <= set(names))
+        if not by_name:
+            self.expect(names, named)
+
     def locate(self, key: Any, argument: str) -> int:
         """Return the position of the column that an argument names."""
         self._check_key(key, argument)
@@ -102,7 +108,7 @@ class Frame:
     def groups(self, position: int) -> Groups:
         """Return a column as group labels."""
         source = f"The group column '{self.names[position]}'"
-        return read_groups(self._column(position), source)
+        return read_groups(self.column(position), source)
 
     def numbers(self, positions: Sequence[int]) -> Floats:
         """Return a finite copy of some columns, shape ``(n_rows, len(positions))``."""
@@ -113,7 +119,9 @@ class Frame:
                 values[rows] = data[rows, list(positions)]
         else:
             for column, position in enumerate(positions):
-                values[:, column] = self._as_numbers(position)
+                values[:, column] = self.as_numbers(
+                    self.column(position), self.names[position]
+                )
         finite = np.isfinite(values)
         if not finite.all():
             row, column = np.argwhere(~finite)[0]
@@ -147,29 +155,33 @@ class Frame:
                     ".set_output(transform='pandas')."
                 )
 
-    def _column(self, position: int) -> Any:
+    def column(self, position: int) -> Any:
+        """Return a column as it is, in a series or an array."""
         if isinstance(self._data, np.ndarray):
             return self._data[:, position]
         return self._data.get_column(self._keys[position])
 
-    def _as_numbers(self, position: int) -> Floats:
-        column = self._column(position)
-        start = f"Column '{self.names[position]}' of X is not numeric"
+    @staticmethod
+    def as_numbers(column: Any, name: str, if_text: str = _ENCODE) -> Floats:
+        """Return a copy of a column as floats, with NaN where it is missing."""
+        start = f"Column '{name}' of X is not numeric"
         if isinstance(column, nw.Series):
-            if column.dtype in _TEXT + _TIMES:
-                cure = _ELAPSED if column.dtype in _TIMES else _ENCODE
+            if column.dtype in TEXT + TIMES:
+                cure = _ELAPSED if column.dtype in TIMES else if_text
                 raise ValueError(f"{start} (it has type {column.dtype}). {cure}")
             column = column.to_numpy()
         if holds_times(column):
             raise ValueError(f"{start} (it holds dates or durations). {_ELAPSED}")
         if column.dtype.kind == "c":
-            raise ValueError(f"{start} (it has type {column.dtype}). {_ENCODE}")
+            raise ValueError(
+                f"{start} (it has type {column.dtype}). Complex data not supported."
+            )
         try:
             return column.astype(np.float64)
         except (TypeError, ValueError) as error:
             if isinstance(error, TypeError) and any(map(is_missing, column)):
                 return np.where([is_missing(value) for value in column], np.nan, 0.0)
-            raise _NotANumberError(f"{start} ({error}). {_ENCODE}") from None
+            raise _NotANumberError(f"{start} ({error}). {if_text}") from None
 
 
 class _NotANumberError(ValueError, TypeError):

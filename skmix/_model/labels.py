@@ -46,16 +46,61 @@ def read_groups(values: Any, source: str) -> Groups:
         if encoded := _encode(series.to_native() if is_series else values, series):
             distinct, codes = encoded
             if codes.min(initial=0) < 0:
-                raise _missing(source)
+                raise _missing(source, np.count_nonzero(codes < 0))
             distinct, codes = Groups(distinct, codes.astype(np.intp)).present()
-            labels, ranks = _number(_checked(distinct, source))
+            labels, ranks = _number(_checked(distinct, source, codes))
             return Groups(labels, ranks[codes])
         if is_series and series.null_count():
-            raise _missing(source)
+            raise _missing(source, series.null_count())
         values = series.to_numpy() if is_series else values
         return _number(_checked(_as_vector(values, source), source))
     except TypeError as error:
         raise ValueError(f"{source} must hold hashable labels: {error}.") from None
+
+
+def read_levels(values: Any, groups: Groups) -> Groups:
+    """Put the groups of a categorical column in its own order."""
+    series = nw.from_native(values, allow_series=True, pass_through=True)
+    if not isinstance(series, nw.Series) or series.dtype not in (
+        nw.Categorical,
+        nw.Enum,
+    ):
+        return groups
+    if series.implementation.is_polars() and series.dtype != nw.Enum:
+        return groups  # its categories are shared between columns, and have no order
+    categories = series.cat.get_categories().to_numpy()
+    return reorder(groups, np.argsort(find_labels(groups.labels, categories)))
+
+
+def reorder(groups: Groups, order: Ints) -> Groups:
+    """Return the same groups with their labels in another order."""
+    return Groups(groups.labels[order], np.argsort(order)[groups.codes])
+
+
+def combine(parts: list[Groups]) -> Groups:
+    """Return the groups that several factors form together, labelled by tuples."""
+    codes, members = parts[0].codes, [np.arange(len(parts[0].labels))]
+    for part in parts[1:]:
+        keys, codes = _number(codes * len(part.labels) + part.codes)
+        earlier, last = np.divmod(keys, len(part.labels))
+        members = [*(member[earlier] for member in members), last]
+    pieces = (
+        np.fromiter(_keys(part.labels), object)[member].tolist()
+        for part, member in zip(parts, members, strict=True)
+    )
+    return Groups(np.fromiter(zip(*pieces, strict=True), object), codes)
+
+
+def find_labels(labels: Labels, known: Labels) -> Ints:
+    """Return each label's position in ``known``, which may be in any order, or -1."""
+    # Python compares 7 with 7.0 exactly, where NumPy would round large integers.
+    index = dict(zip(_keys(known), range(len(known)), strict=True))
+    return np.array([index.get(key, -1) for key in _keys(labels)], dtype=np.intp)
+
+
+def number_integers(values: Ints) -> Groups:
+    """Return the distinct values of a vector of integers, and its codes."""
+    return _number(values)
 
 
 def match_labels(labels: Labels, known: Labels) -> Ints:
@@ -63,13 +108,11 @@ def match_labels(labels: Labels, known: Labels) -> Ints:
     if labels.dtype.kind == known.dtype.kind and known.dtype.kind in "iufMm":
         positions = np.minimum(np.searchsorted(known, labels), len(known) - 1)
         return np.where(known[positions] == labels, positions, -1)
-    # Python compares 7 with 7.0 exactly, where NumPy would round large integers.
-    keys, known_keys = _keys(labels), _keys(known)
-    index = dict(zip(known_keys, range(len(known)), strict=True))
-    positions = np.array([index.get(key, -1) for key in keys], dtype=np.intp)
-    unseen = [key for key in keys if key not in index]
-    if not unseen:
+    positions = find_labels(labels, known)
+    if positions.min(initial=0) >= 0:
         return positions
+    keys, known_keys = _keys(labels), _keys(known)
+    unseen = [keys[k] for k in np.flatnonzero(positions < 0)]
     twins = dict(zip(_plain_forms(known_keys), known_keys, strict=True))
     pairs = zip(unseen, map(twins.get, _plain_forms(unseen)), strict=True)
     pair = next((pair for pair in pairs if pair[1] is not None), None)
@@ -91,11 +134,16 @@ def match_labels(labels: Labels, known: Labels) -> Ints:
     return positions
 
 
-def describe_look_alikes(labels: Labels) -> str | None:
+def describe_look_alikes(labels: Labels, noun: str = "groups") -> str | None:
     """Name a pair of distinct labels that are probably meant as one, if any are."""
     if labels.dtype.kind not in "OUST":
         return None
     values = labels.tolist()
+    if set(map(type, values)) == {tuple} and len(set(map(len, values))) == 1:
+        # The parts have far fewer values than their combinations.
+        parts = (np.fromiter(set(part), object) for part in zip(*values, strict=True))
+        if not any(map(describe_look_alikes, parts)):
+            return None
     forms = _plain_forms(values)
     if forms is values or len(set(forms)) == len(values):
         return None
@@ -103,9 +151,9 @@ def describe_look_alikes(labels: Labels) -> str | None:
     pairs = zip(values, map(last.get, forms), strict=True)
     first, second = next(pair for pair in pairs if pair[0] is not pair[1])
     return (
-        f"The labels {first!a} and {second!a} count as two groups, though they differ "
+        f"The labels {first!a} and {second!a} count as two {noun}, though they differ "
         f"only in case, blanks, Unicode form or type. Writing such labels alike would "
-        f"leave {len(last):,} of the {len(values):,} groups."
+        f"leave {len(last):,} of the {len(values):,}."
     )
 
 
@@ -169,19 +217,20 @@ def _as_vector(values: Any, source: str) -> Labels:
     return labels
 
 
-def _missing(source: str) -> ValueError:
+def _missing(source: str, count: Any) -> ValueError:
     return ValueError(
-        f"{source} has missing labels (None, NaN or infinity). Drop those rows, or "
-        "give them labels of their own."
+        f"{source} has missing labels (None, NaN or infinity) in {count:,} "
+        f"row{'s' * bool(count > 1)}. Drop those rows, or give them labels of their "
+        "own."
     )
 
 
-def _checked(labels: Labels, source: str) -> Labels:
+def _checked(labels: Labels, source: str, rows: Any = slice(None)) -> Labels:
     if labels.dtype.kind in "fMm" and not np.isfinite(labels).all():
-        raise _missing(source)
+        raise _missing(source, np.count_nonzero(~np.isfinite(labels[rows])))
     objects = labels.tolist() if labels.dtype.kind == "O" else []
     if set(map(type, objects)) - {str, int} and any(map(is_missing, set(objects))):
-        raise _missing(source)
+        raise _missing(source, sum(map(is_missing, labels[rows])))
     if labels.dtype.kind == "f" and len(labels):
         bits = np.finfo(labels.dtype).nmant + 1
         if np.abs(labels).max() > 2**bits:
@@ -243,9 +292,7 @@ def _plain_forms(labels: list[Any]) -> list[str]:
     """Write labels as text without case or blanks; the same list if none changes."""
     texts = labels
     if set(map(type, labels)) != {str}:
-        texts = [
-            str(int(v) if isinstance(v, float) and v % 1 == 0 else v) for v in labels
-        ]
+        texts = list(map(_as_text, labels))
     # One long string takes a few calls, where each label would take its own.
     joined = "\0".join(texts)
     plain = "".join(unicodedata.normalize("NFKC", joined).casefold().split())
@@ -253,6 +300,12 @@ def _plain_forms(labels: list[Any]) -> list[str]:
         plain = plain.replace(character, "")
     forms = texts if plain == joined else plain.split("\0")
     return forms if len(forms) == len(texts) else texts
+
+
+def _as_text(label: Any) -> str:
+    if isinstance(label, tuple):
+        return "\1".join(map(_as_text, label))
+    return str(int(label) if isinstance(label, float) and label % 1 == 0 else label)
 
 
 def _kinds(labels: list[Any]) -> set[str]:

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from skmix._model import vectors
-from skmix._model.columns import Columns
 from skmix._model.design import Design, RandomTerm
 from skmix._model.frame import Frame
 from skmix._model.labels import Groups, read_groups
 from skmix._model.matrices import read_random_matrix, read_residual_covariance
+from skmix._model.roles import ColumnRoles
 from skmix._utils.messages import warn
 from skmix._utils.typing import Floats
 from skmix.exceptions import GroupsWarning
@@ -29,6 +29,7 @@ class Input:
     trials: Any = None
     Z: Any = None
     residual_covariance: Any = None
+    factors: Any = None
 
 
 def read_training_design(
@@ -55,7 +56,7 @@ def read_training_design(
         given = replace(given, groups=None)
     needed = ("groups", "trials", "Z", "residual_covariance")
     present = [name for name in needed if getattr(given, name) is not None]
-    columns = Columns.assign(frame, arguments, present)
+    columns = ColumnRoles.assign(frame, arguments, present)
     if sum(kinds.values()) > 1:
         chosen = " and ".join(kind for kind in kinds if kinds[kind])
         raise ValueError(f"There is one random design; got {chosen}.")
@@ -70,7 +71,7 @@ def read_training_design(
 def read_design(
     frame: Frame,
     given: Input,
-    columns: Columns,
+    columns: ColumnRoles,
     family: Family,
     *,
     effects: bool = True,
@@ -95,10 +96,9 @@ def read_design(
     offset = np.zeros(n) if columns.offset is None else _column(frame, columns.offset)
     design = Design(columns, family, y, features, (term,), offset, weights)
     if noise:
-        trials = _read_trials(frame, given.trials, design)
-        design = replace(
-            design, trials=trials, variances=_read_variances(frame, design)
-        )
+        trials = _read_trials(frame, given.trials, columns, design)
+        variances = _read_variances(frame, columns, design)
+        design = replace(design, trials=trials, variances=variances)
     design = design if weights.all() else design.select(weights > 0)
     if given.y is not NO_RESPONSE:
         family._check(design.y, design.trials)
@@ -119,7 +119,7 @@ def _column(frame: Frame, position: int) -> Floats:
 
 
 def _read_term(
-    frame: Frame, given: Input, columns: Columns, effects: bool
+    frame: Frame, given: Input, columns: ColumnRoles, effects: bool
 ) -> RandomTerm:
     n, groups = frame.n_rows, None
     if given.Z is not None and "Z" not in columns.given:
@@ -137,12 +137,12 @@ def _read_term(
         grouped=groups is not None,
         intercept=columns.random_intercept,
         slopes=frame.numbers(columns.slopes),
-        covariance=columns.covariance,
+        blocks=columns.factors[0].blocks,
         matrix=matrix,
     )
 
 
-def _read_labels(frame: Frame, labels: Any, columns: Columns) -> Groups | None:
+def _read_labels(frame: Frame, labels: Any, columns: ColumnRoles) -> Groups | None:
     given = None if labels is None else read_groups(labels, "groups")
     if given is not None:
         vectors.check_length(given.codes, frame.n_rows, "groups")
@@ -164,8 +164,10 @@ def _read_labels(frame: Frame, labels: Any, columns: Columns) -> Groups | None:
     return given
 
 
-def _read_trials(frame: Frame, given: Any, design: Design) -> Floats | None:
-    columns, n = design.columns, frame.n_rows
+def _read_trials(
+    frame: Frame, given: Any, columns: ColumnRoles, design: Design
+) -> Floats | None:
+    n = frame.n_rows
     trials = None if columns.trials is None else _column(frame, columns.trials)
     if given is not None:
         given = np.full(n, given) if np.isscalar(given) else given
@@ -192,15 +194,17 @@ def _read_trials(frame: Frame, given: Any, design: Design) -> Floats | None:
     return trials
 
 
-def _read_variances(frame: Frame, design: Design) -> Floats | None:
-    if design.columns.variance is None:
+def _read_variances(
+    frame: Frame, columns: ColumnRoles, design: Design
+) -> Floats | None:
+    if columns.variance is None:
         return None
     if not design.family._normal:
         raise ValueError(
             f"variance_column is for family='gaussian', not for {design.family}, "
             "whose variance follows from its mean. Leave it as None."
         )
-    variances = _column(frame, design.columns.variance)
+    variances = _column(frame, columns.variance)
     rule = "variance_column must hold positive variances (squared standard errors)"
     _require(variances > 0, variances, design, rule)
     return variances

@@ -5,17 +5,17 @@ writing weights out as copies can change. Moments can tie, so a `Fingerprint` co
 what they suggest.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import compress
 from typing import Any, Self
 
 import numpy as np
 
-from skmix._model.design import Design
+from skmix._model.design import Design, RandomTerm
 from skmix._model.fingerprint import Fingerprint
 from skmix._utils.linalg import row_chunks
-from skmix._utils.typing import Floats, Mask
+from skmix._utils.typing import Floats, Ints, Mask
 
 
 @dataclass(frozen=True)
@@ -34,6 +34,36 @@ class Signature:
     setting: str = ""  # anything else that both models must share
     # Of the fixed columns, the offset and the effects. Some saved models have none.
     fingerprint: Fingerprint | None = None
+    blocks: Ints | None = None  # (d,): each effect's block of Σ, if that was saved
+    others: tuple["Signature", ...] = ()  # the same model with each further factor
+
+    @property
+    def terms(self) -> tuple["Signature", ...]:
+        """A signature for each random term."""
+        return self, *self.others
+
+    @classmethod
+    def of_terms(
+        cls,
+        design: Design,
+        intercept: bool,
+        aliased: Mask,
+        blocks: list[Ints],
+        **shared: Any,
+    ) -> Self:
+        """Sign any number of terms, given each effect's block, or -1 if it is held."""
+        signatures, shared["setting"] = [], describe_noise(design)
+        for alone, block in zip(
+            one_term_each(design), blocks or [np.array([-1])], strict=True
+        ):
+            effects = alone.term.times(np.eye(len(block))[:, block >= 0])
+            block = block[block >= 0]
+            pairs = int(np.count_nonzero(np.triu(block[:, None] == block, 1)))
+            own = {"blocks": block, "n_covariances": pairs}
+            signatures.append(
+                cls.of(alone, intercept, aliased, effects, **own, **shared)
+            )
+        return replace(signatures[0], others=tuple(signatures[1:]))
 
     @classmethod
     def of(
@@ -66,6 +96,24 @@ class Signature:
             ),
         }
         return cls(**defaults | others)
+
+
+def one_term_each(design: Design) -> list[Design]:
+    """Return the design with each term alone; if it has none, each row is a group."""
+    if design.terms:
+        return design.each_term()
+    rows = np.arange(len(design.y))
+    term = RandomTerm(None, rows, rows, False, True, np.empty((len(rows), 0)), (1,))
+    return [replace(design, terms=(term,))]
+
+
+def describe_noise(design: Design, *, known: bool = False) -> str:
+    """Return a text that tells unequal, or ``known``, variances from other ones."""
+    variances, weights = design.variances, design.weights
+    if variances is None or not (known or np.ptp(variances)):
+        return ""
+    sums = np.array([weights, weights * design.y**2]) @ variances
+    return "noise {:.8g} {:.8g}".format(*sums)
 
 
 def moments(design: Design, columns: Floats) -> Floats:

@@ -261,6 +261,7 @@ def _common(
         },
         "fixed": {
             "record": "fixed effects",
+            "small_sample": None,
             "intercept": scaling["intercept"],
             "aliased": ~scaling["transform"].any(axis=1),
             **dict(
@@ -292,13 +293,16 @@ def _common(
         "n_rows": old["_total_weight"],
         "design": sample and _design(old, columns, family),
         "signature": old["_marked"]
-        and {"fingerprint": None} | old["_marked"] | {"record": "signature"},
+        and {"fingerprint": None}
+        | old["_marked"]
+        | {"record": "signature", "blocks": None, "others": ()},
     }
 
 
 def _design(old: State, columns: State, family: Any) -> State:
     sample, features = old["_sample"], _features(old)
     by_groups = old.get("_design", "groups") == "groups"
+    size = columns["random_intercept"] + len(columns["slopes"])
     term = {
         "record": "random term",
         "factor": None
@@ -309,7 +313,7 @@ def _design(old: State, columns: State, family: Any) -> State:
         "grouped": sample["grouped"],
         "intercept": columns["random_intercept"],
         "slopes": sample["features"][:, [features.index(k) for k in columns["slopes"]]],
-        "covariance": columns["covariance"],
+        "blocks": (size,) if columns["covariance"] == "full" else (1,) * size,
     }
     added = {"record": "design", "columns": columns, "family": family, "terms": (term,)}
     return {"variances": None} | sample | added

@@ -12,12 +12,15 @@ needs a new format and a migration.
 
 from typing import Any
 
+from skmix._engines.covariance.posterior import Posterior
 from skmix._engines.mixture.algorithms import MixtureSettings
 from skmix._engines.mixture.arrays import Domain
 from skmix._engines.mixture.engine import MixtureFit
 from skmix._engines.mixture.parametrisation import Mixture
+from skmix._engines.multilevel.generalised_engine import GeneralisedFit
+from skmix._engines.multilevel.joint import JointPosterior
+from skmix._engines.multilevel.linear_engine import LinearFit
 from skmix._engines.quadrature.engine import QuadratureFit
-from skmix._engines.quadrature.posterior import Posterior
 from skmix._engines.scaling import Scaling
 from skmix._engines.two_variance.criterion import Criterion, Prior
 from skmix._engines.two_variance.effects import Effects
@@ -26,36 +29,60 @@ from skmix._engines.two_variance.inference import Solution
 from skmix._engines.two_variance.matrices import KnownCovariance
 from skmix._engines.two_variance.problem import FixedBasis
 from skmix._engines.two_variance.rotation import Rotated
-from skmix._model.columns import Columns
 from skmix._model.design import Design, RandomTerm
 from skmix._model.diagnostics import Diagnostics, Finding
 from skmix._model.fingerprint import Fingerprint
-from skmix._model.fitted import FittedTerm, FixedEffects, Parameters, RandomEffects
+from skmix._model.fitted import (
+    FittedTerm,
+    FixedEffects,
+    Parameters,
+    RandomEffects,
+    SmallSample,
+)
+from skmix._model.formula.columns import FormulaColumns, Grouping, Moments
+from skmix._model.formula.terms import Term
+from skmix._model.formula.variables import Expression, Variable
+from skmix._model.roles import ColumnRoles
 from skmix._model.signature import Signature
 
 _FIT = (
     "columns family parameters fixed terms diagnostics log_likelihood "
     "n_free n_rows design signature "
 )
+_NORMAL = _FIT + (
+    "blocks aliased_effects n_points enough_points quadrature_error other_maxima "
+    "mean_variance scale least_dispersion alpha tol max_iter "
+)
 SCHEMA: dict[str, tuple[type, str]] = {
     "columns": (
-        Columns,
+        ColumnRoles,
         "names named group offset trials variance random slopes intercept "
         "random_intercept covariance given classes",
     ),
+    "formula": (
+        FormulaColumns,
+        "names named intercept classes formula variables fixed groupings response "
+        "offsets trials precision moments",
+    ),
+    "expression": (Expression, "name is_code columns states"),
+    "variable": (Variable, "expression levels full contrasts reduced checksum"),
+    "term": (Term, "variables parts"),
+    "grouping": (Grouping, "name labels intercept slopes blocks"),
+    "moments": (Moments, "typical means covariance"),
     "design": (
         Design,
         "columns family y features terms offset weights trials variances",
     ),
     "random term": (
         RandomTerm,
-        "factor labels codes grouped intercept slopes covariance",
+        "factor labels codes grouped intercept slopes blocks",
     ),
     "parameters": (Parameters, "names blocks values covariance positive"),
     "fixed effects": (
         FixedEffects,
-        "intercept coefficients aliased error_root undetermined",
+        "intercept coefficients aliased error_root undetermined small_sample",
     ),
+    "small sample": (SmallSample, "root slopes"),
     "fitted term": (FittedTerm, "effects grouped sizes posterior"),
     "random effects": (RandomEffects, "groups mean sd"),
     "diagnostics": (
@@ -67,16 +94,18 @@ SCHEMA: dict[str, tuple[type, str]] = {
     "signature": (
         Signature,
         "family response fixed offset rank grouping effects n_covariances "
-        "criterion setting fingerprint",
+        "criterion setting fingerprint blocks others",
     ),
     "fingerprint": (
         Fingerprint,
         "n_rows grouped order partition projections pairs pairs_by_group",
     ),
-    "quadrature fit": (
-        QuadratureFit,
-        _FIT + "blocks aliased_effects n_points enough_points quadrature_error "
-        "other_maxima mean_variance scale least_dispersion alpha tol max_iter",
+    "quadrature fit": (QuadratureFit, _NORMAL),
+    "linear fit": (LinearFit, _NORMAL + "joint restricted"),
+    "generalised fit": (GeneralisedFit, _NORMAL + "joint outer_points"),
+    "joint posterior": (
+        JointPosterior,
+        "scalings counts gains couplings order sizes dense",
     ),
     "normal posterior": (Posterior, "root modes means covariances mode_derivatives"),
     "mixture fit": (

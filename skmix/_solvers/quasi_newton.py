@@ -117,10 +117,10 @@ def ascend(
     while True:
         try:
             np.linalg.cholesky(information)
+            step = np.linalg.solve(information, point.gradient)
         except np.linalg.LinAlgError:  # rounding, after updates along a flat direction
             information = positive_definite(information)
             continue
-        step = np.linalg.solve(information, point.gradient)
         decrement = float(step @ point.gradient)
         if decrement < tol or n_iter >= max_iter:
             break

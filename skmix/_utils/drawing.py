@@ -57,6 +57,11 @@ def legend(ax: Any, handles: list, labels: Iterable[str], **options: Any) -> Any
     return box
 
 
+def label_text(label: Any) -> str:
+    """Write a group's label, joining the parts of an interaction's."""
+    return ":".join(map(str, label)) if isinstance(label, tuple) else str(label)
+
+
 def require(value: Any, kind: Any, what: str) -> None:
     """Refuse an argument of the wrong kind."""
     if not isinstance(value, kind):

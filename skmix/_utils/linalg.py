@@ -58,3 +58,12 @@ def inverse_root(
     kept = values > cutoff * (values.max(initial=0) if scales is None else 1)
     vectors /= units[:, None]
     return vectors[:, kept] / np.sqrt(values[kept]), vectors[:, ~kept]
+
+
+def block_diagonal(blocks: list[Floats]) -> Floats:
+    """Join any number of matrices, which may be empty, along the diagonal."""
+    matrix = np.zeros((sum(map(len, blocks)), sum(b.shape[1] for b in blocks)))
+    i = j = 0
+    for block in blocks:
+        matrix[i : (i := i + len(block)), j : (j := j + block.shape[1])] = block
+    return matrix

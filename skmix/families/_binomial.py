@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.special import betainc, expit, ndtr, xlogy
+from scipy.special import betainc, expit, logit, ndtr, xlogy
 from sklearn.exceptions import DataConversionWarning
 
 from skmix._utils.arguments import check_option
@@ -17,7 +17,9 @@ from skmix.families._special import saturated_poisson
 
 # With more trials than this, the plain sum loses digits that a search needs.
 _MANY_TRIALS = 1e3
-_HOW_TO_GIVE_TRIALS = "give the totals with trials_column= or trials="
+_HOW_TO_GIVE_TRIALS = (
+    "give the totals with trials_column= or trials=, or in a formula with trials()"
+)
 
 
 @dataclass(frozen=True)
@@ -126,6 +128,15 @@ class Binomial(Family):
         if self.link == "probit":
             return ndtr(eta / np.hypot(1, sd))
         return np.minimum(Family._average_mean(self, eta, sd), 1)
+
+    def _average_log_odds(self, eta: Floats, sd: Floats) -> Floats:
+        """Return the logit of `_average_mean`, which keeps its digits in both tails."""
+        if self.link == "logit":
+            return averaged_log_odds(eta, sd) if sd.any() else eta
+        if self.link == "probit":
+            return np.subtract(*LINKS[self.link].logs(eta / np.hypot(1, sd)))
+        mean = np.clip(self._average_mean(eta, sd), 1e-300, 1 - 1e-16)
+        return np.where(sd > 0, logit(mean), np.subtract(*LINKS[self.link].logs(eta)))
 
     def _predictor_for(self, mean: Floats) -> Floats:
         return LINKS[self.link].predictor(mean)

@@ -23,6 +23,8 @@ NOT_SAVED = {
     "design": {"residual_root"},
     "random term": {"matrix"},
     "quadrature fit": {"settle_nodes"},
+    "linear fit": {"settle_nodes"},
+    "generalised fit": {"settle_nodes"},
     "mixture settings": {"n_jobs", "verbose", "row_effects"},
 }
 

@@ -10,8 +10,9 @@ from sklearn.exceptions import ConvergenceWarning, DataConversionWarning
 from sklearn.linear_model import PoissonRegressor
 
 from skmix import AGHQMixedRegressor, MarquardtLevenberg, TwoVarianceLMM
+from skmix._engines.covariance.parametrisation import Parametrisation
+from skmix._engines.quadrature.arrays import QuadratureArrays
 from skmix._engines.quadrature.likelihood import Likelihood
-from skmix._engines.quadrature.parametrisation import QuadratureParametrisation
 from skmix.datasets import load_cbpp, load_epilepsy, load_overdispersed, load_sleepstudy
 from skmix.exceptions import GroupsWarning, SeparationWarning
 from skmix.families import Binomial
@@ -162,8 +163,10 @@ def test_gradient_and_information_are_exact(name, slopes, points):
         model.set_params(family=StudentT())
     weights = np.random.default_rng(0).uniform(0.5, 2, len(y))
     fitted = model.fit(X, y, sample_weight=weights)._fit_record
-    inner = QuadratureParametrisation.build(fitted.design, fitted.alpha)
-    likelihood = Likelihood(inner.arrays(fitted.design), inner.structure, points)
+    inner = Parametrisation.build(fitted.design, fitted.alpha)
+    likelihood = Likelihood(
+        QuadratureArrays.for_fit(fitted.design, inner), inner.structure, points
+    )
     x = (
         inner.structure.express(
             inner.from_user(model.params_, fitted.term.posterior.root)

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import linalg
 
 from skmix._engines.covariance.structure import CovarianceStructure, Parts
+from skmix._engines.response import SMALL_PARAM
 from skmix._solvers.line_search import backtrack
 from skmix._solvers.quasi_newton import NEGLIGIBLE, Point
 from skmix._utils.typing import Floats
@@ -40,6 +41,15 @@ class CovarianceObjective(Protocol):
 
     def settle(self, point: Point) -> Point:
         """Apply `settle_covariance`, and the like to any other boundary."""
+
+
+def settle_both(objective: CovarianceObjective, point: Point) -> Point:
+    """Move to a dispersion of 0, and to a singular Σ, where those are maxima."""
+    coefficients, factor, dispersion_param = objective.split(point.x)
+    if objective.squares_dispersion_param and 0 < abs(point.x[-1]) < SMALL_PARAM:
+        edge = coefficients, factor, 0 * dispersion_param
+        point = if_as_good(objective, point, edge) or point
+    return settle_covariance(objective, point)
 
 
 def settle_covariance(objective: CovarianceObjective, point: Point) -> Point:

@@ -7,7 +7,7 @@ dispersion. So extra starts are put on those faces, and each is followed roughly
 engine then finishes the few that end somewhere new.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations, pairwise
@@ -83,12 +83,15 @@ class LocalMaximum:
         return max(self.distance(other.parts), other.distance(self.parts)) < _SAME
 
 
-def groups_per_effect(found: LocalMaximum, curvatures: Floats, counts: Floats) -> float:
+def groups_per_effect(
+    found: LocalMaximum, curvatures: Floats, counts: Floats, first: int = 0
+) -> float:
     """Return how many equal groups would inform Σ as well, for each of its effects.
 
-    ``curvatures`` holds each group's ZᵀWZ, shape (d, d, g). The information is shared
-    least evenly at Σ = 0. If few groups hold it there, as when one is far the
-    largest, then Σ may still be many standard errors from its boundary.
+    ``curvatures`` holds each group's ZᵀWZ, shape (d, d, g), for the d effects from the
+    ``first``. The information is shared least evenly at Σ = 0. If few groups hold it
+    there, as when one is far the largest, then Σ may still be many standard errors
+    from its boundary.
     """
     d = len(curvatures)
     shares = np.tensordot(np.linalg.pinv(curvatures @ counts), curvatures, 1)
@@ -96,7 +99,8 @@ def groups_per_effect(found: LocalMaximum, curvatures: Floats, counts: Floats) -
     if at_zero >= MANY_GROUPS * d:
         return float(at_zero / d)
     rows, columns = found.structure.entries
-    pivots = len(found.parts[0]) + np.flatnonzero(rows == columns)
+    own = (rows == columns) & (first <= rows) & (rows < first + d)
+    pivots = len(found.parts[0]) + np.flatnonzero(own)
     variances = np.diag(np.linalg.inv(found.metric))[pivots]
     # The SD of m effects, seen without error, is √(2m) standard errors from 0.
     at_fit = np.min(found.search.point.x[pivots] ** 2 / variances) / 2
@@ -138,14 +142,22 @@ def faces(structure: CovarianceStructure, fit: Parts, wide: Parts) -> Iterator[P
 
 
 def screen(
-    objective: CovarianceObjective, starts: Iterable[Parts]
+    objective: CovarianceObjective,
+    starts: Iterable[Parts],
+    known: Iterable[LocalMaximum] = (),
+    approach: Callable[[Point], Point] = lambda point: point,
 ) -> list[LocalMaximum]:
-    """Follow each start roughly, and return the distinct maxima in that order."""
-    maxima: list[LocalMaximum] = []
+    """Follow each start roughly, and return the distinct maxima after those known.
+
+    ``approach`` may know a quicker way uphill than BFGS from afar.
+    """
+    maxima = list(known)
     for start in starts:
         objective.structure = objective.structure.pivoted(start[1] @ start[1].T)
         point = objective.evaluate(objective.structure.express(start))
-        found = _follow(objective, point, maxima) if np.isfinite(point.value) else None
+        found = None
+        if np.isfinite(point.value):
+            found = _follow(objective, point, maxima, approach)
         if found is not None and not any(map(found.same_as, maxima)):
             maxima.append(found)
     return maxima
@@ -167,20 +179,28 @@ def distinct(maxima: list[LocalMaximum]) -> list[int]:
 
 
 def _follow(
-    objective: CovarianceObjective, point: Point, known: list[LocalMaximum]
+    objective: CovarianceObjective,
+    point: Point,
+    known: list[LocalMaximum],
+    approach: Callable[[Point], Point],
 ) -> LocalMaximum | None:
     """Climb to a maximum, but give up on the slopes of a known one."""
-    information = objective.rough_information(point)
-    for _ in range(_MAX_ROUNDS):
+
+    def on_slopes(point: Point) -> bool:
+        parts = objective.split(point.x)
+        return any(m.value > point.value and m.distance(parts) < _SLOPES for m in known)
+
+    for rounds in range(_MAX_ROUNDS):
+        if (nearer := approach(point)) is not point or not rounds:
+            if on_slopes(point := nearer):
+                return None
+            information = objective.rough_information(point)
         for tol in (_SLOPES / 4, _ROUGH_TOL):
             search = ascend(
                 objective, point, information, tol=tol, max_iter=_ROUGH_ITER
             )
             point, information = search.point, search.information
-            parts = objective.split(point.x)
-            if any(
-                m.value > point.value and m.distance(parts) < _SLOPES for m in known
-            ):
+            if on_slopes(point):
                 return None
         structure, point = objective.structure, objective.settle(point)
         information = objective.rough_information(point)

@@ -64,6 +64,11 @@ class CovarianceStructure:
         """The blocks of more than one effect."""
         return [block for block in self.blocks if len(block) > 1]
 
+    @property
+    def searched(self) -> Mask:
+        """Which effects are in a block, and so are not held at 0."""
+        return np.isin(np.arange(self.dimension), self.entries[0])
+
     def factor(self, values: Floats) -> Floats:
         """Return Λ from its free entries."""
         factor = np.zeros((self.dimension, self.dimension))

@@ -104,10 +104,10 @@ class MixtureFit(FittedModel[Floats]):
         """Return the marginal log-likelihood."""
         return self._state_of(design).value
 
-    def effects_of(self, design: Design) -> RandomEffects:
+    def effects_of(self, design: Design) -> list[RandomEffects]:
         """Return each group's effect given its rows."""
         posterior = self._state_of(design).posterior.T
-        return _effects(self.mixture, design.term.labels, posterior)
+        return [_effects(self.mixture, design.term.labels, posterior)]
 
     def simulate(self, design: Design, rng: np.random.Generator) -> Floats:
         """Draw new intercepts, and then new responses."""
@@ -218,7 +218,7 @@ class MixtureFit(FittedModel[Floats]):
 
     def describe(self) -> Description:
         """Return the engine's part of a summary."""
-        known = self.columns.variance is not None
+        known = self.family._normal and not self.parameters.blocks["dispersion"]
         facts = {
             "Family": repr(self.family) + ", with known variances" * known,
             "Algorithm": self.settings.algorithm.upper(),

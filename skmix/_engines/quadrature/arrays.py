@@ -1,10 +1,11 @@
 """The scaled arrays on which a quadrature likelihood is built."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
+from skmix._engines.covariance.parametrisation import Parametrisation
 from skmix._engines.response import Response
 from skmix._engines.scaling import Scaling
 from skmix._model.design import Design
@@ -32,7 +33,12 @@ class QuadratureArrays:
         cls, design: Design, response: Response, random: Floats, offset: Floats
     ) -> Self:
         """Return a design's arrays, as yet without coefficients to estimate."""
-        weights = design.row_weights, design.term.codes, design.group_weights
+        if len(design.terms) == 1:
+            weights = design.row_weights, design.term.codes, design.group_weights
+        else:  # the groups of the largest factor, which serve only to find a start
+            each = [term.codes for term in design.terms]
+            codes = max(each, key=np.max) if each else np.zeros(len(offset), np.intp)
+            weights = design.weights, codes, np.ones(codes.max() + 1)
         features, penalty = design.features[:, :0], np.zeros((0, 0))
         return cls(
             response,
@@ -43,6 +49,19 @@ class QuadratureArrays:
             *weights,
             penalty,
             design.trials,
+        )
+
+    @classmethod
+    def for_fit(cls, design: Design, model: Parametrisation) -> Self:
+        """Return the solver's arrays for the training rows."""
+        columns, level = model.effect_columns(design), model.response.level
+        random = np.vstack([np.empty((0, len(design.y))), *columns]).T
+        return replace(
+            cls.of(design, model.response, random, design.offset),
+            features=design.features,
+            scaling=model.fixed,
+            y=design.y - level if level else design.y,
+            penalty=model.penalty,
         )
 
     def fixed(self, rows: Ints | None = None) -> Floats:

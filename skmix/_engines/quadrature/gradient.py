@@ -21,7 +21,7 @@ import numpy as np
 from skmix._engines.quadrature.blocks import Block
 from skmix._engines.quadrature.modes import Peak
 from skmix._engines.quadrature.nodes import Expectations
-from skmix._engines.quadrature.stacked import identity, mirror_upper, product, transpose
+from skmix._engines.stacked import identity, mirror_upper, product, transpose
 from skmix._utils.typing import Floats
 
 

@@ -11,7 +11,7 @@ from typing import Any, Self, TypeVar
 
 import numpy as np
 
-from skmix._engines.covariance.boundary import if_as_good, settle_covariance
+from skmix._engines.covariance.boundary import settle_both
 from skmix._engines.covariance.structure import CovarianceStructure, Parts, upper_factor
 from skmix._engines.quadrature.arrays import QuadratureArrays
 from skmix._engines.quadrature.blocks import Block, arrange
@@ -81,6 +81,11 @@ class Likelihood:
             np.zeros((structure.dimension, 1, len(block.counts)))
             for block in self.blocks
         ]
+
+    @property
+    def rule_dimension(self) -> int:
+        """The dimension of the rule."""
+        return self.structure.dimension
 
     def fork(self) -> Self:
         """Return a copy, without threads, whose evaluations leave these modes alone."""
@@ -217,13 +222,7 @@ class Likelihood:
 
     def settle(self, point: Point) -> Point:
         """Move to a singular covariance, or a dispersion of 0, if it is a maximum."""
-        coefficients, factor, dispersion_param = self.split(point.x)
-        if self.response.near_boundary(dispersion_param):
-            point = (
-                if_as_good(self, point, (coefficients, factor, 0 * dispersion_param))
-                or point
-            )
-        return settle_covariance(self, point)
+        return settle_both(self, point)
 
     def group_curvatures(self, point: Point) -> tuple[Floats, Floats]:
         """Return each distinct group's ZᵀWZ at its mode, (d, d, g), and its count."""

@@ -15,7 +15,7 @@ from skmix._engines.covariance.structure import CovarianceStructure
 from skmix._engines.quadrature.blocks import Block
 from skmix._engines.quadrature.kernels import Kernel, at_nodes
 from skmix._engines.quadrature.nodes import Nodes, accumulate
-from skmix._engines.quadrature.stacked import log_determinant, transpose
+from skmix._engines.stacked import log_determinant, transpose
 from skmix._solvers.differences import derivative
 from skmix._utils.typing import Floats, Ints
 

@@ -30,7 +30,7 @@ class _Pure:
         return point.gradient if np.isfinite(point.value) else np.full(len(x), np.nan)
 
 
-class MarquardtSearcher(Searcher):
+class MarquardtSearcher(Searcher[Likelihood]):
     """The same node counts, with the optimizer's own limits on each."""
 
     _converged = False

@@ -14,7 +14,7 @@ from typing import Self
 import numpy as np
 
 from skmix._engines.quadrature.blocks import Block
-from skmix._engines.quadrature.stacked import (
+from skmix._engines.stacked import (
     identity,
     inverse_root,
     product,

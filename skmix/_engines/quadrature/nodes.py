@@ -21,7 +21,7 @@ from skmix._engines.quadrature.blocks import Block
 from skmix._engines.quadrature.kernels import at_nodes
 from skmix._engines.quadrature.modes import Peak
 from skmix._engines.quadrature.rule import Rule
-from skmix._engines.quadrature.stacked import log_determinant, product, transpose
+from skmix._engines.stacked import log_determinant, product, transpose
 from skmix._utils.typing import Floats
 
 # Rows times nodes in a chunk: what a core's L2 cache holds with room to spare. Each

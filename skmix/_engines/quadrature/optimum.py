@@ -1,58 +1,102 @@
 """From the arrays to the highest maximum: the start, the search and the covariance."""
 
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
 from skmix._engines.covariance.identifiability import unidentified_directions
+from skmix._engines.covariance.maxima import LocalMaximum
+from skmix._engines.covariance.optimum import Optimum, invert_information
+from skmix._engines.covariance.posterior import Posterior
 from skmix._engines.covariance.structure import CovarianceStructure, Parts
 from skmix._engines.quadrature.arrays import QuadratureArrays
 from skmix._engines.quadrature.likelihood import Likelihood
 from skmix._engines.quadrature.maxima import find_maxima
-from skmix._engines.quadrature.posterior import Posterior, find_posterior
+from skmix._engines.quadrature.posterior import find_posterior
 from skmix._engines.quadrature.search import QuadratureSettings
 from skmix._engines.quadrature.start import Guess
 from skmix._engines.regression import Separation
-from skmix._solvers.quasi_newton import FLAT, Search
-from skmix._utils.linalg import inverse_root
 from skmix._utils.threads import thread_map
-from skmix._utils.typing import Floats, Mask
+from skmix._utils.typing import Floats
 
 # The search sees a separated row at this margin, where it is certain...
 _INFINITE_MARGIN = 300.0
 # ...and the reported coefficients give it at least these log odds.
 _REPORTED_MARGIN = 20.0
-# Along a direction known to be flat, differences show up to this share of curvature.
-_RIDGE = 1e-6
 
 
 @dataclass(frozen=True)
-class QuadratureOptimum:
-    """A maximum of the likelihood, in the solver's units."""
+class Outset:
+    """Where a search begins: at the GLM, in the limit along a separating direction."""
 
+    given: QuadratureArrays
+    arrays: QuadratureArrays  # that limit
+    basis: Floats  # from its coefficients to the given ones
     structure: CovarianceStructure
-    coefficients: Floats  # (p,)
-    factor: Floats  # (d, d)
-    dispersion_param: Floats
-    error_root: Floats  # a square root of the covariance of the solver's vector
-    flat: Floats  # (size, k): directions that the covariance had to leave out
-    unidentified: tuple[Floats, Floats]  # changes of Σ and φ that the design hides
-    posterior: Posterior
-    log_likelihood: float
-    n_points: int
-    enough_points: bool | None  # None if that was not judged
-    quadrature_error: float  # of the log-likelihood, against more nodes
-    n_iter: int
-    decrement: float
-    converged: bool
-    separation: Separation | None
-    other_maxima: list[tuple[float, Floats]]  # how far below each is, and its vector
+    guess: Guess
+    starts: list[Parts]
 
-    @property
-    def x(self) -> Floats:
-        """The solver's vector."""
-        return self.structure.join(
-            self.coefficients, self.factor, self.dispersion_param
+    @classmethod
+    def of(
+        cls, given: QuadratureArrays, structure: CovarianceStructure, warm: Parts | None
+    ) -> Self:
+        """Fit the GLM, and add a warm start if there is one."""
+        guess, arrays = Guess.from_regression(given), given
+        separation, basis = guess.separation, np.eye(len(guess.coefficients))
+        if separation is not None:
+            arrays, basis = _at_infinity(given, separation), separation.determined
+        if given.response.exact or (separation is not None and separation.rows.all()):
+            structure = replace(structure, blocks=())  # there is nothing to search for
+        guess = replace(guess, coefficients=guess.coefficients @ basis)
+        starts = [guess.start(structure)]
+        if warm is not None:
+            starts.append((warm[0] @ basis, *warm[1:]))
+        return cls(given, arrays, basis, structure, guess, starts)
+
+    def conclude(
+        self,
+        maxima: list[LocalMaximum],
+        posteriors: list[Posterior],
+        unidentified: tuple[Floats, Floats],
+    ) -> Optimum:
+        """Return the first of some maxima, in terms of the given coefficients."""
+        (best, *others), given, separation = maxima, self.given, self.guess.separation
+        reduced, factor, dispersion_param = best.parts
+        coefficients = self.basis @ reduced
+        penalty = 0.5 * coefficients @ given.penalty @ coefficients
+        if separation is not None:
+            coefficients, others = (
+                _far_enough(given, separation, coefficients, factor),
+                [],
+            )
+            posteriors = [
+                replace(each, mode_derivatives=each.mode_derivatives @ self.basis.T)
+                for each in posteriors
+            ]
+        error_root, flat = invert_information(
+            best, self.basis, ridge=bool(len(unidentified[0]))
+        )
+        variances = np.sum((given.random @ factor) ** 2, axis=1)
+        return Optimum(
+            structure=best.structure,
+            coefficients=coefficients,
+            factor=factor,
+            dispersion_param=dispersion_param,
+            error_root=error_root,
+            flat=flat,
+            unidentified=unidentified,
+            posteriors=posteriors,
+            mean_variance=float(np.average(variances, weights=given.weights)),
+            log_likelihood=best.value + float(penalty),
+            n_iter=best.search.n_iter,
+            decrement=best.search.decrement,
+            converged=best.search.converged,
+            separation=separation,
+            other_maxima=[
+                (best.value - other.value, best.structure.express(other.parts))
+                for other in others
+            ],
         )
 
 
@@ -61,78 +105,39 @@ def find_optimum(
     structure: CovarianceStructure,
     settings: QuadratureSettings,
     warm_start: Parts | None,
-) -> QuadratureOptimum:
+) -> Optimum:
     """Maximise the likelihood, from the GLM or from a better warm start."""
-    guess = Guess.from_regression(arrays)
-    separation = guess.separation
-    searched, basis = arrays, np.eye(len(guess.coefficients))
-    if separation is not None:
-        searched, basis = _at_infinity(arrays, separation), separation.determined
-        if separation.rows.all():
-            structure = replace(structure, blocks=())
-    if arrays.response.exact:  # there is nothing to search for
-        structure = replace(structure, blocks=())
+    outset = Outset.of(arrays, structure, warm_start)
+    if arrays.response.exact:
         settings = replace(settings, max_iter=0, marquardt=None)
-    if not structure.blocks:
+    if not outset.structure.blocks:
         settings = replace(settings, n_points=1)
-    guess = replace(guess, coefficients=guess.coefficients @ basis)
-    starts = [guess.start(structure)]
-    if warm_start is not None:
-        starts.append((warm_start[0] @ basis, *warm_start[1:]))
-
     with thread_map(settings.n_jobs) as mapper:
-        likelihood = Likelihood(searched, structure, 1, mapper)
-        best, *others = find_maxima(likelihood, settings, starts, guess)
-        likelihood, search = best.likelihood, best.maximum.search
-        posterior, quadrature_error = find_posterior(likelihood, search.point)
-
-    structure = likelihood.structure
-    other_maxima = [
-        (search.point.value - m.value, structure.express(m.parts))
-        for m in (other.maximum for other in others if separation is None)
-    ]
-    reduced, factor, dispersion_param = likelihood.split(search.point.x)
-    coefficients = basis @ reduced
-    penalty = 0.5 * coefficients @ arrays.penalty @ coefficients
-    if separation is not None:
-        coefficients = _far_enough(arrays, separation, coefficients, factor)
-        moves = posterior.mode_derivatives @ basis.T
-        posterior = replace(posterior, mode_derivatives=moves)
-    inside = (dispersion_param != 0) | (not arrays.response.may_vanish)
-    interior = np.r_[structure.interior(factor), inside]
-    unidentified = _unidentified(arrays, structure)
-    cutoff = _RIDGE if len(unidentified[0]) else FLAT
-    error_root, flat = _invert(search, basis, interior, cutoff)
-    return QuadratureOptimum(
-        structure=structure,
-        coefficients=coefficients,
-        factor=factor,
-        dispersion_param=dispersion_param,
-        error_root=error_root,
-        flat=flat,
-        unidentified=unidentified,
-        posterior=posterior,
-        log_likelihood=search.point.value + float(penalty),
-        n_points=likelihood.n_points,
+        likelihood = Likelihood(outset.arrays, outset.structure, 1, mapper)
+        best, *_ = results = find_maxima(
+            likelihood, settings, outset.starts, outset.guess
+        )
+        posterior, error = find_posterior(best.likelihood, best.maximum.search.point)
+    rows = arrays.random, arrays.codes, arrays.row_weights
+    unidentified = unidentified_directions(
+        best.maximum.structure, *rows, residual=has_residual(arrays)
+    )
+    return replace(
+        outset.conclude(
+            [result.maximum for result in results], [posterior], unidentified
+        ),
+        n_points=best.likelihood.n_points,
         enough_points=best.enough_points,
-        quadrature_error=quadrature_error,
-        n_iter=search.n_iter,
-        decrement=search.decrement,
-        converged=search.converged,
-        separation=separation,
-        other_maxima=other_maxima,
+        quadrature_error=error,
     )
 
 
-def _unidentified(
-    arrays: QuadratureArrays, structure: CovarianceStructure
-) -> tuple[Floats, Floats]:
+def has_residual(arrays: QuadratureArrays) -> bool:
+    """Tell whether the rows have a variance of their own that effects could mimic."""
     # A binary row is a latent response, whose residual variance sets the scale.
     family = arrays.response.family
     binary = family._support == "proportions" and bool(np.all(arrays.totals == 1))
-    rows = arrays.random, arrays.codes, arrays.row_weights
-    residual = binary or family._normal
-    return unidentified_directions(structure, *rows, residual=residual)
+    return binary or family._normal
 
 
 def _separation_signs(arrays: QuadratureArrays) -> Floats:
@@ -170,15 +175,3 @@ def _far_enough(
     needed = _REPORTED_MARGIN + sd * np.minimum(sd / 2, 6.5)
     gains = signs * (fixed @ separation.direction)
     return coefficients + np.max((needed - margins) / gains) * separation.direction
-
-
-def _invert(
-    search: Search, basis: Floats, interior: Mask, cutoff: float
-) -> tuple[Floats, Floats]:
-    """Invert the information off the boundary; return also its flat directions."""
-    p, searched = basis.shape
-    free = np.r_[np.ones(searched, dtype=bool), interior]
-    embedding = np.zeros((p + len(interior), len(free)))
-    embedding[:p, :searched], embedding[p:, searched:] = basis, np.eye(len(interior))
-    root, flat = inverse_root(search.information[free][:, free], cutoff)
-    return embedding[:, free] @ root, embedding[:, free] @ flat

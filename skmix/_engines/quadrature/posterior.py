@@ -1,9 +1,10 @@
 """Each group's effect given its data: the mode, the mean and the covariance."""
 
-from dataclasses import dataclass, fields
+from dataclasses import fields
 
 import numpy as np
 
+from skmix._engines.covariance.posterior import Posterior
 from skmix._engines.quadrature.blocks import Block
 from skmix._engines.quadrature.likelihood import (
     Evaluation,
@@ -12,34 +13,15 @@ from skmix._engines.quadrature.likelihood import (
     integrate,
 )
 from skmix._engines.quadrature.rule import node_counts
-from skmix._engines.quadrature.stacked import identity, product, transpose
-from skmix._model.fitted import RandomEffects
+from skmix._engines.stacked import identity, product, transpose
 from skmix._solvers.quasi_newton import Point
-from skmix._utils.typing import Floats, Labels
+from skmix._utils.typing import Floats
 
 # Nodes are added until no moment moves by this much, in the Laplace fit's SDs. The
 # error of the finer rule is then several times smaller.
 _TOLERANCE = 2e-3
 _FEWEST_POINTS = 5
 _MAX_NODES = 20_000
-
-
-@dataclass(frozen=True)
-class Posterior:
-    """The conditional law of each group's standardised effects b; u = root @ b."""
-
-    root: Floats  # of the effects' covariance, (n_effects, d)
-    modes: Floats  # (n_groups, d)
-    means: Floats  # (n_groups, d)
-    covariances: Floats  # (n_groups, d, d)
-    # Along the solver's coefficients, or in a fitted model along their error's root.
-    mode_derivatives: Floats  # (n_groups, d, r)
-
-    def effects(self, labels: Labels) -> RandomEffects:
-        """Return the means and SDs of u."""
-        variances = np.einsum("ia,gab,ib->gi", self.root, self.covariances, self.root)
-        sd = np.sqrt(np.maximum(variances, 0))
-        return RandomEffects(groups=labels, mean=self.means @ self.root.T, sd=sd)
 
 
 def find_posterior(likelihood: Likelihood, point: Point) -> tuple[Posterior, float]:

@@ -14,11 +14,14 @@ from functools import lru_cache
 import numpy as np
 from scipy.special import roots_hermitenorm
 
+from skmix._utils.messages import warn
 from skmix._utils.typing import Floats
+from skmix.exceptions import QuadratureWarning
 
 MAX_POINTS = 1_000
 MAX_NODES = 1_000_000
 MAX_AUTOMATIC_NODES = 100_000
+UNSETTLED_ROW = 1e-4
 # Each count is about 1.5 times the last, so that agreement between two neighbours
 # is evidence of convergence and not of their being nearly the same rule.
 _NODE_COUNTS = (1, 3, 5, 7, 11, 17, 25, 37, 55, 83, 125, 187)
@@ -59,6 +62,16 @@ def check_size(n_points: int, dimension: int) -> None:
             f"n_quadrature_points={n_points} with {dimension} random effects needs "
             f"{n_points}**{dimension} = {n_nodes:,} nodes for each group; the limit is "
             f"{MAX_NODES:,}. Use fewer points or fewer random slopes."
+        )
+
+
+def warn_unless_settled(change: float, n_points: int) -> None:
+    """Warn if the last nodes still changed a row's log-likelihood by much."""
+    if change > UNSETTLED_ROW:
+        warn(
+            f"The log-likelihood had not settled at {n_points} quadrature points: it "
+            f"still moved by {change:.2g} for each row.",
+            QuadratureWarning,
         )
 
 

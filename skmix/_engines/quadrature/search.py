@@ -9,16 +9,18 @@ error. The finer of the two fits is kept.
 
 from bisect import bisect_right
 from dataclasses import dataclass, replace
+from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 
-from skmix._engines.covariance.boundary import repivot
+from skmix._engines.covariance.boundary import CovarianceObjective, repivot
 from skmix._engines.covariance.maxima import LocalMaximum
 from skmix._engines.covariance.structure import Parts
-from skmix._engines.quadrature.likelihood import Likelihood
 from skmix._engines.quadrature.rule import node_counts
+from skmix._engines.response import Response
 from skmix._solvers.marquardt.descent import Tolerances
 from skmix._solvers.quasi_newton import (
+    Objective,
     Point,
     Search,
     ascend,
@@ -28,7 +30,7 @@ from skmix._utils.typing import Floats
 
 SETTLED = 0.01
 # Fits on the way up need only be a tenth as exact as the test that compares them.
-_STAGE_TOL = (SETTLED / 10) ** 2
+STAGE_TOL = (SETTLED / 10) ** 2
 _STAGE_ITER = 30
 # Until the decrement is below _NEAR, a rule of more than _CHEAP_NODES gives way to
 # one of _APPROACH_POINTS.
@@ -52,23 +54,40 @@ class QuadratureSettings:
     marquardt: tuple[Tolerances, int | None] | None = None
 
 
+class NodeObjective(CovarianceObjective, Objective, Protocol):
+    """A likelihood by a rule with ``n_points`` in each of some dimensions."""
+
+    n_points: int
+    response: Response
+
+    @property
+    def rule_dimension(self) -> int:
+        """The dimension of the rule."""
+
+    def rough_information(self, point: Point, n_points: int = ...) -> Floats:
+        """Return a cheap guess at minus the Hessian, from at most ``n_points``."""
+
+
+_Likelihood = TypeVar("_Likelihood", bound=NodeObjective)
+
+
 @dataclass(frozen=True)
-class NodeSearchResult:
+class NodeSearchResult(Generic[_Likelihood]):
     """A local maximum, with the likelihood at the node count that found it."""
 
     maximum: LocalMaximum
-    likelihood: Likelihood
+    likelihood: _Likelihood
     enough_points: bool | None  # None if that was not judged
 
 
-class Searcher:
+class Searcher(Generic[_Likelihood]):
     """The search from one start, with its budget of iterations."""
 
-    def __init__(self, likelihood: Likelihood, settings: QuadratureSettings) -> None:
+    def __init__(self, likelihood: _Likelihood, settings: QuadratureSettings) -> None:
         self._likelihood, self._settings = likelihood, settings
         self._n_iter = 0
 
-    def run(self, starts: list[Parts]) -> NodeSearchResult:
+    def run(self, starts: list[Parts]) -> NodeSearchResult[_Likelihood]:
         """Search from the best start, to the nearest maximum."""
         likelihood, counts_to_try = self._likelihood, self._counts_to_try()
         first = starts[-1][1]
@@ -97,7 +116,9 @@ class Searcher:
                     return self._result(search, None if self._exhausted else False)
         return self._result(self._finish(search.point, search.information), False)
 
-    def _result(self, search: Search, enough_points: bool | None) -> NodeSearchResult:
+    def _result(
+        self, search: Search, enough_points: bool | None
+    ) -> NodeSearchResult[_Likelihood]:
         found = LocalMaximum.of(self._likelihood, search)
         return NodeSearchResult(found, self._likelihood, enough_points)
 
@@ -109,7 +130,7 @@ class Searcher:
     def _approach(self, starts: list[Floats], n_points: int) -> tuple[Point, Floats]:
         """Get within a standard error or so of the maximum, at little cost."""
         likelihood = self._likelihood
-        cheap = n_points**likelihood.structure.dimension <= _CHEAP_NODES
+        cheap = n_points**likelihood.rule_dimension <= _CHEAP_NODES
         coarse = min(n_points, _APPROACH_POINTS)
         likelihood.n_points = n_points if cheap or len(starts) > 1 else coarse
         point = self._best(starts)
@@ -138,7 +159,7 @@ class Searcher:
             return [self._settings.n_points]
         if self._exact:
             return [1]
-        counts_to_try = node_counts(self._likelihood.structure.dimension)
+        counts_to_try = node_counts(self._likelihood.rule_dimension)
         # The coarsest rules mislead, and serve only where little else is affordable.
         first = min(max(len(counts_to_try) - 3, 0), 2)
         below_expected = bisect_right(counts_to_try, self._settings.expected_points) - 2
@@ -153,7 +174,7 @@ class Searcher:
         return self._n_iter >= self._settings.max_iter
 
     def _climb(
-        self, point: Point, information: Floats, tol: float = _STAGE_TOL
+        self, point: Point, information: Floats, tol: float = STAGE_TOL
     ) -> Search:
         likelihood = self._likelihood
         for again in (True, False):

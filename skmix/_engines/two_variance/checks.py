@@ -10,6 +10,7 @@ from skmix._engines.two_variance.optimum import (
     is_unbounded,
 )
 from skmix._engines.two_variance.problem import LinearProblem
+from skmix._model.roles import ColumnRoles
 
 UNBOUNDED_ML = (
     "X and Z together span all the rows but Z alone does not, as with a centred "
@@ -48,9 +49,10 @@ def check_optimum(
         identified = found.kind == "regular" or not single
         diagnosis.check_grouping(design, identified=identified, intended=intended)
     elif flat:
+        names = f"'{diagnosis.names[-2]}' and '{diagnosis.names[-1]}'"
         diagnosis.add(
             "groups",
-            "The data cannot tell the two variances apart, so the fit is an "
+            f"The data cannot tell the two variances apart, {names}, so the fit is an "
             "ordinary regression with a random variance of 0. The fixed effects "
             "may already span the random ones, as when there is a single group.",
         )
@@ -71,6 +73,8 @@ def check_optimum(
     if len(found.maxima) > 1:
         place = zip(diagnosis.names[:-3:-1], found.maxima[1, :2], strict=True)
         advice = f"See {'local_maxima_' if criterion.held else 'likelihood_surface()'}."
+        if not isinstance(design.columns, ColumnRoles):
+            advice = "Prefer conf_int() to the standard errors."
         diagnosis.add_maxima(
             list(found.maxima[0, 2] - found.maxima[1:, 2]), place, advice
         )

@@ -15,6 +15,7 @@ from skmix._engines.two_variance.problem import LinearProblem
 from skmix._engines.two_variance.rotation import Directions
 from skmix._model.fitted import RandomEffects
 from skmix._model.labels import match_labels
+from skmix._model.roles import ColumnRoles
 from skmix._utils.typing import Floats
 
 
@@ -81,7 +82,7 @@ class Effects:
         term, columns = problem.design.term, problem.design.columns
         chosen = np.arange(problem.n_effects)
         labels = term.labels if term.matrix is None else chosen
-        if columns.random:
+        if isinstance(columns, ColumnRoles) and columns.random:
             labels = np.array(columns.names, dtype=object)[columns.random]
         if problem.known.levels is not None:
             chosen = match_labels(labels, problem.known.levels)

@@ -1,7 +1,7 @@
 """From a design to a fitted two-variance model, and what such a fit can do."""
 
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 from scipy import linalg, sparse
@@ -26,6 +26,7 @@ from skmix._model.fitted import (
 )
 from skmix._model.labels import match_labels
 from skmix._model.predictor import Predictor
+from skmix._model.roles import ColumnRoles
 from skmix._model.signature import Signature
 from skmix._solvers.rvm.surface import Profile
 from skmix._utils.linalg import square_root
@@ -33,6 +34,7 @@ from skmix._utils.messages import warn
 from skmix._utils.threads import single_threaded_blas
 from skmix._utils.typing import Floats
 from skmix.exceptions import GroupsWarning
+from skmix.families import Gaussian
 
 # A known covariance is rarely good to more digits than would show a residual
 # variance below this share of the whole.
@@ -79,7 +81,10 @@ class TwoVarianceFit(FittedModel[Effects]):
     matrix_signature: dict[str, Any]  # of Z, Σs and Σe, which are not kept
     solution: Solution | None  # the training rows, rotated
 
-    profiles_apart: ClassVar[bool] = True
+    @property
+    def profiles_apart(self) -> bool:
+        """True: the variances are profiled with the coefficients at their best."""
+        return True
 
     def uses_groups(self, effects: str) -> bool:
         """Tell whether a kind of prediction depends on the rows' groups."""
@@ -92,13 +97,15 @@ class TwoVarianceFit(FittedModel[Effects]):
         """Return the law of each row's predictor, and if asked add the fit's error."""
         Z = self._matrix_to_predict(design) if self.uses_groups(effects) else None
         posterior, features = self.term.posterior, self._features(design, Z)
-        mean = self.fixed.times(features, self.fixed.coefficients)
+        mean = self.fixed.times(features, self.fixed.coefficients) + design.offset
         if Z is not None and effects != "marginal":
             mean += Z @ posterior.means
         if not uncertain:  # under the identity link, variance moves no mean
             return Predictor.normal(mean, np.zeros(len(mean)))
         errors = self.fixed.times(features, self.fixed.error_root)
         random = np.full(len(mean), self.typical_variance)
+        if not design.term.intercept:
+            random = design.term.slopes[:, 0] ** 2
         if Z is not None:
             errors += Z @ posterior.mean_derivatives
             seen = Z.sum(axis=1) != 0 if self._by_groups else slice(None)
@@ -116,7 +123,7 @@ class TwoVarianceFit(FittedModel[Effects]):
         )
         return criterion.value(*self.maxima[0, :2])
 
-    def effects_of(self, design: Design) -> RandomEffects:
+    def effects_of(self, design: Design) -> list[RandomEffects]:
         """Return each group's effect given its rows."""
         if self._by_groups and not design.term.grouped:
             # A repeated row is another group, not more of the same one.
@@ -126,9 +133,8 @@ class TwoVarianceFit(FittedModel[Effects]):
         effects = Effects.find(
             directions, problem, self.ratio, np.zeros(0), np.zeros((0, 0))
         )
-        return effects.shown(
-            problem, self.maxima[0, 1], self.free, self.fixed.coefficients
-        )
+        variance, coefficients = self.maxima[0, 1], self.fixed.coefficients
+        return [effects.shown(problem, variance, self.free, coefficients)]
 
     def simulate(self, design: Design, rng: np.random.Generator) -> Floats:
         """Draw new effects, and then new responses."""
@@ -174,7 +180,7 @@ class TwoVarianceFit(FittedModel[Effects]):
         criterion = (
             "penalised" if self.has_prior else "reml" if self.restricted else "ml"
         )
-        effects = np.ones((len(design.y), int(self.identified)))
+        effects = design.term.times(np.ones((1, int(self.identified))))
         return Signature.of(
             design,
             self.fixed.intercept,
@@ -186,7 +192,13 @@ class TwoVarianceFit(FittedModel[Effects]):
 
     def parameter_names(self, columns: Columns) -> list[str]:
         """Return the parameters' names for columns of some names."""
-        return [*columns.coefficient_names, "var(random)", "var(residual)"]
+        return _parameter_names(columns)
+
+    def unrestricted(self) -> tuple[float, bool]:
+        """Return the maximum under ML in place of REML, and whether it was reached."""
+        if not self.restricted:
+            return super().unrestricted()
+        return self.solved("A refit by ML").unrestricted()
 
     def describe(self) -> Description:
         """Return the engine's part of a summary."""
@@ -217,7 +229,10 @@ class TwoVarianceFit(FittedModel[Effects]):
 
     @property
     def _by_groups(self) -> bool:
-        return not (self.columns.random or "Z" in self.columns.given)
+        columns = self.columns
+        if not isinstance(columns, ColumnRoles):
+            return True
+        return not (columns.random or "Z" in columns.given)
 
     def _features(self, design: Design, Z: Any) -> Floats:
         """Return the features, then the free effects' columns (0 without Z)."""
@@ -228,8 +243,9 @@ class TwoVarianceFit(FittedModel[Effects]):
 
     def _mean(self, problem: LinearProblem) -> Floats:
         Z = None if self.free is None else problem.matrix
-        return self.fixed.times(
-            self._features(problem.design, Z), self.fixed.coefficients
+        features = self._features(problem.design, Z)
+        return (
+            self.fixed.times(features, self.fixed.coefficients) + problem.design.offset
         )
 
     def _given_matrix(self, design: Design) -> Any:
@@ -253,9 +269,8 @@ class TwoVarianceFit(FittedModel[Effects]):
                 positions = self.term.positions(term)
             seen = np.flatnonzero(positions >= 0)
             shape = (len(positions), len(self.term.posterior.means))
-            return sparse.csr_array(
-                (np.ones(len(seen)), (seen, positions[seen])), shape
-            )
+            entries = term.times(np.ones(1))[seen]
+            return sparse.csr_array((entries, (seen, positions[seen])), shape)
         if term.matrix is None:
             warn(
                 "The model was fitted with Z= but got none here, so the random effects "
@@ -274,7 +289,7 @@ def fit_two_variances(
     basis, columns = FixedBasis.build(problem)
     rotated, directions = problem.rotate(columns)
     del columns
-    constants = basis.log_scale, basis.rounding, settings.held
+    constants = basis.scaling.log_scale, basis.rounding, settings.held
     criterion = Criterion(rotated, settings.restricted, settings.prior, *constants)
     check_bounded(criterion)
     with single_threaded_blas():
@@ -285,7 +300,11 @@ def fit_two_variances(
         found = replace(found, gap=np.inf, converged=False)
 
     typical = [np.average(problem.noise.variances, weights=design.weights), 1.0]
-    if design.term.matrix is not None or known.covariance is not None:
+    if (
+        design.term.matrix is not None
+        or known.covariance is not None
+        or not design.term.intercept
+    ):
         typical[1] = np.average(
             prior_variances(problem.matrix, known), weights=design.weights
         )
@@ -293,9 +312,7 @@ def fit_two_variances(
     share = float(shares[1] / shares.sum()) if shares.any() else np.nan
     unresolved = known.covariance is not None and not held and share > 1 - _RESOLUTION
     variances = found.variance_covariance[::-1, ::-1]
-    diagnosis = Diagnosis(
-        [*design.columns.coefficient_names, "var(random)", "var(residual)"]
-    )
+    diagnosis = Diagnosis(_parameter_names(design.columns))
     diagnosis.no_error[-2:] = np.isnan(np.diag(variances)) | [False, unresolved]
     diagnosis.add_aliased(basis.scaling.aliased[: basis.n_shown])
     check_optimum(diagnosis, problem, criterion, found, intended=settings.row_effects)
@@ -348,3 +365,9 @@ def fit_two_variances(
         matrix_signature=problem.signature(settings.held),
         solution=Solution(basis, criterion, found.maxima[:, :2], found.coefficients),
     )
+
+
+def _parameter_names(columns: Columns) -> list[str]:
+    if isinstance(columns, ColumnRoles):
+        return [*columns.coefficient_names, "var(random)", "var(residual)"]
+    return columns.parameter_names(Gaussian())

@@ -66,6 +66,11 @@ class Solution:
         )
         return Profile(surface, maxima, names, self._at_point, directions, *sides)
 
+    def unrestricted(self) -> tuple[float, bool]:
+        """Return the maximum of the plain likelihood, and whether it is proven."""
+        found = fit_criterion(self.criterion.plain(restricted=False), _TOL, _MAX_ITER)
+        return float(found.maxima[0, 2]), found.converged
+
     def resample(self, seed: np.random.SeedSequence) -> Floats | None:
         """Draw the rotated response from the fit, and return the refit's parameters."""
         rng, data = np.random.default_rng(seed), self.criterion.data

@@ -1,6 +1,6 @@
 """The link between the user's rows and the rotated ones."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -11,6 +11,7 @@ from skmix._engines.two_variance.rotation import Directions, Rotated, rotate
 from skmix._model.design import Design
 from skmix._model.fingerprint import row_probes
 from skmix._model.labels import match_labels
+from skmix._model.signature import describe_noise
 from skmix._utils.messages import listing
 from skmix._utils.typing import Floats
 
@@ -46,9 +47,9 @@ class LinearProblem:
                 )
             return cls(design, Z, known, noise)
         if known.levels is None:
-            return cls(
-                design, Indicator(term.codes, None, len(term.labels)), known, noise
-            )
+            entries = None if term.intercept else term.slopes[:, 0]
+            Z = Indicator(term.codes, entries, len(term.labels))
+            return cls(design, Z, known, noise)
         if not term.grouped:
             raise ValueError(
                 "random_covariance and random_precision need groups, random_columns or "
@@ -82,22 +83,21 @@ class LinearProblem:
     def signature(self, held: float | None) -> dict[str, Any]:
         """Return quadratic forms that tell ZΣsZᵀ and Σe from others, unless plain."""
         design, covariance, noise = self.design, self.known.covariance, self.noise
-        weights, errors = design.weights, None
+        weights = design.weights
         if noise.factor is not None:
-            errors = np.sum(
-                (np.array([weights, weights * design.y]) @ noise.factor) ** 2, 1
-            )
-        elif held or np.ptp(noise.variances):  # if held, even a constant Σe matters
-            errors = np.array([weights, weights * design.y**2]) @ noise.variances
-        setting = "" if errors is None else "noise {:.8g} {:.8g}".format(*errors)
+            sums = np.array([weights, weights * design.y]) @ noise.factor
+            setting = "noise {:.8g} {:.8g}".format(*np.sum(sums**2, axis=1))
+        else:  # if held, even a constant Σe matters
+            rows = replace(design, variances=noise.variances)
+            setting = describe_noise(rows, known=bool(held))
         signature: dict[str, Any] = {
             "setting": setting + f" held at {held!r}" * bool(held)
         }
         if design.term.matrix is not None or covariance is not None:
             probes = weights, weights * design.y, *row_probes(len(weights))
-            sums = [self.matrix.T @ probe for probe in probes]
+            totals = [self.matrix.T @ probe for probe in probes]
             forms = np.array(
-                [s @ (s if covariance is None else covariance @ s) for s in sums]
+                [s @ (s if covariance is None else covariance @ s) for s in totals]
             )
             signature |= {"grouping": forms[:2], "partition": forms[2:]}
         return signature
@@ -138,7 +138,8 @@ class FixedBasis:
             scaling = whiten(features, weights, intercept=intercept)
         columns = np.empty((len(features), scaling.transform.shape[1] + 1), order="F")
         fixed = scaling.apply(features, out=columns[:, :-1])
-        shift, columns[:, -1] = np.zeros(fixed.shape[1]), design.y
+        shift = np.zeros(fixed.shape[1])
+        np.subtract(design.y, design.offset, out=columns[:, -1])
         for _ in range(2):  # the columns are orthonormal only up to rounding
             step = (weights * columns[:, -1]) @ fixed / weights.sum()
             columns[:, -1] -= fixed @ step
@@ -146,12 +147,6 @@ class FixedBasis:
         rounding = _ROUNDING**2 * float(weights @ design.y**2)
         n_shown = intercept + design.features.shape[1]
         return cls(scaling, n_shown, free, shift, rounding), columns
-
-    @property
-    def log_scale(self) -> float:
-        """What log|XᵀX| gains in the user's units."""
-        pivots = np.diag(self.scaling.transform[~self.scaling.aliased])
-        return float(-2 * np.log(np.abs(pivots)).sum())
 
     @property
     def to_user(self) -> Floats:

@@ -1,0 +1,181 @@
+"""What a fit shows about its normal random effects."""
+
+import numpy as np
+
+from skmix._engines.covariance.optimum import Optimum
+from skmix._engines.covariance.parametrisation import Parametrisation
+from skmix._engines.diagnosis import Diagnosis, moved_by
+from skmix._engines.response import shows_effects
+from skmix._model.design import Design, RandomTerm
+from skmix._utils.messages import listing
+from skmix._utils.typing import Floats
+
+# On the logit scale, effects this wide leave no probability between 0 and 1.
+_CERTAIN_SD = 100.0
+# Searches that end on one ridge differ in height by less than this.
+_ON_RIDGE = 0.01
+
+
+def check_optimum(
+    diagnosis: Diagnosis, design: Design, model: Parametrisation, found: Optimum
+) -> None:
+    """Record all that limits the trust in a fit."""
+    diagnosis.add_aliased(model.fixed.aliased)
+    _check_boundary(diagnosis, design, model, found)
+    if found.separation is not None:
+        cure = "Set alpha > 0 for finite estimates, or drop or merge those columns."
+        diagnosis.add_separation(model.fixed.to_user, found.separation, cure)
+    _check_infinite_variance(diagnosis, design, model, found)
+    if diagnosis.check_dispersion(model.response, found.dispersion_param):
+        return
+    flat = _check_identified(diagnosis, design, model, found)
+    # Along a ridge of equally good fits, each search ends somewhere else.
+    others = [(gap, x) for gap, x in found.other_maxima if gap > _ON_RIDGE or not flat]
+    if others and not diagnosis.no_maximum:
+        place = [*zip(diagnosis.names, model.parameters(others[0][1]), strict=True)]
+        advice = "Prefer conf_int() to the standard errors."
+        if any(len(term.blocks) > 1 and term.intercept for term in design.terms):
+            advice += " Centre the random slopes: 'diag' depends on their origin."
+        drops = [drop for drop, _ in others]
+        diagnosis.add_maxima(drops, place[model.entry_positions.start :], advice)
+    if not found.converged:
+        nodes = " use more quadrature points," * (not design.family._normal)
+        diagnosis.add_unconverged(
+            f"The search stopped after {found.n_iter} iterations without converging, "
+            f"about {np.sqrt(found.decrement):.2g} standard errors from a maximum. "
+            f"Increase max_iter,{nodes} or simplify the random effects."
+        )
+    if found.enough_points is False:
+        dimension = model.structure.dimension
+        diagnosis.add(
+            "quadrature",
+            f"The estimates had not settled at {found.n_points} quadrature points, the "
+            f"limit of n_quadrature_points='auto' for {dimension} random "
+            f"effect{'s' * (dimension > 1)}. A variance may be very large or infinite. "
+            "Simplify the random effects, or compare fits with more points.",
+        )
+
+
+def has_infinite_variance(design: Design) -> bool:
+    """Tell whether some factor has no group that holds both outcomes."""
+    signs = design.family._separation_signs(design.y, design.totals)
+    return any(
+        _separates(alone.term, signs) and shows_effects(alone)
+        for alone in design.each_term()
+    )
+
+
+def _separates(term: RandomTerm, signs: Floats) -> bool:
+    mixed = np.abs(np.bincount(term.codes, signs)) < np.bincount(term.codes)
+    return term.intercept and not mixed.any()
+
+
+def _check_boundary(
+    diagnosis: Diagnosis, design: Design, model: Parametrisation, found: Optimum
+) -> None:
+    """Record the entries of Σ on its boundary, or held at 0 for want of evidence."""
+    (rows, columns), aliased = model.entries, model.aliased_effects
+    positions = np.arange(len(diagnosis.names))[model.entry_positions]
+    singular = model.block_of[~aliased][np.diag(found.factor) == 0]
+    held = aliased.copy()
+    held[~aliased] = ~found.structure.searched
+    diagnosis.no_error[positions] |= (
+        aliased[rows] | aliased[columns] | np.isin(model.block_of[rows], singular)
+    )
+    term_of = np.repeat(
+        np.arange(len(design.terms)), [sum(t.blocks) for t in design.terms]
+    )
+    for k, alone in enumerate(design.each_term()):
+        own = term_of == k
+        if model.response.size and held[own].all() and not shows_effects(alone):
+            # The dispersion holds their variation too, and so limits them.
+            diagnosis.unidentified[[*positions[own[rows]], -1]] = True
+            held[own] = aliased[own]
+    if not model.response.exact:
+        free = held[rows] | held[columns]
+        diagnosis.unbounded[positions] = np.column_stack(
+            [free & (rows != columns), free]
+        )
+    if aliased.any():
+        effects = [name for f in design.columns.factors for name in f.effects]
+        diagnosis.add(
+            "collinearity",
+            "Dropped from the random effects, with a variance of 0: "
+            f"{listing(np.array(effects)[aliased])}. Each is a linear combination of "
+            "the random effects before it.",
+        )
+
+
+def _check_infinite_variance(
+    diagnosis: Diagnosis, design: Design, model: Parametrisation, found: Optimum
+) -> None:
+    """Record that the random effects separate the outcomes, if they do."""
+    signs = design.family._separation_signs(design.y, design.totals)
+    if not signs.any():
+        return
+    cause, position = "", model.entry_positions.start
+    if np.linalg.norm(found.factor) > _CERTAIN_SD:
+        cause = (
+            "they predict the outcomes within groups almost perfectly, so the "
+            "estimates are running off to infinity"
+        )
+    for term, factor, span in zip(
+        design.terms, design.columns.factors, model.spans, strict=True
+    ):
+        if found.factor[span].any() and _separates(term, signs):
+            diagnosis.unbounded[position, 1] = True
+            cause = (
+                f"no group holds both outcomes, so '{diagnosis.names[position]}' has "
+                "no finite estimate"
+            )
+        position += len(factor.entries[0])
+    if cause:
+        diagnosis.no_error[:] = diagnosis.no_maximum = True
+        diagnosis.add_infinite(
+            f"Separation by the random effects: {cause}. The values shown depend on "
+            "the number of quadrature points. These data need a simpler model, such as "
+            "a regression with one row for each group."
+        )
+
+
+def _check_identified(
+    diagnosis: Diagnosis, design: Design, model: Parametrisation, found: Optimum
+) -> bool:
+    """Record what design or curvature leaves undetermined; tell if anything is."""
+    flat = moved_by(model.jacobian(found.x), found.flat, 1e-4) & ~diagnosis.no_error
+    diagnosis.no_error |= flat
+    # At a maximum flatness is news; short of one, the convergence warning says enough.
+    flat &= found.converged
+    sloped = any(term.slopes.size for term in design.terms)
+    cause = (
+        " A random slope on a feature that is constant in groups is the usual cause."
+    )
+    cause *= sloped
+    changes, in_residual = found.unidentified
+    if len(changes):
+        every = model.entry_changes(model.structure.jacobian(np.eye(len(found.factor))))
+        response = np.linalg.norm(model.entry_changes(changes), axis=1)
+        moved = response > 1e-4 * np.linalg.norm(every, axis=1)
+        diagnosis.unidentified[model.entry_positions] |= moved
+        if np.abs(in_residual).max() > 1e-4:
+            # Binary rows have no residual variance but the unit of all else.
+            diagnosis.unidentified[-1 if model.response.size else slice(None)] = True
+            cause = (
+                " No group has more rows than random effects, so these cannot be told "
+                "from the rows' own variation. "
+                f"Drop a random {'slope' if sloped else 'term'}."
+            )
+        elif len(design.terms) > 1:
+            cause += (
+                " Two factors that group the rows alike have this effect, and so has a "
+                "factor that is a fixed effect too."
+            )
+        flat |= diagnosis.unidentified
+        diagnosis.no_error |= flat
+    if flat.any():
+        diagnosis.add(
+            "collinearity",
+            f"The data do not determine {diagnosis.listing(flat)}: other values fit "
+            f"equally well, so they have no standard errors.{cause}",
+        )
+    return bool(flat.any())

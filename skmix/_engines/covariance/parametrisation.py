@@ -1,0 +1,188 @@
+"""The link between the user's parameters and the solver's scaled ones.
+
+The solver sees the effects of all factors in one row, and Σ as block diagonal.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import accumulate, pairwise
+from typing import Self
+
+import numpy as np
+
+from skmix._engines.covariance.structure import CovarianceStructure, Parts
+from skmix._engines.response import Response
+from skmix._engines.scaling import Scaling, normalize, whiten
+from skmix._model.design import Design, RandomTerm
+from skmix._utils.linalg import block_diagonal
+from skmix._utils.typing import Floats, Ints, Mask
+
+# A binary row carries at most a quarter of a unit of information, so against the
+# Gram matrix a penalty weighs four times its size.
+_RIDGE_PER_ALPHA = 4.0
+
+
+@dataclass(frozen=True)
+class Parametrisation:
+    """The scalings that the training rows give a model, and the free entries of Λ."""
+
+    response: Response
+    fixed: Scaling
+    random: tuple[Scaling, ...]  # for each term
+    block_of: Ints  # for each of the user's effects, its block of Σ
+    structure: CovarianceStructure
+    alpha: float
+
+    @classmethod
+    def build(cls, design: Design, alpha: float) -> Self:
+        """Scale the columns of the training rows."""
+        weights, ridge = design.weights, _RIDGE_PER_ALPHA * alpha
+        fixed = whiten(
+            design.features, weights, intercept=design.columns.intercept, ridge=ridge
+        )
+        response = Response.build(design, fixed)
+        if design.variances is not None:
+            response = response.relative_to(np.average(design.variances, None, weights))
+        random = [
+            scale_effects(term, weights).times(response.unit) for term in design.terms
+        ]
+        dimensions = [scaling.transform.shape[1] for scaling in random]
+        if response.size and _may_be_saturated(design, dimensions):
+            response = response.with_boundary()
+        sizes = [size for term in design.terms for size in term.blocks]
+        block_of = np.repeat(np.arange(len(sizes)), sizes)
+        kept = block_of[~_aliased(random)]
+        blocks = (tuple(np.flatnonzero(kept == k).tolist()) for k in np.unique(kept))
+        structure = CovarianceStructure(len(kept), tuple(blocks))
+        fixed = fixed.times(response.unit)
+        return cls(response, fixed, tuple(random), block_of, structure, alpha)
+
+    @cached_property
+    def entries(self) -> tuple[Ints, Ints]:
+        """The rows and columns of the user's Σ, in their published order."""
+        rows, columns = np.nonzero(np.tril(self.block_of[:, None] == self.block_of))
+        return rows, columns
+
+    @cached_property
+    def spans(self) -> list[slice]:
+        """Where each term stands among the solver's effects."""
+        return _spans([scaling.transform.shape[1] for scaling in self.random])
+
+    @cached_property
+    def to_effects(self) -> Floats:
+        """The matrix that turns the solver's effects into the user's."""
+        return block_diagonal([scaling.to_user for scaling in self.random])
+
+    @property
+    def aliased_effects(self) -> Mask:
+        """Which of the user's effects were dropped."""
+        return _aliased(list(self.random))
+
+    @property
+    def entry_positions(self) -> slice:
+        """Where the entries of Σ stand among the user's parameters."""
+        start = len(self.fixed.transform)
+        return slice(start, start + len(self.entries[0]))
+
+    @property
+    def penalty(self) -> Floats:
+        """The matrix P for which βᵀPβ / 2 is taken off the log-likelihood."""
+        slopes = self.fixed.transform[int(self.fixed.intercept) :]
+        return self.alpha * slopes.T @ slopes
+
+    def effect_columns(self, design: Design) -> list[Floats]:
+        """Return each term's scaled columns, (d, n_rows)."""
+        columns = [
+            np.empty((span.stop - span.start, len(design.y))) for span in self.spans
+        ]
+        for scaling, term, out in zip(self.random, design.terms, columns, strict=True):
+            scaling.apply(term.slopes, out=out.T)
+        return columns
+
+    def without(self, effects: Mask) -> Self:
+        """Hold at 0 the blocks that consist of some of the solver's effects."""
+        blocks = tuple(b for b in self.structure.blocks if not effects[list(b)].all())
+        # An ordinary regression's dispersion has no boundary to reach.
+        response = self.response if blocks else replace(self.response, floor=0.0)
+        structure = replace(self.structure, blocks=blocks)
+        return replace(self, structure=structure, response=response)
+
+    def parameters(self, x: Floats) -> Floats:
+        """Return the user's parameter vector for the solver's."""
+        coefficients, factor, dispersion_param = self._split(x)
+        fixed, root = self.fixed.to_user @ coefficients, self.to_effects @ factor
+        fixed[:1] += self.response.level
+        dispersions = self.response.dispersions(dispersion_param)
+        return np.concatenate([fixed, (root @ root.T)[self.entries], dispersions])
+
+    def entry_changes(self, changes: Floats) -> Floats:
+        """Map changes of the solver's Σ, (k, d, d), to the user's entries, (s, k)."""
+        to_user = self.to_effects
+        return (to_user @ changes @ to_user.T).transpose(1, 2, 0)[self.entries]
+
+    def jacobian(self, x: Floats) -> Floats:
+        """Return the derivative of `parameters`."""
+        _, factor, dispersion_param = self._split(x)
+        random = self.entry_changes(self.structure.jacobian(factor))
+        slopes = np.diag(self.response.slopes(dispersion_param))
+        return block_diagonal([self.fixed.to_user, random, slopes])
+
+    def directions(self, size: int) -> Floats:
+        """Return the combination of coordinates with which each parameter rises."""
+        directions = self.jacobian(np.ones(size))
+        random = directions[self.entry_positions]
+        blocks = self.block_of[self.entries[0]]
+        correlated = np.bincount(blocks, random.any(axis=1))[blocks] > 1
+        random[correlated & random.any(axis=1)] = np.nan
+        return directions
+
+    def from_user(self, parameters: Floats, *roots: Floats) -> Parts:
+        """Return the solver's parts for the user's parameters and each term's √Σ."""
+        fixed = parameters[: len(self.fixed.transform)].copy()
+        fixed[:1] -= self.response.level
+        return (
+            self.fixed.from_user(fixed),
+            block_diagonal(list(map(Scaling.from_user, self.random, roots))),
+            self.response.dispersion_param(parameters[-1] if len(parameters) else 1),
+        )
+
+    def _split(self, x: Floats) -> Parts:
+        return self.structure.split(x, self.fixed.transform.shape[1])
+
+
+def scale_effects(term: RandomTerm, weights: Floats) -> Scaling:
+    """Whiten the columns of each block of Σ, which leaves the model as it is."""
+    parts = []
+    for span in _spans(term.blocks):
+        intercept = term.intercept and span.start == 0
+        start, stop = span.start - term.intercept, span.stop - term.intercept
+        scale = whiten if stop - start > 1 else normalize
+        parts.append(
+            scale(term.slopes[:, max(start, 0) : stop], weights, intercept=intercept)
+        )
+    transform = block_diagonal([part.transform for part in parts])
+    if not transform.shape[1]:
+        owner = f" for '{term.factor}'" if term.factor else ""
+        raise ValueError(
+            "Every random slope is 0 in all rows, and there is no random intercept, so "
+            f"the model has no random effect{owner}."
+        )
+    center = np.concatenate([part.center for part in parts])
+    return Scaling(term.intercept, center, transform)
+
+
+def _may_be_saturated(design: Design, dimensions: list[int]) -> bool:
+    """Tell whether the effects may be able to reproduce any response."""
+    if len(dimensions) == 1:
+        sizes = np.bincount(design.term.codes, np.ceil(design.row_weights))
+        return bool(sizes.max() <= dimensions[0])
+    levels = [len(term.labels) for term in design.terms]
+    return bool(np.ceil(design.weights).sum() <= np.dot(levels, dimensions))
+
+
+def _aliased(scalings: list[Scaling]) -> Mask:
+    return np.concatenate([np.zeros(0, dtype=bool), *(s.aliased for s in scalings)])
+
+
+def _spans(sizes: list[int] | tuple[int, ...]) -> list[slice]:
+    return [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]

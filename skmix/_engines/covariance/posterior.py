@@ -1,0 +1,26 @@
+"""The law of a term's normal effects, given the training rows."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from skmix._model.fitted import RandomEffects
+from skmix._utils.typing import Floats, Labels
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """The conditional law of each group's standardised effects b; u = root @ b."""
+
+    root: Floats  # of the effects' covariance, (n_effects, d)
+    modes: Floats  # (n_groups, d)
+    means: Floats  # (n_groups, d)
+    covariances: Floats  # (n_groups, d, d)
+    # Along the solver's coefficients, or in a fitted model along their error's root.
+    mode_derivatives: Floats  # (n_groups, d, r)
+
+    def effects(self, labels: Labels) -> RandomEffects:
+        """Return the means and SDs of u."""
+        variances = np.einsum("ia,gab,ib->gi", self.root, self.covariances, self.root)
+        sd = np.sqrt(np.maximum(variances, 0))
+        return RandomEffects(groups=labels, mean=self.means @ self.root.T, sd=sd)

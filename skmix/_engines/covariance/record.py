@@ -1,0 +1,301 @@
+"""A fitted model whose factors have normal effects, whichever engine fitted it."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from skmix._engines.covariance.checks import check_optimum
+from skmix._engines.covariance.optimum import Optimum
+from skmix._engines.covariance.parametrisation import Parametrisation
+from skmix._engines.covariance.posterior import Posterior
+from skmix._engines.covariance.structure import Parts
+from skmix._engines.diagnosis import Diagnosis
+from skmix._engines.response import shows_effects
+from skmix._model.design import Design
+from skmix._model.fitted import Description, FittedModel, FittedTerm, FixedEffects
+from skmix._model.predictor import Predictor
+from skmix._model.signature import Signature
+from skmix._solvers.rvm.surface import Profile, Surface
+from skmix._utils.linalg import square_root
+from skmix._utils.typing import Floats, Ints, Mask
+
+_LOGISTIC_VARIANCE = np.pi**2 / 3
+# A change in the log-likelihood that is worth a note.
+_NOTABLE = 0.01
+
+
+@dataclass(frozen=True, kw_only=True)
+class NormalEffectsFit(FittedModel[Posterior]):
+    """What the quadrature and the multilevel engine have in common."""
+
+    # The solver's effects that may be correlated, in the order that sets the nodes'
+    # orientation. An effect that the data cannot show is in no block.
+    blocks: tuple[tuple[int, ...], ...]
+    aliased_effects: Mask
+    n_points: int
+    enough_points: bool | None  # None if that was not judged
+    quadrature_error: float  # of the log-likelihood, against more nodes
+    other_maxima: list[Floats]  # the parameters at lower ones
+    mean_variance: float  # that the effects give a training row
+    scale: float  # of the predictor: 1, or the residual SD without effects
+    least_dispersion: float  # added to a dispersion that may be 0
+    alpha: float
+    tol: float
+    max_iter: int
+    settle_nodes: bool = False  # whether other rows get as many nodes as they need
+
+    @property
+    def approximation(self) -> tuple[int, float]:
+        """The nodes behind the log-likelihood, and what more of them would add."""
+        return self.n_points, self.quadrature_error
+
+    @property
+    def method(self) -> str:
+        """How the effects were integrated out."""
+        if self.family._normal or not self.blocks:
+            return "exact"
+        return "laplace" if self.n_points == 1 else "quadrature"
+
+    @property
+    def criterion(self) -> str:
+        """What was maximised."""
+        return "penalised" if self.alpha else "ml"
+
+    @property
+    def modes(self) -> list[Floats]:
+        """Each term's most likely effects."""
+        return [term.posterior.modes @ term.posterior.root.T for term in self.terms]
+
+    @property
+    def roots(self) -> list[Floats]:
+        """A square root of each term's Σ."""
+        return [term.posterior.root for term in self.terms]
+
+    def configured(self, attributes: dict[str, Any]) -> Self:
+        """Also take over the nodes, and the limits that hold for refits."""
+        return replace(
+            super().configured(attributes),
+            n_points=attributes["n_quadrature_points_"],
+            settle_nodes="_settle_nodes" in attributes,
+            tol=attributes["tol"],
+            max_iter=attributes["max_iter"],
+        )
+
+    def predictor(
+        self, design: Design, effects: str, *, uncertain: bool = False
+    ) -> Predictor:
+        """Return the law of each row's predictor, and if asked add the fit's error."""
+        mean, variance = self.fixed.predictor(design), np.zeros(len(design.y))
+        if uncertain:
+            errors = self.fixed.times(design.features, self.fixed.error_root)
+        places = list(map(FittedTerm.positions, self.terms, design.terms))
+        for fitted, term, positions in zip(
+            self.terms, design.terms, places, strict=True
+        ):
+            posterior, seen = fitted.posterior, positions >= 0
+            loadings = term.times(posterior.root)
+            if effects in ("posterior", "marginal"):
+                variance += np.sum(loadings**2, axis=1) * ~seen
+            loadings, positions = loadings[seen], positions[seen]
+            centres = posterior.modes if effects == "mode" else posterior.means
+            mean[seen] += np.sum(loadings * centres[positions], axis=1)
+            if uncertain:
+                # A seen group's effect makes up for part of any error in β.
+                moves = posterior.mode_derivatives[positions]
+                errors[seen] += np.einsum("na,nar->nr", loadings, moves)
+        # Under the identity link, variance moves no mean.
+        if effects == "posterior" and (uncertain or not self.family._normal):
+            variance += self.seen_variance(design, places)
+        if uncertain:
+            variance += np.sum(errors**2, axis=1)
+            variance[self.unlimited(design)] = np.inf
+        return Predictor.normal(mean, np.sqrt(np.maximum(variance, 0)))
+
+    def seen_variance(self, design: Design, places: list[Ints]) -> Floats:
+        """Return the posterior variance that its seen groups give each row."""
+        variance = np.zeros(len(design.y))
+        for fitted, term, positions in zip(
+            self.terms, design.terms, places, strict=True
+        ):
+            seen, posterior = positions >= 0, fitted.posterior
+            loadings = term.times(posterior.root)[seen]
+            covariances = posterior.covariances[positions[seen]]
+            variance[seen] += np.einsum("na,nab,nb->n", loadings, covariances, loadings)
+        return variance
+
+    def simulate(self, design: Design, rng: np.random.Generator) -> Floats:
+        """Draw new effects, and then new responses."""
+        eta = self.fixed.predictor(design)
+        for term, root in zip(design.terms, self.roots, strict=True):
+            effects = rng.standard_normal((len(term.labels), root.shape[1]))
+            eta += np.sum(term.times(root) * effects[term.codes], axis=1)
+        dispersion = self.dispersion + self.least_dispersion
+        if design.variances is not None:
+            return np.asarray(rng.normal(eta, np.sqrt(dispersion * design.variances)))
+        return np.asarray(
+            self.family.sample(eta, design.totals, dispersion, rng), float
+        )
+
+    def sign(self, design: Design) -> Signature:
+        """Return what a likelihood-ratio test must know, given the training rows."""
+        effects = np.flatnonzero(~self.aliased_effects)
+        block_of = np.full(len(self.aliased_effects), -1)
+        for k, block in enumerate(self.blocks):
+            block_of[effects[list(block)]] = k
+        stops = np.cumsum([sum(term.blocks) for term in design.terms], dtype=int)
+        return Signature.of_terms(
+            design,
+            self.fixed.intercept,
+            self.fixed.aliased,
+            np.split(block_of, stops)[:-1],
+            criterion=self.criterion,
+        )
+
+    def describe(self) -> Description:
+        """Return the engine's part of a summary."""
+        family, classes = self.family, self.columns.classes
+        facts = (
+            {"Family": repr(family)}
+            if classes is None or family._link != "logit"
+            else {}
+        )
+        if family._normal:
+            facts["Criterion"] = "REML" if self.criterion == "reml" else "ML"
+        elif self.terms:
+            remarks = {True: " (settled)", False: " (NOT settled)", None: ""}
+            remark = remarks[self.enough_points]
+            remark += " (Laplace)" * (self.method == "laplace")
+            facts["Quadrature points"] = f"{self.n_points}{remark}"
+        if self.alpha:
+            facts["Penalty (alpha)"] = f"{self.alpha:g}"
+        # With random slopes the variance differs between rows, and is averaged.
+        variance = self.mean_variance
+        if classes is not None and family._link == "logit" and self.terms:
+            share = variance / (variance + _LOGISTIC_VARIANCE)
+            facts["ICC (latent scale)"] = f"{share:.3f}"
+        elif family._normal and self.terms:
+            facts["ICC"] = f"{variance / (variance + self.dispersion):.3f}"
+        if classes is not None:
+            facts["Event"] = f"y = {classes[1]}"
+        ratios = {"logit": "Odds ratios", "log": "Ratios of means"}.get(family._link)
+        kind = "Linear" if family._normal else "Generalised linear"
+        kind = "Logistic" if classes is not None and ratios else kind
+        blocks = {
+            "fixed": "Fixed effects",
+            "random": "Random effects",
+            "dispersion": "Response",
+        }
+        title = f"{kind}{' mixed' * bool(self.terms)} model"
+        return Description(title, facts, blocks, self._notes(ratios), ratios)
+
+    def parametrisation(self, design: Design) -> tuple[Parametrisation, list[Parts]]:
+        """Return the scalings under which to profile, and the maxima, the fit first."""
+        model = Parametrisation.build(design, self.alpha)
+        # Effects that the dispersion could not be told from are profiled from 0.
+        hidden = [
+            block
+            for alone, span in zip(design.each_term(), model.spans, strict=True)
+            if model.response.size and not shows_effects(alone)
+            for block in model.structure.blocks
+            if span.start <= block[0] < span.stop
+        ]
+        structure = replace(model.structure, blocks=(*self.blocks, *hidden))
+        maxima = [model.from_user(self.parameters.values, *self.roots)]
+        for values in self.other_maxima:
+            other = replace(self, parameters=replace(self.parameters, values=values))
+            maxima.append(model.from_user(values, *map(square_root, other.covariances)))
+        return replace(model, structure=structure), maxima
+
+    def as_profile(
+        self, model: Parametrisation, surface: Surface, maxima: list[Floats]
+    ) -> Profile:
+        """Tie a surface over the solver's vector to the user's parameters."""
+        known = self.parameters.positive, self.diagnostics.unbounded
+        directions = model.directions(len(maxima[0]))
+        return Profile(
+            surface, maxima, self.parameters.names, model.parameters, directions, *known
+        )
+
+    def _notes(self, ratios: str | None) -> list[str]:
+        notes = ["The intervals are Wald intervals, on the log scale for variances."]
+        if ratios and self.terms:
+            notes.append(f"{ratios} compare rows with the same random effects.")
+        if self.criterion == "reml":
+            notes.append(
+                "REML values compare only between fits with the same fixed effects."
+            )
+        if self.enough_points is None and abs(self.quadrature_error) > _NOTABLE:
+            notes.append(
+                "More quadrature points would change the log-likelihood at these "
+                f"estimates by {self.quadrature_error:+.2g}. For enough points, use "
+                "n_quadrature_points='auto'."
+            )
+        if self.diagnostics.singular:
+            notes.append(
+                "The covariance of the random effects is singular: a variance is 0, or "
+                "effects are perfectly correlated. Estimates on that boundary have no "
+                "standard error."
+            )
+        return notes + ["The dispersion is on its boundary of 0."] * (
+            self.dispersion == 0
+        )
+
+
+def record_fields(
+    design: Design, model: Parametrisation, found: Optimum, diagnosis: Diagnosis
+) -> dict[str, Any]:
+    """Check an optimum, and return the fields of its `NormalEffectsFit`."""
+    model = replace(model, structure=found.structure)
+    check_optimum(diagnosis, design, model, found)
+    to_user, p = model.fixed.to_user, len(model.fixed.transform)
+    values = model.parameters(found.x)
+    errors = model.jacobian(found.x) @ found.error_root
+    positive = np.r_[
+        np.zeros(p), np.equal(*model.entries), np.ones(model.response.size)
+    ]
+    free = found.separation.undetermined if found.separation else to_user.T[:, :0]
+    error_root = square_root((fixed := found.error_root[: to_user.shape[1]]) @ fixed.T)
+    terms = []
+    for alone, scaling, posterior in zip(
+        design.each_term(), model.random, found.posteriors, strict=True
+    ):
+        posterior = replace(
+            posterior,
+            root=scaling.to_user @ posterior.root,
+            mode_derivatives=posterior.mode_derivatives @ error_root,
+        )
+        effects = posterior.effects(alone.term.labels)
+        terms.append(FittedTerm.of(alone, effects, posterior))
+    singular = model.aliased_effects.any() or not np.diag(found.factor).all()
+    return diagnosis.conclude(
+        design,
+        values,
+        errors @ errors.T,
+        positive > 0,
+        n_fixed=p,
+        has_dispersion=design.family.has_dispersion,
+        singular=bool(singular),
+        n_iter=max(found.n_iter, 1),
+    ) | {
+        "fixed": FixedEffects(
+            model.fixed.intercept,
+            values[:p],
+            model.fixed.aliased,
+            to_user @ error_root,
+            to_user @ free,
+        ),
+        "terms": tuple(terms),
+        "log_likelihood": found.log_likelihood,
+        "n_free": len(found.x),
+        "blocks": found.structure.blocks,
+        "aliased_effects": model.aliased_effects,
+        "n_points": found.n_points,
+        "enough_points": found.enough_points,
+        "quadrature_error": found.quadrature_error,
+        "other_maxima": [model.parameters(x) for _, x in found.other_maxima],
+        "mean_variance": found.mean_variance,
+        "scale": model.response.unit,
+        "least_dispersion": model.response.floor,
+        "alpha": model.alpha,
+    }

@@ -1,0 +1,76 @@
+"""A likelihood over coefficients, Λ and a dispersion, as profile intervals see it."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import Generic, TypeVar
+
+import numpy as np
+
+from skmix._engines.covariance.boundary import CovarianceObjective
+from skmix._engines.covariance.holding import higher_holding
+from skmix._engines.covariance.structure import Parts
+from skmix._solvers.quasi_newton import Point
+from skmix._solvers.rvm.surface import Surface
+from skmix._utils.typing import Floats
+
+_Objective = TypeVar("_Objective", bound=CovarianceObjective)
+
+
+class CovarianceSurface(Surface, Generic[_Objective]):
+    """The cost over the solver's vector, with lone SDs kept at 0 or above."""
+
+    def __init__(self, objective: _Objective, fit: Floats, starts: list[Parts]) -> None:
+        self._objective, self._starts = objective, starts
+        structure, (free, factor, dispersion_param) = (
+            objective.structure,
+            objective.split(fit),
+        )
+        # In a larger block a pivot of 0 is no edge: the covariances pass through it.
+        lowest = np.full_like(factor, -np.inf)
+        for block in structure.blocks:
+            lowest[block[0], block[0]] = 0 if len(block) == 1 else -np.inf
+        least = 0.0 if objective.squares_dispersion_param else -np.inf
+        self.lower = structure.join(
+            np.full_like(free, -np.inf), lowest, np.full_like(dispersion_param, least)
+        )
+        self.upper = np.full(len(self.lower), np.inf)
+        self._last: Point | None = None
+
+    def locate(self, x: Floats) -> Floats:
+        """Return the point within the bounds that has the same parameters."""
+        return np.where(self.lower == 0, np.abs(x), x)
+
+    def value(self, x: Floats) -> float:
+        """Return the cost, or +inf where there is none."""
+        return -self._at(x).value
+
+    def gradient(self, x: Floats) -> Floats:
+        """Return the exact gradient."""
+        return -self._at(x).gradient
+
+    def lowest_holding(
+        self, x: Floats, quantity: Callable[[Floats], float]
+    ) -> Floats | None:
+        """Search from the extra starts, and from ``x`` if its Λ needs another order."""
+        structure = self._objective.structure
+        coefficients, factor, dispersion_param = self._objective.split(x)
+        starts = [(coefficients, *start[1:]) for start in self._starts]
+        if structure.pivoted(factor @ factor.T) != structure:
+            starts.append((coefficients, factor, dispersion_param))
+        if not starts:
+            return None
+
+        def of_parts(parts: Parts) -> float:
+            return quantity(self.locate(structure.express(parts)))
+
+        higher = higher_holding(self._screening(), x, of_parts, starts)
+        return None if higher is None else self.locate(structure.express(higher))
+
+    @abstractmethod
+    def _screening(self) -> CovarianceObjective:
+        """Return a copy of the objective, cheap enough to follow many starts."""
+
+    def _at(self, x: Floats) -> Point:
+        if self._last is None or not np.array_equal(x, self._last.x):
+            self._last = self._objective.evaluate(x.copy())
+        return self._last
