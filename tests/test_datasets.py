@@ -13,6 +13,8 @@ from tests.support import logistic
         (datasets.load_cbpp, "Lesnoff", "size", 99),
         (datasets.load_sleepstudy, "Belenky", None, 180 * 298.5079),
         (datasets.load_epilepsy, "Thall", None, 1948),
+        (datasets.load_penicillin, "Davies", None, 3308),
+        (datasets.load_oats, "Yates", None, 7486),
     ],
 )
 def test_loaders(load, study, weight, total):

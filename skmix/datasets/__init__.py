@@ -9,7 +9,9 @@ from skmix.datasets._generators import (
 from skmix.datasets._loaders import (
     load_cbpp,
     load_epilepsy,
+    load_oats,
     load_overdispersed,
+    load_penicillin,
     load_sleepstudy,
     load_toenail,
 )
@@ -17,7 +19,9 @@ from skmix.datasets._loaders import (
 __all__ = [
     "load_cbpp",
     "load_epilepsy",
+    "load_oats",
     "load_overdispersed",
+    "load_penicillin",
     "load_sleepstudy",
     "load_toenail",
     "make_logistic_intercepts",

@@ -10,9 +10,8 @@ def pack(
 ) -> tuple[Any, Any]:
     """Return X and y, as arrays or as a pandas DataFrame and Series."""
     if not as_frame:
-        return np.column_stack(list(features.values())).astype(float), target
-    try:
-        import pandas as pd
-    except ImportError as error:
-        raise ImportError("as_frame=True needs pandas: pip install pandas") from error
+        X = np.column_stack(list(features.values()))
+        return X if X.dtype == object else X.astype(float), target
+    import pandas as pd
+
     return pd.DataFrame(features), pd.Series(target, name=name)

@@ -1,6 +1,6 @@
 """The data sets that ship with skmix.
 
-In each, X holds the groups as its first column and then the terms of the study's
+In each, X holds the groups first and then the terms of the study's
 usual model, so that it can be fitted as it stands.
 """
 
@@ -30,7 +30,7 @@ def load_toenail(*, return_X_y: bool = False, as_frame: bool = False) -> Any:
     return_X_y : bool, default=False
         Whether to return ``(X, y)`` in place of a Bunch.
     as_frame : bool, default=False
-        Whether X and y are pandas objects, which needs pandas.
+        Whether X and y are pandas objects.
 
     Returns
     -------
@@ -63,7 +63,7 @@ def load_cbpp(*, return_X_y: bool = False, as_frame: bool = False) -> Any:
     return_X_y : bool, default=False
         Whether to return ``(X, y)`` in place of a Bunch.
     as_frame : bool, default=False
-        Whether X and y are pandas objects, which needs pandas.
+        Whether X and y are pandas objects.
 
     Returns
     -------
@@ -97,7 +97,7 @@ def load_sleepstudy(*, return_X_y: bool = False, as_frame: bool = False) -> Any:
     return_X_y : bool, default=False
         Whether to return ``(X, y)`` in place of a Bunch.
     as_frame : bool, default=False
-        Whether X and y are pandas objects, which needs pandas.
+        Whether X and y are pandas objects.
 
     Returns
     -------
@@ -129,7 +129,7 @@ def load_epilepsy(*, return_X_y: bool = False, as_frame: bool = False) -> Any:
     return_X_y : bool, default=False
         Whether to return ``(X, y)`` in place of a Bunch.
     as_frame : bool, default=False
-        Whether X and y are pandas objects, which needs pandas.
+        Whether X and y are pandas objects.
 
     Returns
     -------
@@ -162,7 +162,7 @@ def load_overdispersed(*, return_X_y: bool = False, as_frame: bool = False) -> A
     return_X_y : bool, default=False
         Whether to return ``(X, y)`` in place of a Bunch.
     as_frame : bool, default=False
-        Whether X and y are pandas objects, which needs pandas.
+        Whether X and y are pandas objects.
 
     Returns
     -------
@@ -181,14 +181,82 @@ def load_overdispersed(*, return_X_y: bool = False, as_frame: bool = False) -> A
     return _deliver(load_overdispersed, columns, target, return_X_y, as_frame)
 
 
+def load_penicillin(*, return_X_y: bool = False, as_frame: bool = False) -> Any:
+    """Load an assay of 6 samples of penicillin, each on all of 24 plates.
+
+    The target is the ``diameter``, in millimetres, of the zone in which bacteria did
+    not grow. X has the crossed factors ``plate`` and ``sample``, as text.
+
+    From Davies and Goldsmith (1972), as distributed with the R package lme4.
+
+    Parameters
+    ----------
+    return_X_y : bool, default=False
+        Whether to return ``(X, y)`` in place of a Bunch.
+    as_frame : bool, default=False
+        Whether X and y are pandas objects.
+
+    Returns
+    -------
+    Bunch or tuple
+        With ``data``, ``target``, ``feature_names``, ``target_name``, ``frame``
+        and ``DESCR``; or ``(X, y)``.
+
+    Examples
+    --------
+    >>> from skmix.datasets import load_penicillin
+    >>> load_penicillin().data.shape
+    (144, 2)
+    """
+    return _deliver(
+        load_penicillin, _read("penicillin"), "diameter", return_X_y, as_frame
+    )
+
+
+def load_oats(*, return_X_y: bool = False, as_frame: bool = False) -> Any:
+    """Load a split-plot trial of 3 varieties of oats at 4 levels of nitrogen.
+
+    Each of 6 blocks has a plot for each variety, and each plot a part for each level.
+    The target is the ``grain`` in quarter pounds. X has ``block`` and ``variety``, as
+    text, and ``nitrogen`` in hundredweight an acre.
+
+    From Yates (1935), as distributed with the R package nlme.
+
+    Parameters
+    ----------
+    return_X_y : bool, default=False
+        Whether to return ``(X, y)`` in place of a Bunch.
+    as_frame : bool, default=False
+        Whether X and y are pandas objects.
+
+    Returns
+    -------
+    Bunch or tuple
+        With ``data``, ``target``, ``feature_names``, ``target_name``, ``frame``
+        and ``DESCR``; or ``(X, y)``.
+
+    Examples
+    --------
+    >>> from skmix.datasets import load_oats
+    >>> load_oats().data.shape
+    (72, 3)
+    """
+    return _deliver(load_oats, _read("oats"), "grain", return_X_y, as_frame)
+
+
 def _read(name: str) -> dict[str, np.ndarray]:
     text = (files("skmix.datasets") / "data" / f"{name}.csv").read_text("utf-8")
-    header, *lines = text.splitlines()
-    columns = np.loadtxt(lines, delimiter=",", unpack=True)
-    return {
-        name: column.astype(np.int64) if np.all(column % 1 == 0) else column
-        for name, column in zip(header.split(","), columns, strict=True)
-    }
+    rows = [line.split(",") for line in text.splitlines()]
+    return {name: _convert(values) for name, *values in zip(*rows, strict=True)}
+
+
+def _convert(values: list[str]) -> np.ndarray:
+    """Return a column as integers, floats or text, whichever comes first."""
+    try:
+        column = np.array(values, dtype=float)
+    except ValueError:
+        return np.array(values, dtype=object)
+    return column.astype(np.int64) if np.all(column % 1 == 0) else column
 
 
 def _deliver(
