@@ -7,6 +7,8 @@ from skmix import optimize as optimize
 from skmix import quadrature as quadrature
 from skmix import two_variance as two_variance
 from skmix._estimators.comparison import likelihood_ratio_test
+from skmix._estimators.formula_classifier import MixedEffectsClassifier
+from skmix._estimators.formula_regressor import MixedEffectsRegressor
 from skmix._estimators.glmm import AGHQMixedRegressor
 from skmix._estimators.logistic import AGHQLogisticMixedModel
 from skmix._estimators.marquardt import MarquardtLevenberg
@@ -30,6 +32,8 @@ __all__ = [
     "LikelihoodSurface",
     "MarquardtLevenberg",
     "MarquardtLevenbergResult",
+    "MixedEffectsClassifier",
+    "MixedEffectsRegressor",
     "RandomEffects",
     "SemiparametricMixtureRegressor",
     "TwoVarianceLMM",

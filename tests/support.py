@@ -3,7 +3,7 @@
 import json
 import os
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +17,7 @@ from sklearn.base import is_classifier
 from skmix import (
     AGHQLogisticMixedModel,
     AGHQMixedRegressor,
+    MixedEffectsRegressor,
     SemiparametricMixtureRegressor,
     TwoVarianceLMM,
 )
@@ -34,6 +35,15 @@ def reference_path(name):
 def reference_data(name):
     path = reference_path(name)
     return json.loads(path.read_text()) if path.suffix == ".json" else pd.read_csv(path)
+
+
+@cache
+def reference_fit(name):
+    """Return a linear model of formulas.json, with its frame and its entry."""
+    entry = reference_data("formulas.json")[name]
+    frame = reference_data(f"{entry['data']}.csv")
+    model = MixedEffectsRegressor(entry["formula"], criterion=entry["criterion"])
+    return model.fit(frame), frame, entry
 
 
 def binary_data(seed=0, n_groups=60, sizes=(3, 9), sd=(1.2, 0.8)):

@@ -4,11 +4,11 @@ import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, ClassVar, Generic, Self, TypeVar
+from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn import config_context, get_config
+from sklearn import config_context
 from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
@@ -19,11 +19,11 @@ from skmix._inference.prediction import prediction_interval
 from skmix._inference.request import Request
 from skmix._inference.summary import information_criteria, summarise
 from skmix._model.design import Design
-from skmix._model.diagnostics import check_labels, check_response
+from skmix._model.diagnostics import check_labels, check_levels, check_response
 from skmix._model.fitted import FittedModel
 from skmix._model.frame import Frame
 from skmix._model.predictor import Predictor
-from skmix._model.reading import NO_RESPONSE, Input, read_design, read_training_design
+from skmix._model.reading import NO_RESPONSE, Input
 from skmix._saving.state import dump_state, load_state
 from skmix._utils import arguments
 from skmix._utils.summary import Summary
@@ -40,23 +40,18 @@ _FLAGS = (
     "fit_intercept",
     "random_intercept",
 )
-_ROUTED = ("fit", "predict", "predict_proba", "decision_function", "score")
+ROUTED = ("fit", "predict", "predict_proba", "decision_function", "score")
 
 
 class MixedModel(BaseEstimator, ABC, Generic[_Fitted]):
     """What all of skmix's estimators have in common."""
 
-    group_column: Any
-    row_effects: bool
     tol: float
     max_iter: int
     n_jobs: int | None
     verbose: int
     store_data: bool
     _fit_record: _Fitted
-
-    # scikit-learn 1.6's default scorer reads this, and not `get_metadata_routing`.
-    __metadata_request__score: ClassVar = {"groups": True}
 
     def conf_int(
         self,
@@ -122,26 +117,6 @@ class MixedModel(BaseEstimator, ABC, Generic[_Fitted]):
         """
         return summarise(fitted_model(self), feature_names)
 
-    def get_metadata_routing(self) -> Any:
-        """Get the metadata routing of this estimator.
-
-        Unless a ``set_*_request`` method has said otherwise, ``groups`` is requested
-        when there is no ``group_column`` and declined when there is one, so that
-        groups meant for a splitter do no harm.
-
-        Returns
-        -------
-        MetadataRequest
-            The routing information.
-        """
-        routing = super().get_metadata_routing()
-        for method in _ROUTED:
-            request = getattr(routing, method)
-            asked = request.requests.get("groups", False)
-            if asked is None or (asked is True and method == "score"):
-                request.add_request(param="groups", alias=self.group_column is None)
-        return routing
-
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
@@ -156,8 +131,8 @@ class MixedModel(BaseEstimator, ABC, Generic[_Fitted]):
                     del state[name]
         # scikit-learn keeps the requests for metadata in a private class of its own.
         if state.pop("_metadata_request", None) is not None:
-            routing = super().get_metadata_routing()
-            methods = (m for m in _ROUTED if hasattr(self, f"set_{m}_request"))
+            routing = BaseEstimator.get_metadata_routing(self)
+            methods = (m for m in ROUTED if hasattr(self, f"set_{m}_request"))
             state["_requests"] = {
                 m: dict(getattr(routing, m).requests) for m in methods
             }
@@ -181,16 +156,29 @@ class MixedModel(BaseEstimator, ABC, Generic[_Fitted]):
     def _run(self, design: Design, previous: _Fitted | None) -> _Fitted:
         """Hand a design to the engine, with the last fit if the start is to be warm."""
 
+    @abstractmethod
+    def _read_training(
+        self, frame: Frame, given: Input, family: Family, *, binary: bool
+    ) -> Design:
+        """Give the columns their roles, and read the training rows."""
+
+    @abstractmethod
+    def _read(
+        self, frame: Frame, given: Input, fitted: _Fitted, **needs: bool
+    ) -> Design:
+        """Read other rows as those were read."""
+
     def _fit(
         self, X: Any, given: Input, family: Family, *, binary: bool = False
     ) -> Self:
         """Fit, and change the estimator only once nothing more can fail."""
         self._check_arguments()
         frame, last = Frame(X, type(self).__name__), self.__dict__.get("_fit_record")
-        design = read_training_design(frame, given, vars(self), family, binary=binary)
+        design = self._read_training(frame, given, family, binary=binary)
         fitted = self._run(design, last if getattr(self, "warm_start", False) else None)
         findings = (
             *check_labels(design),
+            *check_levels(design),
             *check_response(design),
             *fitted.diagnostics.findings,
         )
@@ -205,6 +193,10 @@ class MixedModel(BaseEstimator, ABC, Generic[_Fitted]):
         self.__dict__.update(self._attributes(fitted), _fit_record=fitted)
         return self
 
+    def _configured(self) -> _Fitted:
+        """Return the record, with the attributes that a user may have set since."""
+        return self._fit_record.configured(vars(self))
+
     def _check_arguments(self) -> None:
         for name in filter(vars(self).__contains__, _FLAGS):
             arguments.check_flag(getattr(self, name), name)
@@ -212,16 +204,11 @@ class MixedModel(BaseEstimator, ABC, Generic[_Fitted]):
         arguments.check_integer(self.max_iter, "max_iter", 1)
         arguments.check_n_jobs(self.n_jobs)
         arguments.check_verbose(self.verbose)
-        if self.row_effects and self.group_column is not None:
-            raise ValueError(
-                "row_effects=True makes each row a group, so group_column must be None."
-            )
 
     def _attributes(self, fitted: _Fitted) -> dict[str, Any]:
         """Return the public fitted attributes."""
         columns = fitted.columns
         parameters = fitted.parameters
-        effects = fitted.term.effects
         coefficients = parameters.values[: parameters.blocks["fixed"]]
         names = {"feature_names_in_": np.array(columns.names, dtype=object)}
         return (names if columns.named else {}) | {
@@ -232,9 +219,6 @@ class MixedModel(BaseEstimator, ABC, Generic[_Fitted]):
             "params_": parameters.values,
             "params_covariance_": parameters.covariance,
             "standard_errors_": np.sqrt(np.diag(parameters.covariance)),
-            "groups_": effects.groups,
-            "random_effects_": effects.mean,
-            "random_effects_sd_": effects.sd,
             "log_likelihood_": fitted.log_likelihood,
             **dict(zip(("aic_", "bic_"), information_criteria(fitted), strict=True)),
             "converged_": fitted.diagnostics.converged,
@@ -245,9 +229,10 @@ class MixedModel(BaseEstimator, ABC, Generic[_Fitted]):
     def _predictor(self, X: Any, given: Input, effects: str) -> Predictor:
         arguments.check_option(effects, "effects", _EFFECTS)
         fitted = fitted_model(self)
-        design = read_rows(
-            self, X, given, effects=fitted.uses_groups(effects), noise=False
-        )
+        # Under the identity link, the effects' spread moves no mean.
+        spread = effects in ("posterior", "marginal") and not fitted.family._normal
+        needs = {"effects": fitted.uses_groups(effects), "spread": spread}
+        design = read_rows(self, X, given, noise=False, **needs)
         return fitted.predictor(design, effects)
 
     def _predict_interval(
@@ -263,29 +248,26 @@ class MixedModel(BaseEstimator, ABC, Generic[_Fitted]):
             design, arguments.read_generator(random_state)
         )
 
-    def _groups_to_score(self, groups: Any) -> Any:
-        """Drop groups that were routed here in spite of a group column."""
-        routed = get_config()["enable_metadata_routing"]
-        return None if routed and self.group_column is not None else groups
-
 
 def fitted_model(estimator: MixedModel[_Fitted]) -> _Fitted:
     """Return the record of an estimator's fit, with its present settings."""
     check_is_fitted(estimator)
-    return estimator._fit_record.configured(vars(estimator))
+    return estimator._configured()
 
 
 def read_rows(estimator: MixedModel, X: Any, given: Input, **needs: bool) -> Design:
     """Read rows as a fitted estimator read its own."""
     fitted, frame = fitted_model(estimator), Frame(X, type(estimator).__name__)
-    frame.expect(fitted.columns.names, fitted.columns.named)
-    design = read_design(frame, given, fitted.columns, fitted.family, **needs)
+    design = estimator._read(frame, given, fitted, **needs)
     for finding in [] if given.y is NO_RESPONSE else check_labels(design):
         finding.warn()
     return design
 
 
 def _unchanged(present: Any, published: Any) -> bool:
+    if isinstance(present, dict) and isinstance(published, dict):
+        pairs = zip(present.values(), published.values(), strict=False)
+        return list(present) == list(published) and all(_unchanged(*p) for p in pairs)
     floats = isinstance(published, np.ndarray) and published.dtype.kind == "f"
     return present is published or (
         type(present) is type(published)

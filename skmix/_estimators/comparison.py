@@ -4,9 +4,12 @@ from typing import Any
 
 from skmix._estimators.base import MixedModel, fitted_model
 from skmix._inference.likelihood_ratio import LikelihoodRatioTest, compare
+from skmix._utils.arguments import check_flag
 
 
-def likelihood_ratio_test(smaller: Any, larger: Any) -> LikelihoodRatioTest:
+def likelihood_ratio_test(
+    smaller: Any, larger: Any, *, refit: bool = False
+) -> LikelihoodRatioTest:
     """Test a fitted model against a larger one that contains it.
 
     The statistic is compared with a chi-squared law on ``df`` degrees of freedom. If
@@ -18,8 +21,12 @@ def likelihood_ratio_test(smaller: Any, larger: Any) -> LikelihoodRatioTest:
     Parameters
     ----------
     smaller, larger : fitted estimators
-        Two of skmix's estimators, of the same class or not. For a model without
-        random effects, fit ``SemiparametricMixtureRegressor(max_components=1)``.
+        Two of skmix's estimators, of the same class or not. A formula without a
+        random term gives the model without random effects. Factors are matched by how
+        they divide the rows, whatever their names.
+    refit : bool, default=False
+        Whether to refit REML models by ML, as a test of fixed effects needs. The
+        estimators themselves are not changed.
 
     Returns
     -------
@@ -32,6 +39,7 @@ def likelihood_ratio_test(smaller: Any, larger: Any) -> LikelihoodRatioTest:
         If the fits are to different data or are not nested; if REML fits differ in
         their fixed effects; or if the law is unknown, as with a penalty or a prior,
         several new variances, or mixtures that differ in more than their slopes.
+        Also if a formula's Laplace fit is tested against a fit by quadrature.
 
     Examples
     --------
@@ -51,4 +59,5 @@ def likelihood_ratio_test(smaller: Any, larger: Any) -> LikelihoodRatioTest:
                 f"{name} must be one of skmix's estimators; got "
                 f"{type(model).__name__}. For a pipeline, pass its last step."
             )
-    return compare(fitted_model(smaller), fitted_model(larger))
+    check_flag(refit, "refit")
+    return compare(fitted_model(smaller), fitted_model(larger), refit=refit)

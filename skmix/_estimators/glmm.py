@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from skmix._engines.quadrature.engine import QuadratureFit
+from skmix._engines.covariance.record import NormalEffectsFit
 from skmix._estimators import quadrature
 from skmix._estimators.marquardt import MarquardtLevenberg
 from skmix._estimators.regressor import FamilyRegressor
@@ -12,7 +12,7 @@ from skmix.families import Family
 
 
 @public
-class AGHQMixedRegressor(FamilyRegressor[QuadratureFit]):
+class AGHQMixedRegressor(FamilyRegressor[NormalEffectsFit]):
     """Counts, proportions and continuous responses, with normal random effects.
 
     For row j of group i, y has a given family with the linear predictor
@@ -181,8 +181,10 @@ class AGHQMixedRegressor(FamilyRegressor[QuadratureFit]):
         super()._check_arguments()
         quadrature.check_arguments(self)
 
-    def _run(self, design: Design, previous: QuadratureFit | None) -> QuadratureFit:
+    def _run(
+        self, design: Design, previous: NormalEffectsFit | None
+    ) -> NormalEffectsFit:
         return quadrature.run(self, design, previous)
 
-    def _attributes(self, fitted: QuadratureFit) -> dict[str, Any]:
+    def _attributes(self, fitted: NormalEffectsFit) -> dict[str, Any]:
         return super()._attributes(fitted) | quadrature.attributes(fitted)

@@ -9,10 +9,12 @@ from sklearn.base import ClassifierMixin
 from sklearn.metrics import accuracy_score
 from sklearn.utils import Tags
 
-from skmix._engines.quadrature.engine import QuadratureFit
+from skmix._engines.covariance.record import NormalEffectsFit
 from skmix._estimators import quadrature
-from skmix._estimators.base import MixedModel, fitted_model, read_rows
+from skmix._estimators.base import fitted_model, read_rows
+from skmix._estimators.binary import check_interval_kind, shaped_for_classifier
 from skmix._estimators.marquardt import MarquardtLevenberg
+from skmix._estimators.one_factor import OneFactorModel
 from skmix._model.design import Design
 from skmix._model.fitted import RandomEffects
 from skmix._model.reading import Input
@@ -23,7 +25,7 @@ from skmix.families._logistic_normal import averaged_log_odds
 
 
 @public
-class AGHQLogisticMixedModel(ClassifierMixin, MixedModel[QuadratureFit]):
+class AGHQLogisticMixedModel(ClassifierMixin, OneFactorModel[NormalEffectsFit]):
     """Logistic regression with normal random effects for groups.
 
     For row j of group i, ``logit P(y = 1) = x'β + z'uᵢ`` with ``uᵢ ~ N(0, Σ)``.
@@ -361,11 +363,7 @@ class AGHQLogisticMixedModel(ClassifierMixin, MixedModel[QuadratureFit]):
         ndarray of shape (n_rows, 2)
             The lower and upper ends.
         """
-        if kind == "observation":
-            raise ValueError(
-                "A binary observation is one class or the other, and has no useful "
-                "interval. Use kind='mean' for its probability."
-            )
+        check_interval_kind(kind)
         return self._predict_interval(X, Input(groups=groups), alpha, kind)
 
     def estimate_random_effects(
@@ -388,7 +386,7 @@ class AGHQLogisticMixedModel(ClassifierMixin, MixedModel[QuadratureFit]):
             The groups, and the mean and SD of each one's effects.
         """
         given = Input(y, groups, sample_weight)
-        return fitted_model(self).effects_of(read_rows(self, X, given))
+        return fitted_model(self).effects_of(read_rows(self, X, given))[0]
 
     def simulate(
         self, X: Any, groups: ArrayLike | None = None, *, random_state: Any = None
@@ -424,13 +422,11 @@ class AGHQLogisticMixedModel(ClassifierMixin, MixedModel[QuadratureFit]):
         super()._check_arguments()
         quadrature.check_arguments(self)
 
-    def _run(self, design: Design, previous: QuadratureFit | None) -> QuadratureFit:
+    def _run(
+        self, design: Design, previous: NormalEffectsFit | None
+    ) -> NormalEffectsFit:
         return quadrature.run(self, design, previous)
 
-    def _attributes(self, fitted: QuadratureFit) -> dict[str, Any]:
+    def _attributes(self, fitted: NormalEffectsFit) -> dict[str, Any]:
         attributes = super()._attributes(fitted) | quadrature.attributes(fitted)
-        return attributes | {
-            "classes_": fitted.columns.classes,
-            "intercept_": np.array([attributes["intercept_"]]),
-            "coef_": attributes["coef_"][None],
-        }
+        return shaped_for_classifier(attributes, fitted)

@@ -1,14 +1,17 @@
 """The arguments and the attributes that both quadrature estimators have."""
 
+from dataclasses import replace
 from typing import Any
 
-from skmix._engines.quadrature.engine import QuadratureFit, fit_quadrature
+from skmix._engines.covariance.record import NormalEffectsFit
+from skmix._engines.multilevel.linear_engine import LinearSettings, fit_linear
+from skmix._engines.multilevel.search import Limits
+from skmix._engines.quadrature.engine import fit_quadrature
 from skmix._engines.quadrature.rule import check_size
 from skmix._engines.quadrature.search import QuadratureSettings
 from skmix._estimators.marquardt import MarquardtLevenberg, read_tolerances
 from skmix._model.design import Design
 from skmix._utils import arguments
-from skmix._utils.threads import single_threaded_blas
 
 
 def check_arguments(estimator: Any) -> None:
@@ -22,27 +25,43 @@ def check_arguments(estimator: Any) -> None:
             "optimizer must be None or an instance of MarquardtLevenberg; "
             f"got {estimator.optimizer!r}."
         )
-    points = estimator.n_quadrature_points
-    automatic = isinstance(points, str) and points == "auto"
-    if not (automatic or (arguments.is_integer(points) and points >= 1)):
+    read_points(estimator.n_quadrature_points)
+
+
+def read_points(points: Any) -> int | None:
+    """Check ``n_quadrature_points``, and return None for the automatic choice."""
+    if isinstance(points, str) and points == "auto":
+        return None
+    if not (arguments.is_integer(points) and points >= 1):
         raise ValueError(
             f"n_quadrature_points must be 'auto' or an integer >= 1; got {points!r}."
         )
+    return int(points)
 
 
-@single_threaded_blas()
 def run(
-    estimator: Any, design: Design, previous: QuadratureFit | None
-) -> QuadratureFit:
-    """Hand a design to the engine."""
-    points, optimizer = estimator.n_quadrature_points, estimator.optimizer
-    n_points = None if points == "auto" else int(points)
-    if not (dimension := len(design.columns.effect_names)):
+    estimator: Any, design: Design, previous: NormalEffectsFit | None
+) -> NormalEffectsFit:
+    """Hand a design to the engine that suits it."""
+    n_points, optimizer = (
+        read_points(estimator.n_quadrature_points),
+        estimator.optimizer,
+    )
+    if not (dimension := sum(design.term.blocks)):
         raise ValueError(
             "The model has no random effect: with random_intercept=False, list "
             "columns in random_slopes."
         )
     check_size(n_points or 1, dimension)
+    alpha = float(estimator.alpha)
+    if design.family._normal and design.term.grouped and optimizer is None:
+        limits = Limits(estimator.tol, estimator.max_iter, estimator.verbose)
+        linear = LinearSettings(False, alpha, limits, observed=True)
+        return replace(
+            fit_linear(design, linear, previous),
+            n_points=n_points or 1,  # any number is exact
+            enough_points=None if n_points else True,
+        )
     settings = QuadratureSettings(
         n_points,
         estimator.tol,
@@ -52,15 +71,15 @@ def run(
         row_effects=estimator.row_effects,
         marquardt=optimizer and (read_tolerances(optimizer), optimizer.n_jobs),
     )
-    return fit_quadrature(design, float(estimator.alpha), settings, previous)
+    return fit_quadrature(design, alpha, settings, previous)
 
 
-def attributes(fitted: QuadratureFit) -> dict[str, Any]:
+def attributes(fitted: NormalEffectsFit) -> dict[str, Any]:
     """Return the fitted attributes that quadrature adds."""
     posterior = fitted.term.posterior
     return {
         "covariance_": posterior.root @ posterior.root.T,
-        "random_modes_": posterior.modes @ posterior.root.T,
+        "random_modes_": fitted.modes[0],
         "n_quadrature_points_": fitted.n_points,
         "quadrature_converged_": fitted.enough_points,
         "separated_": fitted.diagnostics.separated,

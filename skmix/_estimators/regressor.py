@@ -1,6 +1,5 @@
 """The public methods of a regressor that takes a ``family``."""
 
-from copy import deepcopy
 from typing import Any, Self, TypeVar
 
 from numpy.typing import ArrayLike
@@ -8,25 +7,17 @@ from sklearn.base import RegressorMixin
 from sklearn.metrics import r2_score
 from sklearn.utils import Tags
 
-from skmix._estimators.base import MixedModel, fitted_model, read_rows
+from skmix._estimators.base import fitted_model, read_rows
+from skmix._estimators.families import needs_positive_response, read_family
+from skmix._estimators.one_factor import OneFactorModel
 from skmix._model.fitted import FittedModel, RandomEffects
 from skmix._model.reading import Input
-from skmix._utils import arguments
 from skmix._utils.typing import Floats
-from skmix.families import Binomial, Family, Gamma, Gaussian, NegativeBinomial, Poisson
 
 _Fitted = TypeVar("_Fitted", bound=FittedModel)
 
-_FAMILIES: dict[str, Family] = {
-    "binomial": Binomial(),
-    "gamma": Gamma(),
-    "gaussian": Gaussian(),
-    "negative_binomial": NegativeBinomial(),
-    "poisson": Poisson(),
-}
 
-
-class FamilyRegressor(RegressorMixin, MixedModel[_Fitted]):
+class FamilyRegressor(RegressorMixin, OneFactorModel[_Fitted]):
     """A regressor whose response has a `Family`, given an effect for each group."""
 
     family: Any
@@ -61,7 +52,7 @@ class FamilyRegressor(RegressorMixin, MixedModel[_Fitted]):
             The fitted estimator. A fit that fails leaves it as it was.
         """
         given = Input(y, groups, sample_weight, trials)
-        return self._fit(X, given, deepcopy(_read_family(self.family)))
+        return self._fit(X, given, read_family(self.family))
 
     def predict(
         self, X: Any, groups: ArrayLike | None = None, effects: str = "posterior"
@@ -194,7 +185,7 @@ class FamilyRegressor(RegressorMixin, MixedModel[_Fitted]):
             The groups, and the mean and SD of each one's effects.
         """
         given = Input(y, groups, sample_weight, trials)
-        return fitted_model(self).effects_of(read_rows(self, X, given))
+        return fitted_model(self).effects_of(read_rows(self, X, given))[0]
 
     def simulate(
         self,
@@ -222,10 +213,7 @@ class FamilyRegressor(RegressorMixin, MixedModel[_Fitted]):
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        support = getattr(
-            _FAMILIES.get(str(self.family), self.family), "_support", None
-        )
-        tags.target_tags.positive_only = support in ("counts", "positive")
+        tags.target_tags.positive_only = needs_positive_response(self.family)
         return tags
 
     def _attributes(self, fitted: _Fitted) -> dict[str, Any]:
@@ -234,23 +222,3 @@ class FamilyRegressor(RegressorMixin, MixedModel[_Fitted]):
         }
         has_one = fitted.parameters.blocks["dispersion"]
         return attributes | ({"dispersion_": fitted.dispersion} if has_one else {})
-
-
-def _read_family(family: Any) -> Family:
-    """Return the family that a name or an instance stands for."""
-    if isinstance(family, Family):
-        return family
-    if isinstance(family, type) and issubclass(family, Family):
-        raise ValueError(f"family must be an instance: write {family.__name__}().")
-    if not isinstance(family, str):
-        lacking = sorted(
-            m for m in Family.__abstractmethods__ if not hasattr(family, m)
-        )
-        raise ValueError(
-            "family must be a name, or an instance of a subclass of "
-            f"skmix.families.Family; got {family!r}"
-            + f", which lacks {', '.join(lacking)}" * bool(lacking)
-            + "."
-        )
-    arguments.check_option(family, "family", list(_FAMILIES))
-    return _FAMILIES[family]

@@ -6,6 +6,7 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.metadata_routing import MetadataRequest
 
 from skmix._estimators.base import MixedModel, fitted_model
+from skmix._model.roles import ColumnRoles
 from skmix._model.vectors import read_weights
 
 
@@ -15,7 +16,8 @@ class _LogLikelihoodScorer:
     Use it as ``scoring=log_likelihood_scorer``. The groups are taken as new, so split
     by groups, with ``GroupKFold``. The quadrature is run to convergence whatever the
     model's own node count, so scores compare across node counts and estimators. The
-    estimator may end a pipeline, or be the best of a search.
+    estimator may end a pipeline, or be the best of a search. A model that has only
+    Laplace's approximation is scored by that, with a ``QuadratureWarning``.
 
     Under metadata routing it asks for ``groups`` and ``sample_weight``.
 
@@ -36,7 +38,7 @@ class _LogLikelihoodScorer:
         self,
         estimator: Any,
         X: Any,
-        y: Any,
+        y: Any = None,
         sample_weight: Any = None,
         groups: Any = None,
     ) -> float:
@@ -52,15 +54,17 @@ class _LogLikelihoodScorer:
                     f"at the end of a pipeline; got {type(estimator).__name__}."
                 )
         fitted = fitted_model(estimator)
-        # Other groups than those of the fit were meant for a splitter.
-        wanted = fitted.columns.group is None and fitted.term.grouped
+        options = {"sample_weight": sample_weight}
+        if isinstance(fitted.columns, ColumnRoles):
+            # Other groups than those of the fit were meant for a splitter.
+            wanted = fitted.columns.group is None and fitted.term.grouped
+            options["groups"] = groups if wanted else None
         # A subclass may have its own `log_likelihood`, so the public one is called.
         twin: Any = object.__new__(type(estimator))
         vars(twin).update(vars(estimator), _settle_nodes=True)
-        total = twin.log_likelihood(
-            X, y, groups=groups if wanted else None, sample_weight=sample_weight
-        )
-        return total / float(read_weights(sample_weight, len(y)).sum())
+        total = twin.log_likelihood(X, y, **options)
+        n_rows = len(X if y is None else y)
+        return total / float(read_weights(sample_weight, n_rows).sum())
 
     def get_metadata_routing(self) -> MetadataRequest:
         """Return the request for groups and weights."""

@@ -15,7 +15,8 @@ from skmix._engines.two_variance.engine import (
 )
 from skmix._engines.two_variance.matrices import KnownCovariance
 from skmix._engines.two_variance.surface import Rules
-from skmix._estimators.base import MixedModel, fitted_model, read_rows
+from skmix._estimators.base import fitted_model, read_rows
+from skmix._estimators.one_factor import OneFactorModel
 from skmix._inference.surface import LikelihoodSurface, likelihood_surface
 from skmix._model.design import Design
 from skmix._model.fitted import RandomEffects
@@ -27,7 +28,7 @@ from skmix.families import Gaussian
 
 
 @public
-class TwoVarianceLMM(RegressorMixin, MixedModel[TwoVarianceFit]):
+class TwoVarianceLMM(RegressorMixin, OneFactorModel[TwoVarianceFit]):
     """A linear mixed model with two variances, fitted to a proven global maximum.
 
     The model is ``y = Xβ + Zu + e``, with ``u ~ N(0, σs² Σs)`` and
@@ -342,7 +343,7 @@ default=None
             The groups, and the mean and SD of each one's effect.
         """
         given = Input(y, groups, sample_weight, None, Z, residual_covariance)
-        return fitted_model(self).effects_of(read_rows(self, X, given))
+        return fitted_model(self).effects_of(read_rows(self, X, given))[0]
 
     def simulate(
         self,

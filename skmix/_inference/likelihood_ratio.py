@@ -1,5 +1,6 @@
 """The likelihood-ratio test between two nested fits."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,8 @@ from sklearn.exceptions import ConvergenceWarning
 from skmix._engines.scaling import whiten
 from skmix._model.fingerprint import Fingerprint, standardise
 from skmix._model.fitted import FittedModel
-from skmix._model.signature import Signature, kept_columns, match, same
+from skmix._model.roles import ColumnRoles
+from skmix._model.signature import Signature, kept_columns, match, one_term_each, same
 from skmix._utils.messages import warn
 from skmix._utils.public import public
 from skmix.exceptions import QuadratureWarning
@@ -37,24 +39,27 @@ class LikelihoodRatioTest(NamedTuple):
     pvalue: float
 
 
-def compare(smaller: FittedModel, larger: FittedModel) -> LikelihoodRatioTest:
+def compare(
+    smaller: FittedModel, larger: FittedModel, *, refit: bool = False
+) -> LikelihoodRatioTest:
     """Test a fit against a larger one that contains it."""
+    if refit:
+        smaller, larger = _by_ml(smaller), _by_ml(larger)
     for name, model in (("smaller", smaller), ("larger", larger)):
         if not model.diagnostics.converged:
             message = f"The {name} model did not converge, so the test may be wrong."
             warn(message, ConvergenceWarning)
-    small, large = (
-        m.signature or m.sign(m.training_design("")) for m in (smaller, larger)
-    )
+    small, large = _signature(smaller), _signature(larger)
     if small.family != large.family and smaller.family != larger.family._boundary:
         raise _not_nested(f"the family {small.family}")
     _check_comparable(small, large)
     spanned = _spanned(smaller, larger)
     if not (match(small, large, fixed=True) if spanned is None else spanned):
         raise _not_nested("some fixed effect or offset of the smaller model")
+    pairs = _pair_factors(small, large)
     added, boundaries = _added_variances(small, large)
-    if spanned is None:
-        _confirm_columns(smaller, larger, small, large)
+    for terms in (pairs or [(0, 0)]) if spanned is None else []:
+        _confirm_columns(smaller, larger, (small, large), terms)
     df = large.rank - small.rank + added
     if df <= 0:
         raise ValueError("The larger model adds no parameter to the smaller one.")
@@ -62,6 +67,24 @@ def compare(smaller: FittedModel, larger: FittedModel) -> LikelihoodRatioTest:
     degrees = [df, df - 1][: 1 + boundaries]
     tails = [chdtrc(k, statistic) if k else statistic < 1e-7 for k in degrees]
     return LikelihoodRatioTest(statistic, df, float(np.mean(tails)))
+
+
+def _signature(model: FittedModel) -> Signature:
+    return model.signature or model.sign(model.training_design(""))
+
+
+def _by_ml(model: FittedModel) -> FittedModel:
+    """Put the maximum under ML in place of that under REML, for this test alone."""
+    signature = _signature(model)
+    if signature.criterion != "reml":
+        return model
+    value, converged = model.unrestricted()
+    return replace(
+        model,
+        log_likelihood=value,
+        diagnostics=replace(model.diagnostics, converged=converged),
+        signature=replace(signature, criterion="ml"),
+    )
 
 
 def _not_nested(what: str) -> ValueError:
@@ -88,14 +111,14 @@ def _check_comparable(small: Signature, large: Signature) -> None:
         if len(criteria) > 1 or not shared:
             raise ValueError(
                 "REML values compare only between REML fits with the same fixed "
-                "effects. Refit with criterion='ml'."
+                "effects. Pass refit=True, or refit with criterion='ml'."
             )
     if small.setting != large.setting:
         raise ValueError(
             "The chi-squared law does not hold between these models: a mixture can be "
             "tested only against one with the same max_components and support, and "
-            "both models need the same residual_covariance. Compare them by "
-            "log_likelihood_scorer."
+            "both models need the same residual_covariance or precision(). Compare "
+            "them by log_likelihood_scorer."
         )
 
 
@@ -121,16 +144,22 @@ def _spanned(smaller: FittedModel, larger: FittedModel) -> bool | None:
 
 
 def _confirm_columns(
-    smaller: FittedModel, larger: FittedModel, small: Signature, large: Signature
+    smaller: FittedModel,
+    larger: FittedModel,
+    signatures: tuple[Signature, Signature],
+    terms: tuple[int, int],
 ) -> None:
-    """Check that columns which match one by one also match all together."""
+    """Check that columns which match one by one also match together, with a factor."""
+    small, large = (s.terms[k] for s, k in zip(signatures, terms, strict=True))
     grouped = bool(len(small.effects))
     found = match(small, large, fixed=True, random=grouped)
     if found and smaller.design is not None and larger.design is not None:
         # One generic combination of the columns stands for whole rows.
         prints, p = [], len(small.fixed) + 1
-        for model, positions in ((smaller, list(range(p))), (larger, found[:p])):
-            rows = model.training_design("The test")
+        for model, positions, k in zip(
+            (smaller, larger), (range(p), found[:p]), terms, strict=True
+        ):
+            rows = one_term_each(model.training_design("The test"))[k]
             columns = [
                 *kept_columns(rows, model.fixed.intercept, model.fixed.aliased),
                 rows.offset,
@@ -155,31 +184,71 @@ def _confirm_columns(
         )
 
 
+def _pair_factors(small: Signature, large: Signature) -> list[tuple[int, int]]:
+    """Find each factor of the smaller model among the larger's, by its groups."""
+    pairs: dict[int, int] = {}
+    for i, own in enumerate(small.terms):
+        if not len(own.effects):
+            continue
+        alike = [
+            j
+            for j, other in enumerate(large.terms)
+            if len(other.effects) and same(own.grouping, other.grouping)
+            if j not in pairs.values()
+        ]
+        if not alike:
+            raise _not_nested("the smaller model's grouping")
+        if not (covering := [j for j in alike if _covers(own, large.terms[j])]):
+            raise _not_nested(
+                "a group, random effect or covariance of the smaller model"
+            )
+        pairs[i] = covering[0]
+    return list(pairs.items())
+
+
+def _covers(own: Signature, other: Signature) -> bool:
+    """Tell whether a factor has all of another's effects and covariances."""
+    found = match(own, other, fixed=False, random=True)
+    if found is None or own.blocks is None or other.blocks is None:
+        return found is not None and own.n_covariances <= other.n_covariances
+    blocks = other.blocks[np.array(found) - len(other.fixed) - 1]
+    return bool(
+        np.all((blocks[:, None] == blocks) >= (own.blocks[:, None] == own.blocks))
+    )
+
+
 def _added_variances(small: Signature, large: Signature) -> tuple[int, int]:
     """Count the other parameters added, and those that start on a boundary."""
-    d = len(small.effects)
-    if d and not (len(large.effects) and same(small.grouping, large.grouping)):
-        raise _not_nested("the smaller model's grouping")
-    if (
-        match(small, large, fixed=False, random=True) is None
-        or small.n_covariances > large.n_covariances
-    ):
-        raise _not_nested("a group, random effect or covariance of the smaller model")
-    boundaries = len(large.effects) - d + (small.family != large.family)
+    before, after = (
+        np.sum([(len(t.effects), t.n_covariances) for t in s.terms], axis=0)
+        for s in (small, large)
+    )
+    variances, covariances = (after - before).tolist()
+    boundaries = variances + (small.family != large.family)
     if boundaries > 1:
         raise ValueError(
             f"The larger model adds {boundaries} variances, and for more than one on "
             "its boundary the chi-squared law does not hold. Add them one at a time."
         )
-    return boundaries + large.n_covariances - small.n_covariances, boundaries
+    return boundaries + covariances, boundaries
 
 
 def _statistic(smaller: FittedModel, larger: FittedModel) -> float:
     statistic = 2 * (larger.log_likelihood - smaller.log_likelihood)
     if not np.isfinite(statistic):
         raise ValueError("A log-likelihood is infinite, so there is no test.")
+    by_formula = not all(isinstance(m.columns, ColumnRoles) for m in (smaller, larger))
+    methods = {smaller.method, larger.method}
+    if by_formula and methods == {"laplace", "quadrature"}:
+        raise ValueError(
+            "One model was fitted by Laplace's approximation and the other by "
+            "quadrature, and the change of method alone can be worth many log units. "
+            "Refit the latter with n_quadrature_points=1."
+        )
     counts, errors = zip(smaller.approximation, larger.approximation, strict=True)
-    if counts[0] != counts[1] and abs(errors[1] - errors[0]) > _TOLERANCE:
+    # A model without effects is exact at any count.
+    differ = counts[0] != counts[1] and not (by_formula and "exact" in methods)
+    if differ and abs(errors[1] - errors[0]) > _TOLERANCE:
         warn(
             "The models use different numbers of quadrature points, which alone moves "
             f"the statistic by {2 * abs(errors[1] - errors[0]):.2g}. Refit both with "

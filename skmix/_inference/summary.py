@@ -6,8 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from skmix._inference.wald import NormalApproximation
+from skmix._model.columns import Columns
 from skmix._model.fitted import FittedModel
+from skmix._model.formula.columns import FormulaColumns
+from skmix._model.roles import ColumnRoles
 from skmix._utils.summary import Summary, Table
+
+_SIZES = "smallest {:,.10g}, median {:,.10g}, largest {:,.10g}"
 
 
 def information_criteria(fitted: FittedModel) -> tuple[float, float]:
@@ -26,16 +31,9 @@ def summarise(fitted: FittedModel, feature_names: Sequence[str] | None) -> Summa
     wald = replace(
         NormalApproximation.of(fitted), names=fitted.parameter_names(columns)
     )
-    description, term = fitted.describe(), fitted.term
-    facts = {
-        "Rows": f"{fitted.n_rows:,.10g}",
-        "Groups": f"{len(term.effects.groups):,}",
-    }
-    if columns.group is not None:
-        facts["Group column"] = columns.names[columns.group]
-    if term.sizes is not None:
-        sizes = "smallest {:,.10g}, median {:,.10g}, largest {:,.10g}"
-        facts["Rows in a group"] = sizes.format(*term.sizes)
+    description = fitted.describe()
+    facts = {"Formula": columns.formula} if isinstance(columns, FormulaColumns) else {}
+    facts |= {"Rows": f"{fitted.n_rows:,.10g}"} | _describe_groups(fitted, columns)
     aic, bic = information_criteria(fitted)
     facts |= {
         "Log-likelihood": f"{fitted.log_likelihood:.3f}",
@@ -56,6 +54,23 @@ def summarise(fitted: FittedModel, feature_names: Sequence[str] | None) -> Summa
     return Summary(
         description.title, facts | description.facts, tables + description.tables, notes
     )
+
+
+def _describe_groups(fitted: FittedModel, columns: Columns) -> dict[str, str]:
+    """Count each factor's groups and their rows, so that a wrong column shows."""
+    facts = {}
+    for factor, term in zip(columns.factors, fitted.terms, strict=True):
+        count = f"{len(term.effects.groups):,}"
+        sizes = "" if term.sizes is None else _SIZES.format(*term.sizes)
+        if factor.name is not None:
+            facts[f"Groups of {factor.name}"] = f"{count} (rows: {sizes})"
+            continue
+        facts["Groups"] = count
+        if isinstance(columns, ColumnRoles) and columns.group is not None:
+            facts["Group column"] = columns.names[columns.group]
+        if sizes:
+            facts["Rows in a group"] = sizes
+    return facts
 
 
 @np.errstate(over="ignore")

@@ -7,14 +7,16 @@ from scipy.special import chdtrc, chdtri, ndtri
 
 from skmix._estimators.base import MixedModel, fitted_model
 from skmix._inference.intervals import ConfidenceIntervals
+from skmix._inference.tables import locate_factor
 from skmix._model.fitted import RandomEffects
-from skmix._utils.arguments import check_integer, check_level, locate
+from skmix._utils.arguments import check_integer, check_level, check_option, locate
 from skmix._utils.drawing import (
     GUIDE,
     PLAIN,
     Display,
     axes,
     display,
+    label_text,
     legend,
     require,
 )
@@ -168,7 +170,12 @@ def _profile(model: Any, position: int, depth: float, n: int) -> tuple[Floats, F
 
 
 def plot_random_effects(
-    effects: Any, *, effect: int = 0, alpha: float = 0.05, ax: Any = None
+    effects: Any,
+    *,
+    factor: str | None = None,
+    effect: int | str = 0,
+    alpha: float = 0.05,
+    ax: Any = None,
 ) -> Display:
     """Draw a caterpillar plot: each group's effect, in rising order.
 
@@ -176,8 +183,10 @@ def plot_random_effects(
     ----------
     effects : fitted estimator or RandomEffects
         Any of skmix's estimators, or the result of ``estimate_random_effects``.
-    effect : int, default=0
-        The column of ``random_effects_`` to draw.
+    factor : str, default=None
+        The grouping factor of a formula; by default the first.
+    effect : int or str, default=0
+        The column of ``random_effects_`` to draw, or for an estimator its name.
     alpha : float, default=0.05
         One minus the level of the normal intervals.
     ax : matplotlib.axes.Axes, default=None
@@ -195,12 +204,27 @@ def plot_random_effects(
     >>> model = TwoVarianceLMM(group_column="subject").fit(X, y)
     >>> display = plotting.plot_random_effects(model)
     """
-    require(effects, (MixedModel, RandomEffects), "an estimator or its RandomEffects")
     check_level(alpha)
+    group, name = "group", "group effect"
+    if isinstance(effects, dict) and effects:
+        group = next(iter(effects)) if factor is None else factor
+        check_option(group, "factor", list(effects))
+        effects = effects[group]
+    require(effects, (MixedModel, RandomEffects), "an estimator or its RandomEffects")
     if isinstance(effects, MixedModel):
-        effects = fitted_model(effects).term.effects
+        fitted = fitted_model(effects)
+        position = (
+            0 if factor is None and fitted.terms else locate_factor(fitted, factor)
+        )
+        named, effects = (
+            fitted.columns.factors[position],
+            fitted.terms[position].effects,
+        )
+        if isinstance(effect, str) or named.name:
+            effect = locate(effect, named.effects, "effect")
+            group, name = named.name or group, f"effect on {named.effects[effect]}"
     check_integer(effect, "effect", 0)
-    if effect >= effects.mean.shape[1]:
+    if int(effect) >= effects.mean.shape[1]:
         raise ValueError(f"effect must be below {effects.mean.shape[1]}; got {effect}.")
     order = np.argsort(effects.mean[:, effect], kind="stable")
     mean = effects.mean[order, effect]
@@ -211,7 +235,7 @@ def plot_random_effects(
     (points,) = ax.plot(mean, rows, "o", color="C0", markersize=5 if few else 1.5)
     ax.axvline(0, **GUIDE)
     if few:
-        ax.set_yticks(rows, [str(label) for label in effects.groups[order]], **PLAIN)
-    ax.set_xlabel(f"group effect and {100 * (1 - alpha):g}% interval", **PLAIN)
-    ax.set_ylabel("group" if few else "rank of group")
+        ax.set_yticks(rows, [*map(label_text, effects.groups[order])], **PLAIN)
+    ax.set_xlabel(f"{name} and {100 * (1 - alpha):g}% interval", **PLAIN)
+    ax.set_ylabel(group if few else f"rank of {group}", **PLAIN)
     return display(ax, estimates=points, intervals=bars)

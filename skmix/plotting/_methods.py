@@ -7,6 +7,7 @@ import numpy as np
 from sklearn.base import clone
 
 from skmix._estimators.base import fitted_model
+from skmix._estimators.formula import FormulaModel
 from skmix._estimators.glmm import AGHQMixedRegressor
 from skmix._estimators.logistic import AGHQLogisticMixedModel
 from skmix._estimators.mixture import SemiparametricMixtureRegressor
@@ -18,7 +19,7 @@ from skmix._utils.drawing import GUIDE, Display, axes, display, legend, require
 def plot_quadrature(
     model: Any,
     X: Any,
-    y: Any,
+    y: Any = None,
     *,
     points: Sequence[int] = (1, 3, 5, 7, 11, 17, 25),
     ax: Any = None,
@@ -28,7 +29,7 @@ def plot_quadrature(
 
     Parameters
     ----------
-    model : AGHQLogisticMixedModel or AGHQMixedRegressor
+    model : estimator with ``n_quadrature_points``
         The model to clone; it need not be fitted, and is not changed.
     X, y
         The data to fit.
@@ -53,8 +54,8 @@ def plot_quadrature(
     """
     require(
         model,
-        AGHQLogisticMixedModel | AGHQMixedRegressor,
-        "one of the quadrature estimators",
+        AGHQLogisticMixedModel | AGHQMixedRegressor | FormulaModel,
+        "one of the quadrature estimators, or one with a formula",
     )
     counts = sorted(points)
     fits = [

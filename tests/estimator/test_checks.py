@@ -13,6 +13,8 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 from skmix import (
     AGHQLogisticMixedModel,
     AGHQMixedRegressor,
+    MixedEffectsClassifier,
+    MixedEffectsRegressor,
     SemiparametricMixtureRegressor,
     TwoVarianceLMM,
 )
@@ -69,6 +71,9 @@ class GroupedMixture(SuppliesGroups, SemiparametricMixtureRegressor):
 
 GROUPED = [GroupedLogistic(), GroupedRegressor(), GroupedLinear(), GroupedMixture()]
 
+# Two crossed factors that are made from a row's first value, and so move with it.
+CROSSED = ". + (1 | I(np.floor(7.3 * x0) % 4)) + (1 | I(np.floor(31.7 * x0) % 3))"
+
 
 def two_classes(estimator, y):
     return np.where(y == y.min(), y, y.min() + 1) if y.size else y
@@ -83,6 +88,10 @@ def two_classes(estimator, y):
         TwoVarianceLMM(),
         SemiparametricMixtureRegressor(),
         *GROUPED,
+        MixedEffectsRegressor(),
+        MixedEffectsClassifier(),
+        MixedEffectsRegressor(CROSSED),
+        MixedEffectsClassifier(CROSSED),
     ]
 )
 def test_estimator_checks(estimator, check, monkeypatch):

@@ -1,0 +1,335 @@
+"""Mixed models from a formula, as a scikit-learn classifier."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import expit
+from sklearn.base import ClassifierMixin
+from sklearn.metrics import accuracy_score
+from sklearn.utils import Tags
+
+from skmix._estimators.binary import check_interval_kind, shaped_for_classifier
+from skmix._estimators.formula import FormulaModel
+from skmix._model.fitted import FittedModel
+from skmix._model.reading import Input
+from skmix._utils.public import public
+from skmix._utils.typing import Floats, Labels
+from skmix.families import Binomial
+
+
+@public
+class MixedEffectsClassifier(ClassifierMixin, FormulaModel):
+    """A mixed model for two classes, written as a formula.
+
+    The grouping factors may be nested or crossed, and each may have random slopes. One
+    factor, or the intercepts of two or three nested ones, are integrated out by
+    quadrature. Other models use Laplace's approximation, and warn if it is too coarse.
+
+    Parameters
+    ----------
+    formula : str, default="."
+        The model, as in lme4: ``"y ~ x + (x | g) + (1 | a/b)"``. Without a left side
+        the response is ``y``. A dot stands for every column that has no other role, and
+        an array's columns are ``x0``, ``x1``, ... A formula is code, so take none from
+        a source that you do not trust.
+    link : {"logit", "probit", "cloglog"}, default="logit"
+        The function from the probability of the second class to the linear predictor.
+    n_quadrature_points : int or "auto", default="auto"
+        The nodes for each effect of a single factor, or of the innermost of nested
+        ones; 1 is Laplace's approximation. ``"auto"`` adds nodes until no estimate
+        moves by 1% of its standard error nor the log-likelihood by 0.01. Where there is
+        only Laplace's approximation it takes that, and a larger number is an error.
+    alpha : float, default=0.0
+        Subtracts ``alpha / 2 * sum(coef_ ** 2)`` from the log-likelihood. A
+        positive value gives finite, unique coefficients for separated data and
+        for collinear columns.
+    tol : float, default=1e-10
+        The fit has converged when its squared distance from the maximum, in
+        standard errors, is below this.
+    max_iter : int, default=500
+        The limit on iterations.
+    warm_start : bool, default=False
+        Whether to start from the previous fit, if it has the same parameters.
+    store_data : bool, default=True
+        Whether the fitted model keeps a copy of the training rows, which profiles and
+        the bootstrap need.
+    n_jobs : int, default=None
+        The default number of joblib workers for `conf_int`, and the threads of a
+        single factor's quadrature. It never changes the result.
+    verbose : int, default=0
+        If positive, print each iteration.
+
+    Attributes
+    ----------
+    classes_ : ndarray of shape (2,)
+        The class labels; the model is for the probability of the second.
+    coef_ : ndarray of shape (1, n_coefficients)
+        The fixed effects but the intercept, with 0 for a column dropped as collinear.
+    intercept_ : ndarray of shape (1,)
+        The fixed intercept.
+    coef_names_ : list of str
+        The coefficients' names, as formulaic gives them.
+    params_, standard_errors_ : ndarray of shape (n_params,)
+        The intercept, the coefficients, and each factor's variances and
+        covariances. An estimate that is on a boundary, infinite or undetermined has
+        a standard error of NaN.
+    param_names_ : list of str
+        Their names, such as ``"var(intercept | school)"``.
+    params_covariance_ : ndarray of shape (n_params, n_params)
+        Their covariance, from the observed information.
+    covariances_ : dict of ndarray of shape (d, d)
+        Each factor's covariance matrix, with any random intercept first.
+    effect_names_ : dict of list of str
+        The names of each factor's d effects.
+    groups_ : dict of ndarray of shape (n_groups,)
+        Each factor's sorted labels; those of ``a:b`` are tuples.
+    random_effects_, random_effects_sd_, random_modes_ : dict of ndarray
+        The mean, standard deviation and mode of each group's effects, of shape
+        (n_groups, d), with the parameters taken as known.
+    method_ : {"exact", "quadrature", "laplace"}
+        How the effects were integrated out.
+    log_likelihood_, aic_, bic_ : float
+        With every constant and without the penalty. Laplace's do not compare with
+        those of quadrature.
+    optimality_gap_ : float
+        Infinite, since the maximum is not proven.
+    n_quadrature_points_ : int
+        The number of nodes used.
+    converged_ : bool
+        Whether the search reached a maximum. If not, it raised
+        ``ConvergenceWarning``.
+    quadrature_converged_ : bool or None
+        Whether the approximation is good enough. If not, the fit raised
+        ``QuadratureWarning``. None if that was not judged.
+    separated_ : bool
+        Whether an estimate is really infinite, as ``SeparationWarning`` said.
+    singular_ : bool
+        Whether a covariance matrix is singular. That is a result, and raises no
+        warning.
+    n_iter_ : int
+        The number of iterations.
+    n_features_in_ : int
+        The number of columns of X, used or not.
+    feature_names_in_ : ndarray of shape (n_columns,)
+        Their names, if X had names that are all strings.
+
+    Examples
+    --------
+    >>> from skmix import MixedEffectsClassifier
+    >>> from skmix.datasets import load_toenail
+    >>> toenail = load_toenail(as_frame=True).frame
+    >>> model = MixedEffectsClassifier("outcome ~ treatment * month + (1 | patient)")
+    >>> model.fit(toenail).params_.round(2)
+    array([-1.62, -0.16, -0.39, -0.14, 16.05])
+    >>> model.predict_proba(toenail[:1]).round(2)
+    array([[0.16, 0.84]])
+    """
+
+    def __init__(
+        self,
+        formula: str = ".",
+        *,
+        link: str = "logit",
+        n_quadrature_points: int | str = "auto",
+        alpha: float = 0.0,
+        tol: float = 1e-10,
+        max_iter: int = 500,
+        warm_start: bool = False,
+        store_data: bool = True,
+        n_jobs: int | None = None,
+        verbose: int = 0,
+    ) -> None:
+        self.formula = formula
+        self.link = link
+        self.n_quadrature_points = n_quadrature_points
+        self.alpha = alpha
+        self.tol = tol
+        self.max_iter = max_iter
+        self.warm_start = warm_start
+        self.store_data = store_data
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+
+    def fit(
+        self, X: Any, y: ArrayLike | None = None, sample_weight: ArrayLike | None = None
+    ) -> Self:
+        """Fit the model.
+
+        Parameters
+        ----------
+        X : data frame or array-like of shape (n_rows, n_columns)
+            The columns that the formula uses. A frame's others are not looked at.
+        y : array-like of shape (n_rows,), default=None
+            The response, in place of the formula's evaluated left side. If both are
+            there, they must agree.
+        sample_weight : array-like of shape (n_rows,), default=None
+            Frequencies: a weight of w is w copies of the row, and 0 deletes it.
+            Rescaling the weights changes the fit.
+
+        Returns
+        -------
+        self : object
+            The fitted estimator. A fit that fails leaves it as it was.
+        """
+        given = Input(y, sample_weight=sample_weight)
+        return self._fit(X, given, Binomial(self.link), binary=True)
+
+    def predict_proba(
+        self,
+        X: Any,
+        *,
+        effects: str = "posterior",
+        factors: Sequence[str] | None = None,
+    ) -> Floats:
+        """Predict the probability of each class.
+
+        Parameters
+        ----------
+        X : data frame or array-like of shape (n_rows, n_columns)
+            The columns that the formula's right side uses.
+        effects : {"posterior", "mode", "marginal", "zero"}, default="posterior"
+            What to do with the random effects, for each factor on its own:
+
+            - ``"posterior"``: average over the group's effect given the training
+              rows, or over the population for an unseen group.
+            - ``"mode"``: use the group's most likely effect, or none if it is unseen.
+            - ``"marginal"``: average over the population.
+            - ``"zero"``: use the fixed effects alone.
+        factors : list of str, default=None
+            The factors whose groups count as seen; None means all. The others' columns
+            are not needed.
+
+        Returns
+        -------
+        ndarray of shape (n_rows, 2)
+            The probabilities, in the order of ``classes_``.
+        """
+        log_odds = self.decision_function(X, effects=effects, factors=factors)
+        return expit(np.outer(log_odds, [-1.0, 1.0]))
+
+    def decision_function(
+        self,
+        X: Any,
+        *,
+        effects: str = "posterior",
+        factors: Sequence[str] | None = None,
+    ) -> Floats:
+        """Predict the log odds of the second class: the logit of `predict_proba`.
+
+        Parameters
+        ----------
+        X, effects, factors
+            As for `predict_proba`.
+
+        Returns
+        -------
+        ndarray of shape (n_rows,)
+            The log odds, whatever the link.
+        """
+        law = self._predictor(X, Input(factors=factors), effects)
+        family = self._fit_record.family
+        assert isinstance(family, Binomial)
+        return family._average_log_odds(law.means[:, 0], law.sds[:, 0])
+
+    def predict(
+        self,
+        X: Any,
+        *,
+        effects: str = "posterior",
+        factors: Sequence[str] | None = None,
+    ) -> Labels:
+        """Predict the more probable class.
+
+        Parameters
+        ----------
+        X, effects, factors
+            As for `predict_proba`.
+
+        Returns
+        -------
+        ndarray of shape (n_rows,)
+            The class labels.
+        """
+        log_odds = self.decision_function(X, effects=effects, factors=factors)
+        return self.classes_[(log_odds > 0).astype(int)]
+
+    def predict_interval(
+        self,
+        X: Any,
+        *,
+        alpha: float = 0.05,
+        kind: str = "mean",
+        factors: Sequence[str] | None = None,
+    ) -> Floats:
+        """Bound each row's probability of the second class, in its own groups.
+
+        The interval holds the uncertainty of both the fixed and the random effects;
+        their covariances are taken as known. A row that depends on an infinite
+        coefficient gets (0, 1).
+
+        Parameters
+        ----------
+        X
+            As for `predict_proba`.
+        alpha : float, default=0.05
+            One minus the confidence level.
+        kind : {"mean"}, default="mean"
+            A single binary observation has no useful interval.
+        factors
+            As for `predict_proba`.
+
+        Returns
+        -------
+        ndarray of shape (n_rows, 2)
+            The lower and upper ends.
+        """
+        check_interval_kind(kind)
+        return self._predict_interval(X, Input(factors=factors), alpha, kind)
+
+    def score(
+        self, X: Any, y: ArrayLike | None = None, sample_weight: ArrayLike | None = None
+    ) -> float:
+        """Return the accuracy of `predict`.
+
+        Parameters
+        ----------
+        X, y, sample_weight
+            As for `fit`.
+
+        Returns
+        -------
+        float
+            The weighted share of rows predicted correctly.
+        """
+        predicted, observed = self.predict(X), self._response(X, y)
+        if observed.dtype.kind == "O":  # which scikit-learn takes only for text
+            observed = np.array(observed.tolist())
+        return float(accuracy_score(observed, predicted, sample_weight=sample_weight))
+
+    def simulate(self, X: Any, *, random_state: Any = None) -> Labels:
+        """Draw a class for each row, with new effects for every group.
+
+        Parameters
+        ----------
+        X
+            As for `fit`.
+        random_state : int, RandomState instance, Generator or None, default=None
+            Seeds the draws.
+
+        Returns
+        -------
+        ndarray of shape (n_rows,)
+            The class labels.
+        """
+        outcomes = self._simulate(X, Input(), random_state)
+        return self.classes_[outcomes.astype(int)]
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_class = False
+        return tags
+
+    def _attributes(self, fitted: FittedModel) -> dict[str, Any]:
+        return shaped_for_classifier(super()._attributes(fitted), fitted)

@@ -1,0 +1,308 @@
+"""Mixed models from a formula, as a scikit-learn regressor."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+from numpy.typing import ArrayLike
+from sklearn.base import RegressorMixin
+from sklearn.metrics import r2_score
+from sklearn.utils import Tags
+
+from skmix._estimators.families import needs_positive_response, read_family
+from skmix._estimators.formula import FormulaModel
+from skmix._model.fitted import FittedModel
+from skmix._model.reading import Input
+from skmix._utils import arguments
+from skmix._utils.public import public
+from skmix._utils.typing import Floats
+from skmix.families import Family
+
+
+@public
+class MixedEffectsRegressor(RegressorMixin, FormulaModel):
+    """A linear or generalised linear mixed model, written as a formula.
+
+    The grouping factors may be nested or crossed, and each may have random slopes. The
+    estimator picks the most exact method that the model allows.
+
+    Parameters
+    ----------
+    formula : str, default="."
+        The model, as in lme4: ``"y ~ x + (x | g) + (1 | a/b)"``. Without a left side
+        the response is ``y``. A dot stands for every column that has no other role, and
+        an array's columns are ``x0``, ``x1``, ... A formula is code, so take none from
+        a source that you do not trust.
+    family : str or Family, default="gaussian"
+        ``"gaussian"``, ``"binomial"``, ``"poisson"``, ``"negative_binomial"``,
+        ``"gamma"``, or an instance from `skmix.families`, such as
+        ``Binomial(link="probit")`` or your own subclass of ``Family``.
+    criterion : {"auto", "reml", "ml"}, default="auto"
+        Restricted or plain maximum likelihood. ``"auto"`` is REML for a Gaussian
+        response without a penalty, and ML otherwise.
+    n_quadrature_points : int or "auto", default="auto"
+        The nodes for each effect of a single factor, or of the innermost of nested
+        ones; 1 is Laplace's approximation. ``"auto"`` adds nodes until no estimate
+        moves by 1% of its standard error nor the log-likelihood by 0.01. Where there is
+        only Laplace's approximation it takes that, and a larger number is an error.
+    alpha : float, default=0.0
+        Subtracts ``alpha / 2 * sum(coef_ ** 2)`` from the log-likelihood. A
+        positive value gives finite, unique coefficients for separated data and
+        for collinear columns.
+    tol : float, default=1e-10
+        The fit has converged when its squared distance from the maximum, in
+        standard errors, is below this.
+    max_iter : int, default=500
+        The limit on iterations.
+    warm_start : bool, default=False
+        Whether to start from the previous fit, if it has the same parameters.
+    store_data : bool, default=True
+        Whether the fitted model keeps a copy of the training rows, which profiles, the
+        bootstrap and Kenward and Roger's method need.
+    n_jobs : int, default=None
+        The default number of joblib workers for `conf_int`, and the threads of a
+        single factor's quadrature. It never changes the result.
+    verbose : int, default=0
+        If positive, print each iteration.
+
+    Attributes
+    ----------
+    coef_ : ndarray of shape (n_coefficients,)
+        The fixed effects but the intercept, with 0 for a column dropped as collinear.
+    intercept_ : float
+        The fixed intercept.
+    dispersion_ : float
+        Only for a family that has one; for a Gaussian response, the residual variance.
+    coef_names_ : list of str
+        The coefficients' names, as formulaic gives them.
+    params_, standard_errors_ : ndarray of shape (n_params,)
+        The intercept, the coefficients, each factor's variances and covariances, and
+        any dispersion. An estimate that is on a boundary, infinite or undetermined has
+        a standard error of NaN.
+    param_names_ : list of str
+        Their names, such as ``"var(intercept | school)"``.
+    params_covariance_ : ndarray of shape (n_params, n_params)
+        Their covariance, from the observed information. A linear model's coefficients
+        have that of generalised least squares.
+    covariances_ : dict of ndarray of shape (d, d)
+        Each factor's covariance matrix, with any random intercept first.
+    effect_names_ : dict of list of str
+        The names of each factor's d effects.
+    groups_ : dict of ndarray of shape (n_groups,)
+        Each factor's sorted labels; those of ``a:b`` are tuples.
+    random_effects_, random_effects_sd_, random_modes_ : dict of ndarray
+        The mean, standard deviation and mode of each group's effects, of shape
+        (n_groups, d), with the parameters taken as known.
+    method_ : {"exact", "quadrature", "laplace"}
+        How the effects were integrated out.
+    log_likelihood_, aic_, bic_ : float
+        With every constant and without the penalty. They compare only between fits
+        with the same criterion, and Laplace's not with those of quadrature.
+    optimality_gap_ : float
+        A proven bound on how far the criterion can lie above the fit. It is infinite
+        unless the model is linear and has one variance beside the residual's.
+    n_quadrature_points_ : int
+        The number of nodes used.
+    converged_ : bool
+        Whether the search reached a maximum. If not, it raised
+        ``ConvergenceWarning``.
+    quadrature_converged_ : bool or None
+        Whether the approximation is good enough. If not, the fit raised
+        ``QuadratureWarning``. None if that was not judged.
+    separated_ : bool
+        Whether an estimate is really infinite, as ``SeparationWarning`` said.
+    singular_ : bool
+        Whether a covariance matrix is singular. That is a result, and raises no
+        warning.
+    n_iter_ : int
+        The number of iterations.
+    n_features_in_ : int
+        The number of columns of X, used or not.
+    feature_names_in_ : ndarray of shape (n_columns,)
+        Their names, if X had names that are all strings.
+
+    Examples
+    --------
+    >>> from skmix import MixedEffectsRegressor
+    >>> from skmix.datasets import load_sleepstudy
+    >>> sleep = load_sleepstudy(as_frame=True).frame
+    >>> model = MixedEffectsRegressor("reaction ~ days + (days | subject)").fit(sleep)
+    >>> model.params_.round(1)
+    array([251.4,  10.5, 612.1,   9.6,  35.1, 654.9])
+    >>> model.predict(sleep[:2]).round(1)
+    array([253.7, 273.3])
+    """
+
+    def __init__(
+        self,
+        formula: str = ".",
+        *,
+        family: str | Family = "gaussian",
+        criterion: str = "auto",
+        n_quadrature_points: int | str = "auto",
+        alpha: float = 0.0,
+        tol: float = 1e-10,
+        max_iter: int = 500,
+        warm_start: bool = False,
+        store_data: bool = True,
+        n_jobs: int | None = None,
+        verbose: int = 0,
+    ) -> None:
+        self.formula = formula
+        self.family = family
+        self.criterion = criterion
+        self.n_quadrature_points = n_quadrature_points
+        self.alpha = alpha
+        self.tol = tol
+        self.max_iter = max_iter
+        self.warm_start = warm_start
+        self.store_data = store_data
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+
+    def fit(
+        self, X: Any, y: ArrayLike | None = None, sample_weight: ArrayLike | None = None
+    ) -> Self:
+        """Fit the model.
+
+        Parameters
+        ----------
+        X : data frame or array-like of shape (n_rows, n_columns)
+            The columns that the formula uses. A frame's others are not looked at.
+        y : array-like of shape (n_rows,), default=None
+            The response, in place of the formula's evaluated left side. If both are
+            there, they must agree.
+        sample_weight : array-like of shape (n_rows,), default=None
+            Frequencies: a weight of w is w copies of the row, and 0 deletes it.
+            Rescaling the weights changes the fit.
+
+        Returns
+        -------
+        self : object
+            The fitted estimator. A fit that fails leaves it as it was.
+        """
+        given = Input(y, sample_weight=sample_weight)
+        return self._fit(X, given, read_family(self.family))
+
+    def predict(
+        self,
+        X: Any,
+        *,
+        effects: str = "posterior",
+        factors: Sequence[str] | None = None,
+    ) -> Floats:
+        """Predict the mean response; for the binomial family, a probability.
+
+        Parameters
+        ----------
+        X : data frame or array-like of shape (n_rows, n_columns)
+            The columns that the formula's right side uses.
+        effects : {"posterior", "mode", "marginal", "zero"}, default="posterior"
+            What to do with the random effects, for each factor on its own:
+
+            - ``"posterior"``: average over the group's effect given the training
+              rows, or over the population for an unseen group.
+            - ``"mode"``: use the group's most likely effect, or none if it is unseen.
+            - ``"marginal"``: average over the population.
+            - ``"zero"``: use the fixed effects alone.
+        factors : list of str, default=None
+            The factors whose groups count as seen; None means all. The others' columns
+            are not needed.
+
+        Returns
+        -------
+        ndarray of shape (n_rows,)
+            The predictions.
+        """
+        law = self._predictor(X, Input(factors=factors), effects)
+        return law.average_mean(self._fit_record.family)
+
+    def predict_interval(
+        self,
+        X: Any,
+        *,
+        alpha: float = 0.05,
+        kind: str = "mean",
+        factors: Sequence[str] | None = None,
+    ) -> Floats:
+        """Predict with the uncertainty of both the fixed and the random effects.
+
+        The variances and any dispersion are taken as known. A row that depends on an
+        infinite coefficient gets the response's whole range.
+
+        Parameters
+        ----------
+        X
+            As for `predict`.
+        alpha : float, default=0.05
+            One minus the confidence level.
+        kind : {"mean", "observation"}, default="mean"
+            The interval is for the row's mean in its own groups, or for a new response.
+            The latter needs the columns of ``trials`` and ``precision``.
+        factors
+            As for `predict`.
+
+        Returns
+        -------
+        ndarray of shape (n_rows, 2)
+            The lower and upper ends.
+        """
+        return self._predict_interval(X, Input(factors=factors), alpha, kind)
+
+    def score(
+        self, X: Any, y: ArrayLike | None = None, sample_weight: ArrayLike | None = None
+    ) -> float:
+        """Return the R² of `predict`.
+
+        Parameters
+        ----------
+        X, y, sample_weight
+            As for `fit`.
+
+        Returns
+        -------
+        float
+            The weighted coefficient of determination.
+        """
+        predicted, observed = self.predict(X), self._response(X, y)
+        return float(r2_score(observed, predicted, sample_weight=sample_weight))
+
+    def simulate(self, X: Any, *, random_state: Any = None) -> Floats:
+        """Draw a response for each row, with new effects for every group.
+
+        Parameters
+        ----------
+        X
+            As for `fit`.
+        random_state : int, RandomState instance, Generator or None, default=None
+            Seeds the draws.
+
+        Returns
+        -------
+        ndarray of shape (n_rows,)
+            The responses; for the binomial family, proportions.
+        """
+        return self._simulate(X, Input(), random_state)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.positive_only = needs_positive_response(self.family)
+        return tags
+
+    def _check_arguments(self) -> None:
+        super()._check_arguments()
+        arguments.check_option(self.criterion, "criterion", ["auto", "reml", "ml"])
+        if self.criterion == "reml" and not self._is_restricted(
+            read_family(self.family)
+        ):
+            raise ValueError(
+                "criterion='reml' needs family='gaussian' and alpha=0. Use "
+                "criterion='ml'."
+            )
+
+    def _is_restricted(self, family: Family) -> bool:
+        return self.criterion != "ml" and family._normal and not self.alpha
+
+    def _attributes(self, fitted: FittedModel) -> dict[str, Any]:
+        has_one = fitted.parameters.blocks["dispersion"]
+        dispersion = {"dispersion_": fitted.dispersion} if has_one else {}
+        return super()._attributes(fitted) | dispersion
