@@ -9,7 +9,7 @@ from functools import cache
 
 import numpy as np
 
-from skmix._utils.typing import Floats
+from skmix._utils.typing import Floats, Ints
 
 
 def product(first: Floats, *others: Floats) -> Floats:
@@ -67,3 +67,11 @@ def mirror_upper(matrix: Floats) -> Floats:
         return matrix
     upper = np.tri(len(matrix), dtype=bool).T[:, :, None]
     return np.where(upper, matrix, transpose(matrix))
+
+
+def accumulate_at(values: Floats, positions: Ints, size: int) -> Floats:
+    """Add up values along their last axis into ``size`` bins."""
+    result = np.empty((*values.shape[:-1], size))
+    for index in np.ndindex(values.shape[:-1]):
+        result[index] = np.bincount(positions, values[index], size)
+    return result

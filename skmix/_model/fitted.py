@@ -73,6 +73,16 @@ class SmallSample:
     root: Floats  # R, (p, r)
     # R⁻¹ ∂Cov(β) R⁻ᵀ along each of k independent unit errors of the variances.
     slopes: Floats  # (k, r, r)
+    inflation: Floats | None = None  # Kenward and Roger's Cov(β) is R @ this @ Rᵀ
+
+
+@dataclass(frozen=True)
+class Averages:
+    """What R² needs of the training rows."""
+
+    fixed_variance: float  # of the predictor without offsets and random effects
+    response: float
+    row_variance: float  # over the dispersion
 
 
 @dataclass(frozen=True)
@@ -147,6 +157,7 @@ class FittedModel(ABC, Generic[_Posterior]):
     n_rows: float  # with their frequencies
     design: Design | None  # the training rows, or else...
     signature: Signature | None = None  # ...what a likelihood-ratio test needs of them
+    averages: Averages | None = None  # ...and what R² does
 
     @abstractmethod
     def predictor(
@@ -167,6 +178,10 @@ class FittedModel(ABC, Generic[_Posterior]):
         """Draw new effects, and then new responses."""
 
     @abstractmethod
+    def draw_predictor(self, design: Design, rng: np.random.Generator) -> Floats:
+        """Draw the effects given some rows, and return those rows' predictor."""
+
+    @abstractmethod
     def profile(self, depth: float, *, coefficients: bool) -> Profile | None:
         """Return the likelihood to profile, or None if it has no maximum."""
 
@@ -181,6 +196,16 @@ class FittedModel(ABC, Generic[_Posterior]):
     @abstractmethod
     def describe(self) -> Description:
         """Return the engine's part of a summary."""
+
+    @property
+    @abstractmethod
+    def effect_variance(self) -> float:
+        """The variance that the random effects give a training row, on average."""
+
+    @property
+    def criterion(self) -> str:
+        """What was maximised: "ml", "reml", or "penalised" by a penalty or a prior."""
+        return "ml"
 
     @property
     def term(self) -> FittedTerm[_Posterior]:
@@ -230,6 +255,15 @@ class FittedModel(ABC, Generic[_Posterior]):
             covariance=attributes["params_covariance_"],
         )
         return replace(self, parameters=parameters)
+
+    def average(self, design: Design) -> Averages:
+        """Summarise the training rows."""
+        shares, start = design.weights / design.weights.sum(), int(self.fixed.intercept)
+        slopes = self.fixed.coefficients[start : start + design.features.shape[1]]
+        eta = design.features @ slopes
+        variance = 1.0 if design.variances is None else shares @ design.variances
+        moments = shares @ (eta - shares @ eta) ** 2, shares @ design.y, variance
+        return Averages(*map(float, moments))
 
     def unrestricted(self) -> tuple[float, bool]:
         """Return the maximum under ML in place of REML, and whether it was reached."""

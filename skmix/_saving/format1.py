@@ -290,6 +290,7 @@ def _common(
         },
         "log_likelihood": old["log_likelihood_"],
         "n_free": old["_n_free"],
+        "averages": None,
         "n_rows": old["_total_weight"],
         "design": sample and _design(old, columns, family),
         "signature": old["_marked"]

@@ -33,6 +33,7 @@ from skmix._model.design import Design, RandomTerm
 from skmix._model.diagnostics import Diagnostics, Finding
 from skmix._model.fingerprint import Fingerprint
 from skmix._model.fitted import (
+    Averages,
     FittedTerm,
     FixedEffects,
     Parameters,
@@ -47,7 +48,7 @@ from skmix._model.signature import Signature
 
 _FIT = (
     "columns family parameters fixed terms diagnostics log_likelihood "
-    "n_free n_rows design signature "
+    "n_free n_rows design signature averages "
 )
 _NORMAL = _FIT + (
     "blocks aliased_effects n_points enough_points quadrature_error other_maxima "
@@ -82,7 +83,8 @@ SCHEMA: dict[str, tuple[type, str]] = {
         FixedEffects,
         "intercept coefficients aliased error_root undetermined small_sample",
     ),
-    "small sample": (SmallSample, "root slopes"),
+    "small sample": (SmallSample, "root slopes inflation"),
+    "averages": (Averages, "fixed_variance response row_variance"),
     "fitted term": (FittedTerm, "effects grouped sizes posterior"),
     "random effects": (RandomEffects, "groups mean sd"),
     "diagnostics": (

@@ -28,6 +28,8 @@ _SHORTCUTS = (
     "_predictor_for",
     "_safe_step",
     "_cdf",
+    "_variance",
+    "_link_variance",
     "_normal",
     "_boundary",
 )
@@ -184,6 +186,14 @@ class Family(ABC):
     def _predictor_for(self, mean: Floats) -> Floats:
         """Invert `mean`, if that is known."""
         raise NotImplementedError
+
+    def _variance(self, mean: Floats, trials: Any, dispersion: float) -> Floats:
+        """Return the variance of y at a mean, if that is known."""
+        raise NotImplementedError
+
+    def _link_variance(self, mean: float, dispersion: float) -> float | None:
+        """Return a row's own variance on the scale of the link, if that is known."""
+        return None
 
     def _cdf(self, y: Floats, eta: Floats, trials: Any, dispersion: float) -> Floats:
         """Return P(Y <= y), if that is known."""

@@ -141,6 +141,12 @@ class Binomial(Family):
     def _predictor_for(self, mean: Floats) -> Floats:
         return LINKS[self.link].predictor(mean)
 
+    def _variance(self, mean: Floats, trials: Any, dispersion: float) -> Floats:
+        return mean * (1 - mean) / trials
+
+    def _link_variance(self, mean: float, dispersion: float) -> float | None:
+        return LINKS[self.link].variance
+
     def _cdf(self, y: Floats, eta: Floats, trials: Any, dispersion: float) -> Floats:
         successes = np.rint(y * trials)
         failure = np.exp(LINKS[self.link].logs(eta)[1])

@@ -64,6 +64,12 @@ class Gaussian(Family):
     def _average_mean(self, eta: Floats, sd: Floats) -> Floats:
         return eta
 
+    def _variance(self, mean: Floats, trials: Any, dispersion: float) -> Floats:
+        return np.full(len(mean), dispersion)
+
+    def _link_variance(self, mean: float, dispersion: float) -> float | None:
+        return dispersion
+
     def _cdf(self, y: Floats, eta: Floats, trials: Any, dispersion: float) -> Floats:
         return ndtr((y - eta) / np.sqrt(dispersion))
 
@@ -123,6 +129,9 @@ class Gamma(LogLink):
             "For the gamma family y must be positive, but {found}. Drop such rows, or "
             "choose another family.",
         )
+
+    def _variance(self, mean: Floats, trials: Any, dispersion: float) -> Floats:
+        return dispersion * mean**2
 
     def _cdf(self, y: Floats, eta: Floats, trials: Any, dispersion: float) -> Floats:
         return gammainc(1 / dispersion, y / (dispersion * self.mean(eta)))

@@ -37,6 +37,10 @@ class LogLink(Family):
     def _average_mean(self, eta: Floats, sd: Floats) -> Floats:
         return self.mean(eta + sd**2 / 2)
 
+    def _link_variance(self, mean: float, dispersion: float) -> float | None:
+        # That of the log-normal law with the same mean and variance.
+        return float(np.log1p(self._variance(np.array(mean), 1, dispersion) / mean**2))
+
     def _predictor_for(self, mean: Floats) -> Floats:
         return np.log(mean)
 
@@ -100,6 +104,9 @@ class Poisson(_Counts):
     ) -> Floats:
         """Draw one count for each ``eta``."""
         return _draw_poisson(self.mean(eta), rng)
+
+    def _variance(self, mean: Floats, trials: Any, dispersion: float) -> Floats:
+        return mean
 
     def _cdf(self, y: Floats, eta: Floats, trials: Any, dispersion: float) -> Floats:
         return gammaincc(y + 1, self.mean(eta))
@@ -176,6 +183,9 @@ class NegativeBinomial(_Counts):
         """Draw one count for each ``eta``."""
         phi = max(dispersion, _NO_DISPERSION)
         return _draw_poisson(rng.gamma(1 / phi, phi * self.mean(eta)), rng)
+
+    def _variance(self, mean: Floats, trials: Any, dispersion: float) -> Floats:
+        return mean + dispersion * mean**2
 
     def _cdf(self, y: Floats, eta: Floats, trials: Any, dispersion: float) -> Floats:
         if dispersion < 1e-12:

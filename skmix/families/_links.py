@@ -16,6 +16,8 @@ from skmix.families._special import capped
 class Link(ABC):
     """A distribution function F."""
 
+    variance: float  # of that distribution, which is a binary row's latent residual
+
     @abstractmethod
     def probability(self, eta: Floats) -> Floats:
         """Return p."""
@@ -34,6 +36,8 @@ class Link(ABC):
 
 
 class _Logit(Link):
+    variance = np.pi**2 / 3
+
     def probability(self, eta: Floats) -> Floats:
         return expit(eta)
 
@@ -53,6 +57,8 @@ class _Logit(Link):
 
 
 class _Probit(Link):
+    variance = 1.0
+
     def probability(self, eta: Floats) -> Floats:
         return ndtr(eta)
 
@@ -80,6 +86,8 @@ class _Probit(Link):
 
 
 class _ComplementaryLogLog(Link):
+    variance = np.pi**2 / 6
+
     def probability(self, eta: Floats) -> Floats:
         return -np.expm1(-np.exp(capped(eta)))
 

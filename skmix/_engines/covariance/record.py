@@ -9,6 +9,7 @@ from skmix._engines.covariance.checks import check_optimum
 from skmix._engines.covariance.optimum import Optimum
 from skmix._engines.covariance.parametrisation import Parametrisation
 from skmix._engines.covariance.posterior import Posterior
+from skmix._engines.covariance.sampling import draw_predictor
 from skmix._engines.covariance.structure import Parts
 from skmix._engines.diagnosis import Diagnosis
 from skmix._engines.response import shows_effects
@@ -20,7 +21,6 @@ from skmix._solvers.rvm.surface import Profile, Surface
 from skmix._utils.linalg import square_root
 from skmix._utils.typing import Floats, Ints, Mask
 
-_LOGISTIC_VARIANCE = np.pi**2 / 3
 # A change in the log-likelihood that is worth a note.
 _NOTABLE = 0.01
 
@@ -61,6 +61,11 @@ class NormalEffectsFit(FittedModel[Posterior]):
     def criterion(self) -> str:
         """What was maximised."""
         return "penalised" if self.alpha else "ml"
+
+    @property
+    def effect_variance(self) -> float:
+        """The variance that the random effects give a training row, on average."""
+        return self.mean_variance
 
     @property
     def modes(self) -> list[Floats]:
@@ -137,6 +142,15 @@ class NormalEffectsFit(FittedModel[Posterior]):
             self.family.sample(eta, design.totals, dispersion, rng), float
         )
 
+    def draw_predictor(self, design: Design, rng: np.random.Generator) -> Floats:
+        """Draw the effects given some rows, and return those rows' predictor."""
+        means = [effects.mean for effects in self.effects_of(design)]
+        dispersion, offset = (
+            self.dispersion + self.least_dispersion,
+            self.fixed.predictor(design),
+        )
+        return draw_predictor(design, offset, self.roots, means, dispersion, rng)
+
     def sign(self, design: Design) -> Signature:
         """Return what a likelihood-ratio test must know, given the training rows."""
         effects = np.flatnonzero(~self.aliased_effects)
@@ -170,12 +184,12 @@ class NormalEffectsFit(FittedModel[Posterior]):
         if self.alpha:
             facts["Penalty (alpha)"] = f"{self.alpha:g}"
         # With random slopes the variance differs between rows, and is averaged.
-        variance = self.mean_variance
-        if classes is not None and family._link == "logit" and self.terms:
-            share = variance / (variance + _LOGISTIC_VARIANCE)
-            facts["ICC (latent scale)"] = f"{share:.3f}"
-        elif family._normal and self.terms:
-            facts["ICC"] = f"{variance / (variance + self.dispersion):.3f}"
+        if self.terms and (classes is not None or family._normal):
+            own = family._link_variance(0.5, self.dispersion) or 0.0
+            if averages := self.averages or (self.design and self.average(self.design)):
+                own *= averages.row_variance
+            name = "ICC" if family._normal else "ICC (latent scale)"
+            facts[name] = f"{self.mean_variance / (self.mean_variance + own):.3f}"
         if classes is not None:
             facts["Event"] = f"y = {classes[1]}"
         ratios = {"logit": "Odds ratios", "log": "Ratios of means"}.get(family._link)
@@ -189,18 +203,23 @@ class NormalEffectsFit(FittedModel[Posterior]):
         title = f"{kind}{' mixed' * bool(self.terms)} model"
         return Description(title, facts, blocks, self._notes(ratios), ratios)
 
-    def parametrisation(self, design: Design) -> tuple[Parametrisation, list[Parts]]:
-        """Return the scalings under which to profile, and the maxima, the fit first."""
+    def parametrisation(
+        self, design: Design, *, hidden: bool = True
+    ) -> tuple[Parametrisation, list[Parts]]:
+        """Return the scalings of the training rows, and the maxima, the fit first.
+
+        Effects that the dispersion could not be told from are ``hidden`` at 0, from
+        where they can be profiled.
+        """
         model = Parametrisation.build(design, self.alpha)
-        # Effects that the dispersion could not be told from are profiled from 0.
-        hidden = [
+        blocks = self.blocks + tuple(
             block
             for alone, span in zip(design.each_term(), model.spans, strict=True)
-            if model.response.size and not shows_effects(alone)
+            if hidden and model.response.size and not shows_effects(alone)
             for block in model.structure.blocks
             if span.start <= block[0] < span.stop
-        ]
-        structure = replace(model.structure, blocks=(*self.blocks, *hidden))
+        )
+        structure = replace(model.structure, blocks=blocks)
         maxima = [model.from_user(self.parameters.values, *self.roots)]
         for values in self.other_maxima:
             other = replace(self, parameters=replace(self.parameters, values=values))
@@ -218,7 +237,7 @@ class NormalEffectsFit(FittedModel[Posterior]):
         )
 
     def _notes(self, ratios: str | None) -> list[str]:
-        notes = ["The intervals are Wald intervals, on the log scale for variances."]
+        notes = []
         if ratios and self.terms:
             notes.append(f"{ratios} compare rows with the same random effects.")
         if self.criterion == "reml":

@@ -71,6 +71,16 @@ class MixtureFit(FittedModel[Floats]):
             settings=replace(self.settings, **limits),
         )
 
+    @property
+    def effect_variance(self) -> float:
+        """The variance of the intercepts, which a point at infinity makes infinite."""
+        support, weights = self.mixture.support, self.mixture.weights
+        return (
+            np.inf
+            if self.at_infinity.any()
+            else float(weights @ (support - weights @ support) ** 2)
+        )
+
     def probabilities(self, design: Design) -> Floats:
         """Return the probability that each row's group has each support point."""
         positions = self.term.positions(design.term)
@@ -117,6 +127,15 @@ class MixtureFit(FittedModel[Floats]):
         family = MixtureParametrisation.plain(design, self.scale).response.family
         return np.asarray(
             family.sample(eta, row_constants(design), self.dispersion, rng), float
+        )
+
+    def draw_predictor(self, design: Design, rng: np.random.Generator) -> Floats:
+        """Draw the intercepts given some rows, and return those rows' predictor."""
+        totals = np.cumsum(self._state_of(design).posterior, axis=0)[:-1]
+        chosen = np.sum(totals < rng.random(totals.shape[1]), axis=0)
+        return (
+            self.fixed.predictor(design)
+            + self.mixture.support[chosen[design.term.codes]]
         )
 
     @np.errstate(all="ignore")
@@ -231,9 +250,8 @@ class MixtureFit(FittedModel[Floats]):
         ]
         mixing = {"intercept": self.mixture.support, "weight": self.mixture.weights}
         notes = [
-            "The intervals are Wald intervals, which hold the number of points fixed "
-            "and are often too narrow. conf_int() profiles over all mixing "
-            "distributions."
+            "Here they hold the number of points fixed, and are often too narrow. "
+            "conf_int() profiles over all mixing distributions."
         ]
         if self.at_infinity.any():
             notes.append("An infinite point is shown where the likelihood is level.")

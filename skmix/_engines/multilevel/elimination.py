@@ -21,9 +21,15 @@ from functools import cached_property, partial
 import numpy as np
 from scipy.linalg import lapack
 
-from skmix._engines.multilevel.layout import Layout, Link, Segment, accumulate_at
+from skmix._engines.multilevel.layout import Layout, Link, Segment
 from skmix._engines.multilevel.products import Blocks
-from skmix._engines.stacked import identity, inverse_root, product, transpose
+from skmix._engines.stacked import (
+    accumulate_at,
+    identity,
+    inverse_root,
+    product,
+    transpose,
+)
 from skmix._utils.typing import Floats
 
 _TINY = 1e-30

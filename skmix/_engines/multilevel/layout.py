@@ -190,11 +190,3 @@ def find_parents(inner: Ints, outer: Ints) -> Ints | None:
     parents = np.empty(inner.max() + 1, dtype=np.intp)
     parents[inner] = outer
     return parents if np.array_equal(parents[inner], outer) else None
-
-
-def accumulate_at(values: Floats, positions: Ints, size: int) -> Floats:
-    """Add up values along their last axis into ``size`` bins."""
-    result = np.empty((*values.shape[:-1], size))
-    for index in np.ndindex(values.shape[:-1]):
-        result[index] = np.bincount(positions, values[index], size)
-    return result

@@ -118,6 +118,19 @@ class LinearLikelihood(MultilevelObjective):
         self._constant += restricted * log_scale
         self._least = np.diag(rows.gram) * np.r_[np.full(p, _LEFT_OF_X), _LEFT_OF_Y]
 
+    @classmethod
+    def for_fit(cls, design: Design, model: Parametrisation, **options: bool) -> Self:
+        """Return the criterion of the training rows."""
+        rows, log_scale = LinearRows.for_fit(design, model), model.fixed.log_scale
+        return cls(
+            rows,
+            model.structure,
+            model.response,
+            model.penalty,
+            log_scale=log_scale,
+            **options,
+        )
+
     @np.errstate(all="ignore")
     def evaluate(self, x: Floats) -> Point:
         """Return the value and the exact gradient; -inf if they cannot be had."""

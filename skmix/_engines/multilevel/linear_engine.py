@@ -25,6 +25,7 @@ from skmix._engines.multilevel.record import (
     without_spanned_effects,
 )
 from skmix._engines.multilevel.search import Climber, Limits, find_maxima
+from skmix._engines.multilevel.small_sample import sensitivities
 from skmix._engines.resampling import Refit
 from skmix._engines.response import Response
 from skmix._model.design import Design
@@ -32,7 +33,6 @@ from skmix._model.fitted import RandomEffects, Resampler, SmallSample
 from skmix._solvers.quasi_newton import Search
 from skmix._solvers.rvm.surface import Profile
 from skmix._utils.linalg import block_diagonal
-from skmix._utils.typing import Floats
 
 # A residual variance below this share of the whole may be on its way to 0.
 _VANISHING = 1e-8
@@ -94,9 +94,8 @@ class LinearFit(MultilevelFit):
         if coefficients and self.restricted:
             return self._by_ml().profile(depth, coefficients=True)
         model, maxima = self.parametrisation(design)
-        rows = LinearRows.for_fit(design, model)
-        likelihood = _likelihood(
-            rows, model, restricted=self.restricted, profiled=False
+        likelihood = LinearLikelihood.for_fit(
+            design, model, restricted=self.restricted, profiled=False
         )
         vectors = [model.structure.express(parts) for parts in maxima]
         surface = MultilevelSurface(likelihood, vectors[0])
@@ -152,8 +151,8 @@ def fit_linear(
     model = without_idle_factors(design, model, diagnosis)
     if model.response.exact:
         model = model.without(model.structure.searched)
-    rows = LinearRows.for_fit(design, model)
-    likelihood = _likelihood(rows, model, restricted=settings.restricted)
+    likelihood = LinearLikelihood.for_fit(design, model, restricted=settings.restricted)
+    rows = likelihood.rows
     if likelihood.df <= 0 and not model.response.exact:
         raise ValueError(
             "sample_weight holds frequencies, and they add up to only "
@@ -181,6 +180,10 @@ def fit_linear(
     if exact:
         tiny = model.response.dispersion_param(model.response.rounding / 4)
         found = replace(found, dispersion_param=tiny, log_likelihood=np.inf)
+    if design.variances is not None:  # the cross-products weigh the rows otherwise
+        pairs = zip(likelihood.roots(found.factor), rows.random.columns, strict=True)
+        squares = sum(np.sum((root.T @ z) ** 2 @ design.weights) for root, z in pairs)
+        found = replace(found, mean_variance=float(squares / rows.n_rows))
     fields = record_fields(design, model, found, diagnosis)
     fields["fixed"] = replace(fields["fixed"], small_sample=small_sample)
     return LinearFit(
@@ -189,19 +192,6 @@ def fit_linear(
         restricted=settings.restricted,
         tol=settings.limits.tol,
         max_iter=settings.limits.max_iter,
-    )
-
-
-def _likelihood(
-    rows: LinearRows, model: Parametrisation, **options: bool
-) -> LinearLikelihood:
-    return LinearLikelihood(
-        rows,
-        model.structure,
-        model.response,
-        model.penalty,
-        log_scale=model.fixed.log_scale,
-        **options,
     )
 
 
@@ -248,7 +238,7 @@ def _conclude(
     point, likelihood.structure = search.point, best.structure
     assert isinstance(point, LinearEvaluation)
     errors, flat = invert_information(best, np.eye(0), ridge=bool(len(hidden.changes)))
-    moves, slopes = _sensitivities(likelihood, point)
+    moves, slopes = sensitivities(likelihood, point)
     error_root = block_diagonal([point.error_root, errors])
     p, system = len(point.error_root), point.system
     if settings.observed:
@@ -294,29 +284,3 @@ def _conclude(
 def _with_coefficients(found: LocalMaximum) -> Parts:
     assert isinstance(found.search.point, LinearEvaluation)
     return found.search.point.coefficients, *found.parts[1:]
-
-
-def _sensitivities(
-    likelihood: LinearLikelihood, point: LinearEvaluation
-) -> tuple[Floats, Floats]:
-    """Differentiate R⁻¹β, (s, p), and R⁻¹Cov(β)R⁻ᵀ, (s, p, p), with R held.
-
-    A change E of Σ moves them by -BEa and BEBᵀ, where B = RᵀXᵀV⁻¹Z. The change of σ²
-    follows from what scaling all variances together does.
-    """
-    _, factor, dispersion_param = likelihood.split(point.x)
-    rate = likelihood.response.slopes(dispersion_param)[0] / point.scale
-    changes = [likelihood.structure.jacobian(factor), -rate * (factor @ factor.T)[None]]
-    both = np.vstack([likelihood.fixed_share(point), point.scores])
-    total, stacked = (
-        np.zeros((len(point.x), len(both), len(both))),
-        np.concatenate(changes),
-    )
-    for span, part in zip(likelihood.spans, likelihood.layout.split(both), strict=True):
-        flat = part.reshape(-1, part.shape[2])
-        products = (flat @ flat.T).reshape(part.shape[:2] * 2)
-        total += np.einsum("sab,iajb->sij", stacked[:, span, span], products)
-    moves, slopes, root = -total[:, :-1, -1], total[:, :-1, :-1], point.error_root
-    moves[-1] -= rate * root.T @ likelihood.penalty @ point.coefficients
-    slopes[-1] += rate * root.T @ point.gram[:-1, :-1] @ root
-    return moves, slopes

@@ -271,6 +271,8 @@ class Integration:
             first, second = derivatives(sums + sd * modes)
             bend = 1 + sd**2 * np.abs(second)
             step = (sd * first - modes) / bend
+            # An inexact inner rule can make the slope jump across 0.
+            step = np.clip(step, low - modes, high - modes)
             if not (step**2 * bend).max() > tol**2:  # or NaN, which then spreads
                 break
             low, high = np.where(step > 0, modes, low), np.where(step < 0, modes, high)

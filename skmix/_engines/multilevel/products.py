@@ -6,7 +6,8 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from skmix._engines.multilevel.layout import Layout, accumulate_at
+from skmix._engines.multilevel.layout import Layout
+from skmix._engines.stacked import accumulate_at
 from skmix._utils.linalg import row_chunks
 from skmix._utils.typing import Floats, Ints
 

@@ -17,6 +17,7 @@ from skmix._engines.two_variance.problem import FixedBasis, LinearProblem
 from skmix._model.columns import Columns
 from skmix._model.design import Design
 from skmix._model.fitted import (
+    Averages,
     Description,
     FittedModel,
     FittedTerm,
@@ -86,6 +87,25 @@ class TwoVarianceFit(FittedModel[Effects]):
         """True: the variances are profiled with the coefficients at their best."""
         return True
 
+    @property
+    def criterion(self) -> str:
+        """What was maximised."""
+        return "penalised" if self.has_prior else "reml" if self.restricted else "ml"
+
+    @property
+    def effect_variance(self) -> float:
+        """The variance that the random effects give a training row, on average."""
+        return float(self.maxima[0, 1] * self.typical_variance)
+
+    def average(self, design: Design) -> Averages:
+        """Summarise the training rows; what a precision leaves free counts as fixed."""
+        averages = super().average(design)
+        if self.free is None or not (self.free.size and self.fixed.intercept):
+            return averages
+        solution = self.solved("")  # whose columns are orthonormal
+        slopes = (solution.basis.shift + solution.coefficients)[1:]
+        return replace(averages, fixed_variance=float(slopes @ slopes))
+
     def uses_groups(self, effects: str) -> bool:
         """Tell whether a kind of prediction depends on the rows' groups."""
         free = self.free is not None and self.free.size > 0
@@ -129,28 +149,24 @@ class TwoVarianceFit(FittedModel[Effects]):
             # A repeated row is another group, not more of the same one.
             design = replace(design, weights=np.ones(len(design.y)))
         problem = self._problem(design)
-        directions = problem.rotate((design.y - self._mean(problem))[:, None])[1]
-        effects = Effects.find(
-            directions, problem, self.ratio, np.zeros(0), np.zeros((0, 0))
-        )
+        effects = self._shrink(problem, design.y - self._mean(problem))
         variance, coefficients = self.maxima[0, 1], self.fixed.coefficients
         return [effects.shown(problem, variance, self.free, coefficients)]
 
     def simulate(self, design: Design, rng: np.random.Generator) -> Floats:
         """Draw new effects, and then new responses."""
         problem = self._problem(design)
-        root = None if self.known.covariance is None else self.known.root()
-        effects = rng.standard_normal(
-            problem.n_effects if root is None else root.shape[1]
+        parts = self._draw(problem, rng)
+        return self._mean(problem) + np.sqrt(self.maxima[0, :2]) @ parts
+
+    def draw_predictor(self, design: Design, rng: np.random.Generator) -> Floats:
+        """Draw from the model, and add the BLUP of what that leaves of the rows."""
+        problem = self._problem(design)
+        noise, random = np.sqrt(self.maxima[0, :2, None]) * self._draw(problem, rng)
+        eta = self._mean(problem) + random
+        return (
+            eta + problem.matrix @ self._shrink(problem, design.y - eta - noise).means
         )
-        random = problem.matrix @ (effects if root is None else root @ effects)
-        draws, noise = rng.standard_normal(len(design.y)), problem.noise
-        draws = (
-            draws * np.sqrt(noise.variances)
-            if noise.factor is None
-            else noise.factor @ draws
-        )
-        return self._mean(problem) + np.sqrt(self.maxima[0, :2]) @ [draws, random]
 
     def profile(self, depth: float, *, coefficients: bool) -> Profile | None:
         """Profile the variances under the criterion, and the coefficients under ML."""
@@ -177,16 +193,13 @@ class TwoVarianceFit(FittedModel[Effects]):
 
     def sign(self, design: Design) -> Signature:
         """Return what a likelihood-ratio test must know, given the training rows."""
-        criterion = (
-            "penalised" if self.has_prior else "reml" if self.restricted else "ml"
-        )
         effects = design.term.times(np.ones((1, int(self.identified))))
         return Signature.of(
             design,
             self.fixed.intercept,
             self.fixed.aliased,
             effects,
-            criterion=criterion,
+            criterion=self.criterion,
             **self.matrix_signature,
         )
 
@@ -214,7 +227,7 @@ class TwoVarianceFit(FittedModel[Effects]):
             "Effective df": f"{self.effective_df:.2f}",
             share: f"{self.share:.3f}",
         }
-        notes = ["The intervals are Wald intervals, on the log scale for variances."]
+        notes = []
         if self.held:
             notes += [f"The residual variance is held at {self.dispersion:g}."]
         if self.restricted:
@@ -233,6 +246,27 @@ class TwoVarianceFit(FittedModel[Effects]):
         if not isinstance(columns, ColumnRoles):
             return True
         return not (columns.random or "Z" in columns.given)
+
+    def _shrink(self, problem: LinearProblem, residuals: Floats) -> Effects:
+        directions = problem.rotate(residuals[:, None])[1]
+        return Effects.find(
+            directions, problem, self.ratio, np.zeros(0), np.zeros((0, 0))
+        )
+
+    def _draw(self, problem: LinearProblem, rng: np.random.Generator) -> Floats:
+        """Return the rows' noise and their random part, each for a variance of 1."""
+        root = None if self.known.covariance is None else self.known.root()
+        effects = rng.standard_normal(
+            problem.n_effects if root is None else root.shape[1]
+        )
+        random = problem.matrix @ (effects if root is None else root @ effects)
+        draws, noise = rng.standard_normal(len(random)), problem.noise
+        draws = (
+            draws * np.sqrt(noise.variances)
+            if noise.factor is None
+            else noise.factor @ draws
+        )
+        return np.array([draws, random])
 
     def _features(self, design: Design, Z: Any) -> Floats:
         """Return the features, then the free effects' columns (0 without Z)."""

@@ -5,11 +5,15 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
+import numpy as np
+
 from skmix._model.columns import Columns, Factor
 from skmix._model.formula.terms import Term
 from skmix._model.formula.variables import Expression, Variable
-from skmix._utils.typing import Floats, Labels
+from skmix._utils.typing import Floats, Labels, Mask
 from skmix.families import Family
+
+_ROUNDING = 1e-14
 
 
 @dataclass(frozen=True)
@@ -80,6 +84,38 @@ class FormulaColumns(Columns):
     def fixed_levels(self) -> list[tuple[str, Labels]]:
         """Return each categorical variable's name and levels."""
         return [(v.name, v.levels) for v in self.variables if v.levels is not None]
+
+    def gram(self) -> Floats:
+        """Return the mean cross-products of the fixed columns, less any intercept's."""
+        assert self.moments is not None
+        means, covariance = self.moments.means, self.moments.covariance
+        return covariance if self.intercept else covariance + np.outer(means, means)
+
+    def aliases(self, dropped: Mask) -> Floats:
+        """Return, for each dropped coefficient, a change of all that no row shows."""
+        assert self.moments is not None
+        gram, dropped = self.gram(), dropped[int(self.intercept) :]
+        lengths = np.sqrt(np.where(np.diag(gram) > 0, np.diag(gram), 1))
+        scaled, changes = (
+            gram / np.outer(lengths, lengths),
+            np.eye(len(gram))[:, dropped],
+        )
+        kept = np.ix_(~dropped, ~dropped)
+        changes[~dropped] = -np.linalg.lstsq(
+            scaled[kept], scaled[np.ix_(~dropped, dropped)]
+        )[0]
+        # What rounding leaves of a constant column is not to be explained.
+        constant = lengths[dropped] < _ROUNDING * np.abs(self.moments.means[dropped])
+        changes[~dropped] *= ~constant
+        changes = (
+            np.where(np.abs(changes) > _ROUNDING**0.5, changes, 0) / lengths[:, None]
+        )
+        if not self.intercept:
+            return changes
+        parts = self.moments.means[:, None] * changes
+        level = parts.sum(axis=0)
+        level[np.abs(level) < _ROUNDING**0.5 * np.abs(parts).sum(axis=0)] = 0
+        return np.vstack([-level, changes])
 
     def renamed(self, names: Any) -> Self:
         """Return a copy for display, with other names for the columns."""

@@ -81,10 +81,13 @@ def _in_order_of_levels(variable: Variable, source: Source) -> Labels:
 
 
 def _typical(source: Source, name: str, shares: Floats) -> Labels:
-    """Return a column's levels, or its mean, or for dates the middle one."""
+    """Return a column's levels, its truth values, its mean, or its middle date."""
     if source.is_categorical(name):
         return source.levels(name).labels
-    if holds_times(np.asarray(source.column(name)[:1])):
+    first = np.asarray(source.column(name)[:1])
+    if isinstance(first[0], bool | np.bool_):
+        return source.groups(name).labels
+    if holds_times(first):
         labels, codes = source.groups(name)
         return labels[[np.searchsorted(np.cumsum(np.bincount(codes, shares)), 0.5)]]
     return np.array([shares @ source.numbers(name)])

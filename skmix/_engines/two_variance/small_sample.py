@@ -1,0 +1,53 @@
+"""How Cov(β) = RRᵀ depends on the two variances, from the rotated rows.
+
+Those rows are independent, with variances v. If a is the rate at which a parameter
+changes log v, and U = XR / √v, it changes R⁻¹Cov(β)R⁻ᵀ by Uᵀ diag(a) U.
+"""
+
+import numpy as np
+
+from skmix._engines.two_variance.engine import TwoVarianceFit
+from skmix._model.fitted import SmallSample
+from skmix._utils.linalg import inverse_root, square_root, weighted_gram
+from skmix._utils.typing import Floats
+
+_FLAT = 1e-10
+
+
+def satterthwaite(fitted: TwoVarianceFit) -> SmallSample:
+    """Use the observed information of the variances that are off their boundary."""
+    root, rows, rates = _standardise(fitted)
+    errors = square_root(np.nan_to_num(fitted.parameters.covariance[-2:, -2:]))
+    return SmallSample(
+        root, np.array([weighted_gram(rows, a) for a in errors.T @ rates])
+    )
+
+
+def kenward_roger(fitted: TwoVarianceFit) -> SmallSample:
+    """Use the expected information of the variances that were estimated."""
+    root, rows, rates = _standardise(fitted)
+    rates = rates[[fitted.identified, not fitted.held]]
+    slopes = np.reshape(
+        [weighted_gram(rows, a) for a in rates], (len(rates), *[len(root.T)] * 2)
+    )
+    left = fitted.solved("").criterion.data.counts - 2 * np.sum(rows**2, axis=1)
+    information = (
+        rates * left @ rates.T + np.einsum("iab,jab->ij", slopes, slopes)
+    ) / 2
+    errors, _ = inverse_root(information, _FLAT, np.sqrt(np.abs(np.diag(information))))
+    slopes = np.tensordot(errors.T, slopes, 1)
+    added = weighted_gram(rows, np.sum((errors.T @ rates) ** 2, axis=0))
+    return SmallSample(
+        root, slopes, np.eye(len(added)) + 2 * (added - (slopes @ slopes).sum(0))
+    )
+
+
+def _standardise(fitted: TwoVarianceFit) -> tuple[Floats, Floats, Floats]:
+    """Return R in the user's units, U, and the rates of σs² and σe²."""
+    solution = fitted.solved("Kenward and Roger's method")
+    data, (residual, random) = solution.criterion.data, fitted.maxima[0, :2]
+    residual = residual or random / fitted.ratio
+    variances = residual + random * data.eigenvalues
+    rows, triangle = np.linalg.qr(data.rows[:, :-1] / np.sqrt(variances)[:, None])
+    rates = np.array([data.eigenvalues, np.ones(len(variances))]) / variances
+    return np.linalg.solve(triangle.T, solution.basis.to_user.T).T, rows, rates
