@@ -1,0 +1,139 @@
+"""Degrees of freedom, by Satterthwaite's method and by Kenward and Roger's.
+
+Both start from a `SmallSample`. For a hypothesis with the orthonormal basis C in the
+coordinates of R, let D = C S Cᵀ for each of its slopes S. A single contrast then has
+2 / ΣD² degrees of freedom by either method; they differ in the information that they
+use, and Kenward and Roger's also widens the standard error.
+"""
+
+import numpy as np
+
+from skmix._engines.covariance.record import NormalEffectsFit
+from skmix._engines.multilevel import small_sample as multilevel
+from skmix._engines.two_variance import small_sample as two_variance
+from skmix._engines.two_variance.engine import TwoVarianceFit
+from skmix._model.fitted import FittedModel, SmallSample
+from skmix._utils.arguments import check_option
+from skmix._utils.messages import warn
+from skmix._utils.typing import Floats
+
+METHODS = ("auto", "satterthwaite", "kenward-roger", "normal")
+_NOT_SAVED = (
+    "This model was saved without its rows by an earlier release, so it lacks what "
+    "Satterthwaite's degrees of freedom need, and the normal law is used. Refit it to "
+    "get them."
+)
+
+
+def is_linear(fitted: FittedModel) -> bool:
+    """Tell whether the response and the effects are both normal."""
+    return fitted.family._normal and isinstance(
+        fitted, NormalEffectsFit | TwoVarianceFit
+    )
+
+
+def find_small_sample(fitted: FittedModel) -> tuple[SmallSample | None, str]:
+    """Return what Satterthwaite's method needs, or why a linear model lacks it."""
+    if not is_linear(fitted) or fitted.diagnostics.no_maximum:
+        return None, ""
+    if fitted.criterion == "penalised":
+        return None, (
+            "A penalty or a prior biases the estimates, so no t law holds for them, "
+            "and the normal law is used."
+        )
+    if fitted.fixed.small_sample is not None:
+        return fitted.fixed.small_sample, ""
+    if fitted.design is None:
+        return None, _NOT_SAVED
+    if isinstance(fitted, TwoVarianceFit):
+        return two_variance.satterthwaite(fitted), ""
+    assert isinstance(fitted, NormalEffectsFit)
+    return multilevel.satterthwaite(fitted), ""
+
+
+def choose_law(fitted: FittedModel, df: str) -> SmallSample | None:
+    """Apply the argument ``df``; None stands for the normal law."""
+    check_option(df, "df", METHODS)
+    if df in METHODS[1:3]:
+        _check_applies(fitted, df)
+    if df == "normal" or fitted.diagnostics.no_maximum:
+        return None
+    if df == "kenward-roger":
+        if isinstance(fitted, TwoVarianceFit):
+            return two_variance.kenward_roger(fitted)
+        assert isinstance(fitted, NormalEffectsFit)
+        return multilevel.kenward_roger(fitted)
+    law, reason = find_small_sample(fitted)
+    if reason == _NOT_SAVED:
+        warn(reason, UserWarning)
+    return law
+
+
+@np.errstate(divide="ignore", invalid="ignore")
+def single_df(law: SmallSample | None, contrasts: Floats) -> Floats:
+    """Return the degrees of freedom of each row of a matrix."""
+    if law is None:
+        return np.full(len(contrasts), np.inf)
+    rows = contrasts @ law.root
+    rows /= np.linalg.norm(rows, axis=1, keepdims=True)
+    return 2 / np.sum(np.sum(rows @ law.slopes * rows, axis=2) ** 2, axis=0)
+
+
+@np.errstate(divide="ignore", invalid="ignore")
+def joint_df(law: SmallSample | None, contrasts: Floats) -> tuple[float, float]:
+    """Return the denominator degrees of freedom of independent rows, and F's factor."""
+    q = len(contrasts)
+    if law is None or q == 1:
+        return float(single_df(law, contrasts[:1])[0]), 1.0
+    basis = np.linalg.qr((contrasts @ law.root).T)[0]
+    slopes = basis.T @ law.slopes @ basis
+    if law.inflation is not None:
+        return _kenward_roger(
+            q, np.sum(np.trace(slopes, 0, 1, 2) ** 2), np.sum(slopes**2)
+        )
+    # Fai and Cornelius split the test into independent contrasts, and match the mean of
+    # F. These are the ones that separate the strata, whatever the factors' coding.
+    vectors = np.linalg.eigh((slopes @ slopes).sum(axis=0))[1]
+    shares = np.sum(np.sum(vectors * (slopes @ vectors), axis=1) ** 2, axis=0)  # 2 / df
+    if shares.max() >= 1:
+        return 2.0, 1.0
+    return float(2 * np.sum(1 / (1 - shares)) / np.sum(shares / (1 - shares))), 1.0
+
+
+def _kenward_roger(q: int, a1: float, a2: float) -> tuple[float, float]:
+    """Match F's first two moments, in the symbols of their section 4."""
+    if np.isclose(a1, q * a2, rtol=1e-5, atol=0):  # one stratum, where F is exact
+        return float(2 * q / a2), 1.0
+    b, g = (a1 + 6 * a2) / (2 * q), ((q + 1) * a1 - (q + 4) * a2) / ((q + 2) * a2)
+    c1, c2, c3 = np.array([g, q - g, q + 2 - g]) / (3 * q + 2 * (1 - g))
+    inverse_mean = 1 - a2 / q
+    inverse_rho = q * (1 - c2 * b) ** 2 * (1 - c3 * b) / (1 + c1 * b) / inverse_mean**2
+    df = 4 + (q + 2) * inverse_rho / (q - inverse_rho)
+    factor = df * inverse_mean / (df - 2)
+    if not (df > 0 and factor > 0):
+        warn(
+            "Kenward and Roger's approximation has no solution for a test with so few "
+            "groups, which is shown as NaN. Use df='satterthwaite'.",
+            UserWarning,
+        )
+        return np.nan, np.nan
+    return float(df), float(factor)
+
+
+def _check_applies(fitted: FittedModel, df: str) -> None:
+    start = f"df={df!r} does not apply"
+    if not is_linear(fitted):
+        raise ValueError(
+            f"{start}: it is for linear models, whose response and effects are normal. "
+            "Use df='normal', or conf_int()."
+        )
+    if fitted.criterion == "penalised":
+        raise ValueError(
+            f"{start}: a penalty or a prior biases the estimates. Refit without it, or "
+            "use df='normal'."
+        )
+    if df == "kenward-roger" and fitted.criterion != "reml":
+        raise ValueError(
+            f"{start} to a fit by ML, since it needs REML's unbiased variances. Refit "
+            "with criterion='reml', or use df='satterthwaite'."
+        )
