@@ -1,0 +1,88 @@
+"""The hypotheses of an analysis of variance, as rows over a formula's coefficients.
+
+Type 3 tests a term with the other factors' levels weighed equally and the other numeric
+variables at 0. Type 2 tests it after all terms that do not contain it, by the rows'
+cross-products. Neither depends on how the factors are coded.
+"""
+
+from collections.abc import Iterator
+from itertools import accumulate, pairwise
+
+import numpy as np
+
+from skmix._model.formula.columns import FormulaColumns
+from skmix._model.formula.terms import Part, Term
+from skmix._utils.linalg import inverse_root
+from skmix._utils.typing import Floats, Mask
+
+# Of columns of length 1, a combination with a smaller square than this is 0.
+_ALIASED = 1e-11
+
+
+def hypotheses(columns: FormulaColumns, kind: int, dropped: Mask) -> Iterator[Floats]:
+    """Yield each term's rows. The data always determine those of type 2."""
+    for term in columns.fixed:
+        if kind == 2:
+            yield _after_others(columns, term, not dropped.any()) * ~dropped
+        else:
+            yield np.vstack([_at_average(columns, part) for part in term.parts])
+
+
+def _numeric(columns: FormulaColumns, variables: tuple[int, ...]) -> set[int]:
+    return {k for k in variables if columns.variables[k].levels is None}
+
+
+def _after_others(columns: FormulaColumns, term: Term, full_rank: bool) -> Floats:
+    widths = [other.width(columns.variables) for other in columns.fixed]
+    own, larger = np.zeros((2, sum(widths)), dtype=bool)
+    for other, ends in zip(
+        columns.fixed, pairwise(accumulate(widths, initial=0)), strict=True
+    ):
+        same = _numeric(columns, other.variables) == _numeric(columns, term.variables)
+        own[slice(*ends)] = other is term
+        larger[slice(*ends)] = same and set(other.variables) > set(term.variables)
+    rows = np.eye(len(own))[own]
+    if larger.any() or not full_rank:
+        gram, others = columns.gram(), ~(own | larger)
+        lengths = np.sqrt(np.where(np.diag(gram) > 0, np.diag(gram), 1))
+        root = inverse_root(gram[np.ix_(others, others)], _ALIASED, lengths[others])[0]
+        rows = gram[own] - gram[np.ix_(own, others)] @ root @ root.T @ gram[others]
+        rows = inverse_root(rows[:, own], _ALIASED, lengths[own])[0].T @ rows * ~others
+    return np.hstack([np.zeros((len(rows), int(columns.intercept))), rows])
+
+
+def _at_average(columns: FormulaColumns, part: Part) -> Floats:
+    """Return the rows that take one part's contrasts of the cells' means."""
+    variables, tested = columns.variables, {}
+    for k, reduced in part:
+        tested[k] = variables[k].coding(reduced).T
+        if variables[k].levels is not None and reduced:
+            size = len(variables[k].full)
+            tested[k] = (np.eye(size) - 1 / size)[1:]
+    numeric, n_rows = (
+        _numeric(columns, tuple(tested)),
+        np.prod([*map(len, tested.values())]),
+    )
+    blocks = []
+    for other in [()] * columns.intercept + [p for t in columns.fixed for p in t.parts]:
+        codings = {k: variables[k].coding(reduced) for k, reduced in other}
+        width = int(np.prod([coding.shape[1] for coding in codings.values()]))
+        if _numeric(columns, tuple(codings)) != numeric:
+            blocks.append(np.zeros((n_rows, width)))
+            continue
+        # An axis for each tested variable, and then one for each of the other part's.
+        axes = [
+            *((k, "row") for k in tested),
+            *((k, "column") for k in reversed(codings)),
+        ]
+        block = np.ones([1] * len(axes))
+        for k in tested.keys() | codings.keys():
+            size = len(variables[k].full)
+            piece = tested.get(k, np.full((1, size), 1 / size)) @ codings.get(
+                k, np.ones((size, 1))
+            )
+            piece[np.abs(piece) < 1e-12] = 0
+            sizes = {(k, "row"): len(piece), (k, "column"): piece.shape[1]}
+            block = block * piece.reshape([sizes.get(axis, 1) for axis in axes])
+        blocks.append(block.reshape(n_rows, width))
+    return np.hstack(blocks)

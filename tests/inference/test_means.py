@@ -1,0 +1,190 @@
+"""ANOVA tables, marginal means and their comparisons."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from pandas.testing import assert_frame_equal
+from scipy import stats
+from scipy.special import expit
+
+from skmix import MixedEffectsClassifier, MixedEffectsRegressor
+from skmix.datasets import load_oats
+from skmix.exceptions import CollinearityWarning
+from tests.support import reference_fit
+
+rng = np.random.default_rng(0)
+FRAME = pd.DataFrame(
+    {
+        "g": rng.integers(14, size=200),
+        "b": rng.choice(["p", "q"], 200, p=[0.7, 0.3]),
+        "x": rng.uniform(1, 3, 200),
+        "t": rng.uniform(1, 5, 200),
+    }
+)
+FRAME["a"] = np.array(list("uuuuuuvvvvvwww"))[FRAME.g]
+FRAME["y"] = (
+    (FRAME.a == "v") + FRAME.x / 2 + rng.normal(size=14)[FRAME.g] + rng.normal(size=200)
+)
+
+
+def fit(formula, frame=FRAME, **options):
+    return MixedEffectsRegressor(formula, **options).fit(frame)
+
+
+@pytest.mark.parametrize("name", ["oats", "machines", "ham"])
+def test_as_lmertest_and_emmeans(name):
+    model, _, expected = reference_fit(name)
+    kinds = {
+        "anova3": {},
+        "anova2": {"type": 2},
+        "anova3_kenward_roger": {"df": "kenward-roger"},
+    }
+    for key in kinds.keys() & expected.keys():
+        table, theirs = model.anova(**kinds[key]), pd.DataFrame(expected[key])
+        assert list(table.index) == list(theirs.term)
+        assert_allclose(table[["statistic", "df"]], theirs[["F", "df"]], rtol=1e-5)
+        # The basis of a joint test is ours, and matters a little.
+        assert_allclose(table.iloc[:, 2:], theirs[["df_denominator", "p"]], rtol=3e-3)
+    if "means" in expected:
+        of, shown = expected["means"]["of"], ["estimate", "se", "df"]
+        table, theirs = model.marginal_means(of), pd.DataFrame(expected["means"])
+        assert list(table[of]) == list(theirs.level)
+        assert_allclose(table[shown], theirs[shown], rtol=1e-5)
+        table, theirs = model.compare_means(of), pd.DataFrame(expected["tukey"])
+        assert list(table.contrast) == list(theirs.contrast)
+        assert_allclose(table[[*shown, "pvalue"]], theirs[[*shown, "p"]], rtol=2e-5)
+
+
+@pytest.mark.parametrize("df", ["satterthwaite", "kenward-roger"])
+def test_a_split_plot_has_its_classical_table(df):
+    formula = "grain ~ variety * C(nitrogen) + (1 | block/variety)"
+    table = fit(
+        formula, load_oats(as_frame=True).frame, store_data=df != "satterthwaite"
+    ).anova(df=df)
+    assert_allclose(table.df_denominator, [10, 45, 45], rtol=2e-6)
+    # From Yates's mean squares.
+    assert_allclose(
+        table.statistic, [893.18 / 601.33, 6673.5 / 177.08, 53.625 / 177.08], rtol=1e-4
+    )
+
+
+@pytest.mark.parametrize("kind", [2, 3])
+def test_without_random_effects_they_are_tests_of_sums_of_squares(kind):
+    def squares(right):
+        return np.sum(fit(f"y ~ {right}").residuals(FRAME) ** 2)
+
+    if kind == 2:
+        gain = squares("b * x") - squares("a + b * x")
+    else:
+        coded = "C(b, Sum) * x + " + " + ".join(
+            f"I(1.0 * (a == '{k}') - (a == 'w')):I(1.0 * (b == 'p') - 0.5)"
+            for k in "uv"
+        )
+        gain = squares(coded) - squares("a * b + b * x")
+    statistic = gain / 2 / (squares("a * b + b * x") / 192)
+    expected = [statistic, 2, 192, stats.f.sf(statistic, 2, 192)]
+    assert_allclose(fit("y ~ a * b + b * x").anova(kind).loc["a"], expected, rtol=1e-4)
+
+
+@pytest.mark.parametrize("df", ["satterthwaite", "kenward-roger"])
+def test_codings_and_orders_do_not_matter(df):
+    first = fit("y ~ a * b + a * x + (1 | g)")
+    other = FRAME[::-1].assign(a=lambda d: pd.Categorical(d.a, list("wuv")))
+    second = fit("y ~ (1 | g) + x + C(b, Sum) + a + x:a + C(b, Sum):a", other)
+    for kind in (2, 3):
+        assert_allclose(
+            second.anova(kind, df=df).iloc[[2, 1, 0, 4, 3]],
+            first.anova(kind, df=df),
+            rtol=1e-5,
+        )
+    means = [
+        m.marginal_means("a", df=df).set_index("a").sort_index()
+        for m in (first, second)
+    ]
+    assert_frame_equal(*means, rtol=1e-5)
+
+
+def test_an_empty_cell():
+    frame = FRAME[(FRAME.a != "v") | (FRAME.b != "p")]
+    with pytest.warns(CollinearityWarning):
+        model = fit("y ~ a * b + x + (1 | g)", frame)
+    assert list(model.marginal_means("a").estimate.isna()) == [False, True, False]
+    cells = model.marginal_means(["a", "b"])
+    whole = fit("y ~ cell + x + (1 | g)", frame.assign(cell=frame.b + frame.a))
+    assert_allclose(
+        cells.dropna().iloc[:, 2:], whole.marginal_means("cell").iloc[:, 1:], rtol=1e-5
+    )
+    assert list(model.anova().df) == [1, 0, 1, 1]
+    assert list(model.anova(2).df) == [2, 1, 1, 1]
+    pairs = model.compare_means("a")
+    assert list(pairs.pvalue.isna()) == [True, False, True]
+    assert pairs.pvalue[1] == pytest.approx(model.anova().pvalue["a"])
+
+
+def test_means_are_averages_of_predictions():
+    model = fit("y ~ a * log(x) + b + offset(t / 10) + (x | g)")
+    grid = pd.MultiIndex.from_product(
+        [[1.5, 2.5], list("uvw"), list("pq")], names=["x", "a", "b"]
+    )
+    predicted = model.predict(grid.to_frame().assign(t=FRAME.t.mean()), effects="zero")
+    table = model.marginal_means("a", by="x", at={"x": [1.5, 2.5]})
+    assert list(table)[:3] == ["a", "x", "estimate"]
+    assert_allclose(table.estimate, predicted.reshape(6, 2).mean(axis=1))
+    at_mean = pd.DataFrame({"a": list("uvw"), "b": "q", "x": FRAME.x.mean(), "t": 0})
+    found = model.marginal_means("a", at={"b": "q", "t": 0})
+    assert_allclose(found.estimate, model.predict(at_mean, effects="zero"))
+    for options, message in [
+        ({"of": "g"}, "must name columns"),
+        ({"of": "a", "at": {"b": "r"}}, "did not see"),
+        ({"of": "x"}, "with at"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            model.compare_means(**options)
+
+
+def test_means_of_a_binary_response():
+    model = MixedEffectsClassifier("I(y > 1) ~ a + x + (1 | g)").fit(FRAME)
+    link, mean = (
+        model.marginal_means("a", scale=scale) for scale in ("link", "response")
+    )
+    ends = ["estimate", "lower", "upper"]
+    assert_allclose(mean[ends], expit(link[ends]))
+    assert_allclose(mean.se, link.se * mean.estimate * (1 - mean.estimate))
+    rows = pd.DataFrame({"a": list("uvw"), "x": FRAME.x.mean()})
+    expected = model.predict_proba(rows, effects="marginal")[:, 1]
+    assert_allclose(model.marginal_means("a", effects="marginal").estimate, expected)
+    test = model.anova().loc["a"]
+    assert test.df_denominator == np.inf
+    assert test.pvalue == pytest.approx(stats.chi2.sf(2 * test.statistic, 2))
+    assert_allclose(model.compare_means("a").estimate[0], -model.coef_[0, 0])
+
+
+def test_adjustments():
+    groups = [
+        rng.normal(shift, 1, n) for shift, n in [(0, 5), (0.5, 9), (2, 7), (0, 4)]
+    ]
+    frame = pd.DataFrame(
+        {"y": np.concatenate(groups), "k": np.repeat(range(4), [*map(len, groups)])}
+    )
+    model, pairs = fit("y ~ C(k)", frame), np.triu_indices(4, 1)
+    expected, table = stats.tukey_hsd(*groups), model.compare_means("k", alpha=0.1)
+    assert_allclose(table.pvalue, expected.pvalue[pairs], rtol=1e-4)
+    assert_allclose(
+        table.lower, expected.confidence_interval(0.9).low[pairs], rtol=1e-4
+    )
+    plain, holm, bonferroni = (
+        model.compare_means("k", adjust=a).pvalue for a in (None, "holm", "bonferroni")
+    )
+    assert_allclose(bonferroni, np.minimum(6 * plain, 1))
+    assert_allclose(
+        np.sort(holm)[:2], np.maximum.accumulate(np.sort(plain)[:2] * [6, 5])
+    )
+
+
+def test_tukeys_intervals_agree_with_its_tests_at_many_degrees_of_freedom():
+    table = fit("y ~ a * b + (1 | g)").compare_means(["a", "b"]).iloc[[0, 2, 14]]
+    critical = (table.upper - table.estimate) / table.se
+    assert_allclose(
+        stats.studentized_range.sf(critical * 2**0.5, 6, table.df), 0.05, rtol=1e-4
+    )
