@@ -20,6 +20,7 @@ from skmix._inference.likelihood_ratio import LikelihoodRatioTest
 from skmix._inference.optimizer_result import MarquardtLevenbergResult
 from skmix._inference.own_likelihood import profile_conf_int
 from skmix._inference.surface import LikelihoodSurface
+from skmix._inference.variances import RSquared
 from skmix._model.fitted import RandomEffects
 
 __version__ = "0.1.0"
@@ -34,6 +35,7 @@ __all__ = [
     "MarquardtLevenbergResult",
     "MixedEffectsClassifier",
     "MixedEffectsRegressor",
+    "RSquared",
     "RandomEffects",
     "SemiparametricMixtureRegressor",
     "TwoVarianceLMM",

@@ -1,5 +1,7 @@
 import numpy as np
+import pytest
 
+from skmix.exceptions import CollinearityWarning
 from tests.support import binary_data, logistic
 
 
@@ -27,3 +29,10 @@ def test_names_are_plain_text_in_html():
     assert "&lt;b&gt;x&lt;/b&gt;" in html
     assert "<b>" not in html
     assert "$" not in html
+
+
+def test_warnings_stand_out_in_html():
+    X, y = binary_data()
+    with pytest.warns(CollinearityWarning):
+        html = logistic().fit(X.assign(c=X.a), y).summary()._repr_html_()
+    assert html.index('role="alert"') < html.index("Dropped") < html.index("<table")

@@ -1,7 +1,7 @@
 """The base of every estimator: it holds one `FittedModel`, and publishes from it."""
 
 import inspect
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, Generic, Self, TypeVar
@@ -13,11 +13,14 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
+from skmix._estimators.reporting import TablesMixin
 from skmix._inference.confidence import confidence_intervals
 from skmix._inference.intervals import ConfidenceIntervals
 from skmix._inference.prediction import prediction_interval
 from skmix._inference.request import Request
+from skmix._inference.residuals import residuals
 from skmix._inference.summary import information_criteria, summarise
+from skmix._inference.variances import without_rows
 from skmix._model.design import Design
 from skmix._model.diagnostics import check_labels, check_levels, check_response
 from skmix._model.fitted import FittedModel
@@ -43,7 +46,7 @@ _FLAGS = (
 ROUTED = ("fit", "predict", "predict_proba", "decision_function", "score")
 
 
-class MixedModel(BaseEstimator, ABC, Generic[_Fitted]):
+class MixedModel(TablesMixin, BaseEstimator, Generic[_Fitted]):
     """What all of skmix's estimators have in common."""
 
     tol: float
@@ -103,7 +106,7 @@ class MixedModel(BaseEstimator, ABC, Generic[_Fitted]):
         )
 
     def summary(self, *, feature_names: Sequence[str] | None = None) -> Summary:
-        """Report the fit: its estimates, their Wald intervals, and any warnings.
+        """Report the fit: its estimates, their tests and intervals, and any warnings.
 
         Parameters
         ----------
@@ -185,7 +188,7 @@ class MixedModel(BaseEstimator, ABC, Generic[_Fitted]):
         fitted = replace(
             fitted, diagnostics=replace(fitted.diagnostics, findings=findings)
         )
-        fitted = fitted if self.store_data else fitted.without_rows()
+        fitted = fitted if self.store_data else without_rows(fitted)
         for finding in findings:
             finding.warn()
         for name in [] if last is None else self._attributes(last):
@@ -241,6 +244,10 @@ class MixedModel(BaseEstimator, ABC, Generic[_Fitted]):
         arguments.check_interval(alpha, kind)
         design = read_rows(self, X, given, noise=kind == "observation")
         return prediction_interval(fitted_model(self), design, alpha, kind)
+
+    def _residuals(self, X: Any, given: Input, kind: str, random_state: Any) -> Floats:
+        design, rng = read_rows(self, X, given), arguments.read_generator(random_state)
+        return residuals(fitted_model(self), design, kind, rng)
 
     def _simulate(self, X: Any, given: Input, random_state: Any) -> Floats:
         design = read_rows(self, X, given)

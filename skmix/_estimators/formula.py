@@ -1,5 +1,6 @@
 """What the two estimators that take a formula have in common."""
 
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,7 +10,8 @@ from skmix._engines.multilevel.search import Limits
 from skmix._engines.selection import Choices, fit_design
 from skmix._estimators.base import MixedModel, fitted_model, read_rows
 from skmix._estimators.quadrature import read_points
-from skmix._inference.tables import group_coefficients
+from skmix._inference import means, tables
+from skmix._inference.reference_grid import ReferenceGrid
 from skmix._model.design import Design
 from skmix._model.fitted import FittedModel, RandomEffects
 from skmix._model.formula.columns import FormulaColumns
@@ -21,7 +23,7 @@ from skmix._model.formula.reading import (
 from skmix._model.frame import Frame
 from skmix._model.reading import Input
 from skmix._utils import arguments
-from skmix._utils.typing import Labels
+from skmix._utils.typing import Floats, Labels
 from skmix.families import Family
 
 if TYPE_CHECKING:
@@ -75,6 +77,133 @@ class FormulaModel(MixedModel[FittedModel]):
         fitted = fitted_model(self)
         return _by_factor(fitted, fitted.effects_of(design))
 
+    def residuals(
+        self,
+        X: Any,
+        y: ArrayLike | None = None,
+        *,
+        kind: str = "response",
+        random_state: Any = None,
+    ) -> Floats:
+        """Return how far each row lies from the fit.
+
+        Parameters
+        ----------
+        X, y
+            As for `fit`.
+        kind : {"response", "pearson", "quantile"}, default="response"
+            - ``"response"``: y less its predicted mean.
+            - ``"pearson"``: that over the SD of y at this mean.
+            - ``"quantile"``: the place of y in its distribution, from 0 to 1, under
+              effects that are drawn given these rows. In every family these are
+              independent and uniform if the model is right.
+        random_state : int, RandomState instance, Generator or None, default=None
+            Seeds the quantile residuals.
+
+        Returns
+        -------
+        ndarray of shape (n_rows,)
+            The residuals.
+        """
+        return self._residuals(X, Input(y), kind, random_state)
+
+    def anova(self, type: int = 3, *, df: str = "auto") -> "pd.DataFrame":
+        """Test each fixed term as a whole. The coding of the factors does not matter.
+
+        Parameters
+        ----------
+        type : {3, 2}, default=3
+            Type 3 tests a term with the levels of the other factors weighed equally,
+            and the numeric variables that it interacts with at 0. Type 2 tests it
+            after all terms that do not contain it.
+        df : {"auto", "satterthwaite", "kenward-roger", "normal"}, default="auto"
+            As for `coef_table`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By term: the F ``statistic``, which is chi-squared over ``df`` under the
+            normal law, ``df``, ``df_denominator`` and ``pvalue``. An empty cell costs
+            a term the degrees of freedom that depend on it.
+        """
+        return tables.anova(fitted_model(self), type, df)
+
+    def marginal_means(
+        self,
+        of: str | Sequence[str],
+        *,
+        by: str | Sequence[str] | None = None,
+        at: Mapping[str, Any] | None = None,
+        scale: str = "response",
+        effects: str = "zero",
+        alpha: float = 0.05,
+        df: str = "auto",
+    ) -> "pd.DataFrame":
+        """Estimate the mean at each level of some columns, adjusted for all others.
+
+        The means are averaged on the scale of the link, with the levels of the other
+        factors weighed equally and each numeric column at its training mean.
+
+        Parameters
+        ----------
+        of : str or list of str
+            The columns whose levels get a mean each.
+        by : str or list of str, default=None
+            Further such columns, which change more slowly down the table.
+        at : dict, default=None
+            For any column, a value or a list of values to use in place of its levels
+            or its mean.
+        scale : {"response", "link"}, default="response"
+            Whether to invert the link, for the ends of the intervals too. A transformed
+            left side, such as ``log(y)``, is not undone.
+        effects : {"zero", "marginal"}, default="zero"
+            On the response's scale, the mean of a group with effects of 0, or the mean
+            over all groups, with their covariances taken as known.
+        alpha, df
+            As for `coef_table`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The levels, then ``estimate``, ``se``, ``df``, ``lower`` and ``upper``. A
+            mean that depends on an empty cell is NaN.
+        """
+        fitted = fitted_model(self)
+        grid = ReferenceGrid(_formula(fitted), of, by, at)
+        return means.marginal_means(fitted, grid, scale, effects, alpha, df)
+
+    def compare_means(
+        self,
+        of: str | Sequence[str],
+        *,
+        by: str | Sequence[str] | None = None,
+        at: Mapping[str, Any] | None = None,
+        adjust: str | None = "tukey",
+        alpha: float = 0.05,
+        df: str = "auto",
+    ) -> "pd.DataFrame":
+        """Test the difference of each pair of marginal means, on the scale of the link.
+
+        Parameters
+        ----------
+        of, by, at
+            As for `marginal_means`. Each value of ``by`` has its own comparisons.
+        adjust : {"tukey", "holm", "bonferroni"} or None, default="tukey"
+            How the p-values and the intervals allow for the number of pairs. Holm's
+            method has no intervals of its own, and takes Bonferroni's.
+        alpha, df
+            As for `coef_table`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The ``contrast``, such as ``"a - b"``, any ``by``, and then the columns of
+            `coef_table`.
+        """
+        fitted = fitted_model(self)
+        grid = ReferenceGrid(_formula(fitted), of, by, at)
+        return means.compare_means(fitted, grid, adjust, alpha, df)
+
     def group_coefficients(self, factor: str) -> "pd.DataFrame":
         """Return each group's own coefficients: the fixed effects plus its random ones.
 
@@ -88,7 +217,7 @@ class FormulaModel(MixedModel[FittedModel]):
         pandas.DataFrame
             A row for each group, and a column for each fixed or random effect.
         """
-        return group_coefficients(fitted_model(self), factor)
+        return tables.group_coefficients(fitted_model(self), factor)
 
     def _is_restricted(self, family: Family) -> bool:
         """Tell whether to fit by REML."""
@@ -160,7 +289,11 @@ def _by_factor(fitted: FittedModel, values: list) -> dict[str, Any]:
     return dict(zip(names, values, strict=True))
 
 
-def _columns(frame: Frame, fitted: FittedModel) -> FormulaColumns:
+def _formula(fitted: FittedModel) -> FormulaColumns:
     assert isinstance(fitted.columns, FormulaColumns)
-    frame.find_by_name(fitted.columns.names, fitted.columns.named)
     return fitted.columns
+
+
+def _columns(frame: Frame, fitted: FittedModel) -> FormulaColumns:
+    frame.find_by_name(fitted.columns.names, fitted.columns.named)
+    return _formula(fitted)

@@ -187,6 +187,38 @@ class FamilyRegressor(RegressorMixin, OneFactorModel[_Fitted]):
         given = Input(y, groups, sample_weight, trials)
         return fitted_model(self).effects_of(read_rows(self, X, given))[0]
 
+    def residuals(
+        self,
+        X: Any,
+        y: ArrayLike,
+        groups: ArrayLike | None = None,
+        *,
+        kind: str = "response",
+        trials: ArrayLike | None = None,
+        random_state: Any = None,
+    ) -> Floats:
+        """Return how far each row lies from the fit.
+
+        Parameters
+        ----------
+        X, y, groups, trials
+            As for `fit`.
+        kind : {"response", "pearson", "quantile"}, default="response"
+            - ``"response"``: y less its predicted mean.
+            - ``"pearson"``: that over the SD of y at this mean.
+            - ``"quantile"``: the place of y in its distribution, from 0 to 1, under
+              effects that are drawn given these rows. In every family these are
+              independent and uniform if the model is right.
+        random_state : int, RandomState instance, Generator or None, default=None
+            Seeds the quantile residuals.
+
+        Returns
+        -------
+        ndarray of shape (n_rows,)
+            The residuals.
+        """
+        return self._residuals(X, Input(y, groups, trials=trials), kind, random_state)
+
     def simulate(
         self,
         X: Any,

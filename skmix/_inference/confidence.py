@@ -9,12 +9,16 @@ from skmix._inference.bootstrap import bootstrap
 from skmix._inference.intervals import ConfidenceIntervals, combine
 from skmix._inference.profile import profile_intervals
 from skmix._inference.request import Request
+from skmix._inference.small_sample import find_small_sample, single_df
 from skmix._inference.wald import NormalApproximation
 from skmix._model.fitted import FittedModel
 from skmix._utils.arguments import check_integer, check_option
+from skmix._utils.messages import listing
 
 # Multiples of the dispersion at which a variance shows a function's limit.
 _FAR = np.array([1e20, 1e40, 1e60])
+# Below this many degrees of freedom, a 95% interval by the normal law is 4% short.
+_FEW_DF = 30
 
 
 def confidence_intervals(
@@ -29,7 +33,7 @@ def confidence_intervals(
     check_option(method, "method", ["rvm", "profile", "wald", "bootstrap"])
     wald = NormalApproximation.of(fitted)
     if method == "wald":
-        return wald.answer(request)
+        return _note_few_df(wald.answer(request), fitted, request)
     if method == "bootstrap":
         check_integer(n_resamples, "n_resamples", 2)
         found = bootstrap(
@@ -37,7 +41,29 @@ def confidence_intervals(
         )
     else:
         found = _profile(fitted, wald, request, verbose)
-    return _follow_free_variances(found, fitted, request)
+    return _note_few_df(_follow_free_variances(found, fitted, request), fitted, request)
+
+
+def _note_few_df(
+    intervals: ConfidenceIntervals, fitted: FittedModel, request: Request
+) -> ConfidenceIntervals:
+    """Say which coefficients' intervals a t law would make notably longer."""
+    p = fitted.parameters.blocks["fixed"]
+    chosen = [k for k in request.positions if k < p and request.function is None]
+    law = find_small_sample(fitted)[0] if chosen else None
+    df = single_df(law, np.eye(p)[chosen])
+    few = [
+        fitted.parameters.names[k]
+        for k, n in zip(chosen, df, strict=True)
+        if n < _FEW_DF
+    ]
+    if not few:
+        return intervals
+    note = (
+        f"With as few as {np.nanmin(df):.1f} degrees of freedom, the interval is too "
+        f"short for {listing(few)}. coef_table() allows for that."
+    )
+    return replace(intervals, note=note)
 
 
 def _profile(

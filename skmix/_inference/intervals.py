@@ -9,7 +9,7 @@ from numpy.typing import DTypeLike, NDArray
 from skmix._utils.arguments import locate
 from skmix._utils.messages import listing, warn
 from skmix._utils.public import public
-from skmix._utils.summary import aligned
+from skmix._utils.summary import aligned, wrapped
 from skmix._utils.typing import Floats
 from skmix.exceptions import IntervalWarning
 
@@ -44,6 +44,8 @@ class ConfidenceIntervals:
         The method that found the ends.
     n_failed : int
         The bootstrap refits that failed and were left out; 0 for other methods.
+    note : str
+        What is printed under the table, such as that some intervals are too short.
 
     Examples
     --------
@@ -65,6 +67,7 @@ class ConfidenceIntervals:
     alpha: float
     method: str
     n_failed: int = 0
+    note: str = ""
 
     def __len__(self) -> int:
         return len(self.names)
@@ -92,7 +95,8 @@ class ConfidenceIntervals:
             [name, *(v if isinstance(v, str) else f"{v:.5g}" for v in values)]
             for name, *values in zip(self.names, *columns.values(), strict=True)
         ]
-        return aligned([[title, *columns], *rows])
+        table = aligned([[title, *columns], *rows])
+        return f"{table}\n\n{wrapped(self.note)}" if self.note else table
 
     def to_frame(self) -> Any:
         """Return the intervals as a pandas DataFrame, indexed by name.
@@ -103,10 +107,8 @@ class ConfidenceIntervals:
             Columns ``estimate``, ``lower``, ``upper``, ``lower_status`` and
             ``upper_status``.
         """
-        try:
-            import pandas as pd
-        except ImportError as error:
-            raise ImportError("to_frame needs pandas: pip install pandas") from error
+        import pandas as pd
+
         return pd.DataFrame(self._columns(), index=self.names)
 
     def _columns(self) -> dict[str, np.ndarray]:

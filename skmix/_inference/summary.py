@@ -5,6 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from skmix._inference.contrasts import Contrasts
+from skmix._inference.small_sample import find_small_sample
+from skmix._inference.tables import coefficient_columns
 from skmix._inference.wald import NormalApproximation
 from skmix._model.columns import Columns
 from skmix._model.fitted import FittedModel
@@ -46,9 +49,21 @@ def summarise(fitted: FittedModel, feature_names: Sequence[str] | None) -> Summa
         rows.setdefault(title, []).extend(fitted.parameters.block(block))
     fixed = description.blocks["fixed"]
     tables = [wald.table(title, rows[title], tests=title == fixed) for title in rows]
+    law, reason = find_small_sample(fitted)
+    method = "The intervals are Wald intervals, on the log scale for variances."
+    if law is not None:
+        tests = coefficient_columns(Contrasts(fitted, law), 0.05)
+        headers = "estimate", "std err", "df", "t", "P>|t|", "2.5%", "97.5%"
+        tables[0] = replace(
+            tables[0], columns=dict(zip(headers, tests.values(), strict=True))
+        )
+        method = (
+            "The fixed effects have Satterthwaite's degrees of freedom. The variances "
+            "have Wald intervals on the log scale."
+        )
     if description.ratios:
         tables.insert(1, _ratios(description.ratios, tables[0], columns.intercept))
-    notes = description.notes + [
+    notes = [f"{method} {reason}".strip(), *description.notes] + [
         f"Warning: {f.message}" for f in fitted.diagnostics.findings
     ]
     return Summary(

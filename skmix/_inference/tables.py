@@ -1,14 +1,128 @@
 """A fit's estimates as data frames."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from skmix._inference.anova import hypotheses
+from skmix._inference.contrasts import Contrasts, read_contrasts
 from skmix._model.fitted import FittedModel
+from skmix._model.formula.columns import FormulaColumns
+from skmix._model.roles import ColumnRoles
+from skmix._utils.arguments import check_flag, check_level, is_integer
 from skmix._utils.messages import listing
+from skmix._utils.typing import Floats
 
 if TYPE_CHECKING:
     import pandas as pd
+
+
+def coefficients(fitted: FittedModel, alpha: float, df: str) -> "pd.DataFrame":
+    """Return the test and the interval of each fixed effect."""
+    check_level(alpha)
+    columns = coefficient_columns(Contrasts.of(fitted, df), alpha)
+    return _frame(columns, fitted.parameters.names[: fitted.parameters.blocks["fixed"]])
+
+
+def coefficient_columns(contrasts: Contrasts, alpha: float) -> dict[str, Floats]:
+    """Return that table's columns, with any end that is known to be infinite."""
+    fitted, p = contrasts.fitted, contrasts.size
+    table = contrasts.test(np.eye(p), alpha) | {
+        "estimate": fitted.parameters.values[:p]
+    }
+    table["lower"][fitted.diagnostics.unbounded[:p, 0]] = -np.inf
+    table["upper"][fitted.diagnostics.unbounded[:p, 1]] = np.inf
+    return table
+
+
+def contrasts(
+    fitted: FittedModel, given: Any, alpha: float, df: str, *, joint: bool
+) -> "pd.DataFrame":
+    """Return the tests of some combinations of the fixed effects."""
+    check_level(alpha)
+    check_flag(joint, "joint")
+    tester = Contrasts.of(fitted, df)
+    rows, names = read_contrasts(given, fitted.parameters.names[: tester.size])
+    if joint:
+        return _frame([tester.test_jointly(rows)], ["joint"])
+    return _frame(tester.test(rows, alpha), names)
+
+
+def anova(fitted: FittedModel, kind: Any, df: str) -> "pd.DataFrame":
+    """Return the test of each term of a formula."""
+    if not (is_integer(kind) and kind in (2, 3)):
+        raise ValueError(f"type must be 2 or 3; got {kind!r}.")
+    tester, columns = Contrasts.of(fitted, df), fitted.columns
+    assert isinstance(columns, FormulaColumns)
+    rows = hypotheses(columns, kind, fitted.fixed.aliased)
+    tests = [tester.test_jointly(each, strict=kind == 3) for each in rows]
+    table = _frame(tests, [term.name(columns.variables) for term in columns.fixed])
+    return table.reindex(columns=["statistic", "df", "df_denominator", "pvalue"])
+
+
+@np.errstate(invalid="ignore")
+def variances(fitted: FittedModel) -> "pd.DataFrame":
+    """Return the parameters after the fixed effects, with their SDs or correlations."""
+    parameters, p = fitted.parameters, fitted.parameters.blocks["fixed"]
+    names, values = parameters.names[p:], parameters.values[p:]
+    errors = np.sqrt(np.diag(parameters.covariance)[p:])
+    sds: list[float] = []
+    correlations: list[float] = []
+    if not parameters.blocks["random"] and fitted.terms:  # a mixture
+        names, values = (
+            ["var(intercept)", *names],
+            np.r_[fitted.effect_variance, values],
+        )
+        errors, sds, correlations = np.r_[np.nan, errors], [values[0] ** 0.5], [np.nan]
+    else:
+        for factor, covariance in zip(
+            fitted.columns.factors, fitted.covariances, strict=True
+        ):
+            (i, j), own = factor.entries, np.sqrt(np.diag(covariance))
+            sds += np.where(i == j, own[i], np.nan).tolist()
+            shares = np.clip(covariance[i, j] / (own[i] * own[j]), -1, 1)
+            correlations += np.where(i == j, np.nan, shares).tolist()
+    if parameters.blocks["dispersion"]:
+        sds.append(values[-1] ** 0.5 if fitted.family._normal else np.nan)
+        correlations.append(np.nan)
+    return _frame(
+        {"estimate": values, "se": errors, "sd": sds, "correlation": correlations},
+        names,
+    )
+
+
+def random_effects(fitted: FittedModel) -> "pd.DataFrame":
+    """Return a row for each effect of each group."""
+    import pandas as pd
+
+    columns, pieces = fitted.columns, []
+    name, in_matrix = "group", False
+    if isinstance(columns, ColumnRoles):
+        in_matrix = bool(columns.random) or "Z" in columns.given
+        name = (
+            "Z"
+            if in_matrix
+            else name
+            if columns.group is None
+            else columns.names[columns.group]
+        )
+    for factor, term in zip(columns.factors, fitted.terms, strict=True):
+        effects, names = term.effects, ["slope"] if in_matrix else factor.effects
+        table = {
+            "factor": factor.name or name,
+            "group": np.repeat(effects.groups, len(names)),
+            "effect": np.tile(np.array(names, dtype=object), len(effects.groups)),
+            "estimate": effects.mean.ravel(),
+            "sd": effects.sd.ravel(),
+        }
+        # Labels of different factors must not be converted to one type.
+        pieces.append(
+            pd.DataFrame(table).astype(
+                {"group": object} if len(fitted.terms) > 1 else {}
+            )
+        )
+    empty = pd.DataFrame(columns=["factor", "group", "effect", "estimate", "sd"])
+    return pd.concat(pieces, ignore_index=True) if pieces else empty
 
 
 def locate_factor(fitted: FittedModel, name: str | None) -> int:
@@ -40,3 +154,9 @@ def group_coefficients(fitted: FittedModel, name: str) -> "pd.DataFrame":
         columns[key] = fixed.get(key, 0.0) + values
     index = pd.Index(effects.groups, name=factor.name, tupleize_cols=False)
     return pd.DataFrame(columns, index=index)
+
+
+def _frame(data: Any, names: list) -> "pd.DataFrame":
+    import pandas as pd
+
+    return pd.DataFrame(data, index=names)

@@ -10,6 +10,9 @@ import numpy as np
 from skmix._utils.typing import Floats
 
 _TEXT_WIDTH = 79
+_TABLE, _CELL = "border-collapse:collapse;margin:0 0 1em", "padding:0.15em 0.7em"
+# A translucent tint shows on light and dark pages alike.
+_WARNING = "padding:0.5em 0.8em;border-left:4px solid #d55e00;background:#d55e0026"
 
 
 @dataclass(frozen=True)
@@ -42,23 +45,38 @@ class Summary:
         facts = [f"{key:<{width}}  {value}" for key, value in self._facts.items()]
         parts = ["\n".join([self._title, "=" * len(self._title), *facts])]
         parts += [aligned(table.cells()) for table in self._tables if len(table.names)]
-        parts += [fill(note, _TEXT_WIDTH) for note in self._notes]
+        parts += map(wrapped, self._notes)
         return "\n\n".join(parts)
 
     def _repr_html_(self) -> str:
-        facts = "".join(_html_row(fact, "td") for fact in self._facts.items())
-        parts = [f"<h4>{_html(self._title)}</h4>", f"<table>{facts}</table>"]
+        facts = "".join(_html_row(fact, "td", "left") for fact in self._facts.items())
+        # Warnings come first, where they cannot be scrolled past.
+        warnings = [note for note in self._notes if note.startswith("Warning:")]
+        parts = [f"<h4>{_html(self._title)}</h4>"]
+        parts += [
+            f'<p role="alert" style="{_WARNING}"><strong>Warning:</strong>'
+            f"{_html(note.removeprefix('Warning:'))}</p>"
+            for note in warnings
+        ]
+        parts.append(f'<table style="{_TABLE}">{facts}</table>')
         for table in self._tables:
             header, *rows = table.cells()
             if rows:
                 body = "".join(_html_row(row, "td") for row in rows)
                 parts.append(
-                    f"<table><thead>{_html_row(header, 'th')}</thead>"
-                    f"<tbody>{body}</tbody></table>"
+                    f'<table style="{_TABLE}"><thead style="border-bottom:1px solid">'
+                    f"{_html_row(header, 'th')}</thead><tbody>{body}</tbody></table>"
                 )
-        parts += [f"<p>{_html(note)}</p>" for note in self._notes]
+        parts += [
+            f"<p>{_html(note)}</p>" for note in self._notes if note not in warnings
+        ]
         # The classes stop MathJax from reading a name with dollars as a formula.
         return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+
+
+def wrapped(text: str) -> str:
+    """Break a paragraph into lines."""
+    return fill(text, _TEXT_WIDTH)
 
 
 def aligned(cells: Sequence[Sequence[str]]) -> str:
@@ -84,9 +102,9 @@ def _html(text: str) -> str:
     return escape(text).replace("$", "&#36;")
 
 
-def _html_row(cells: Sequence[str], tag: str) -> str:
+def _html_row(cells: Sequence[str], tag: str, side: str = "right") -> str:
     name, *values = map(_html, cells)
     rest = "".join(
-        f'<{tag} style="text-align:right">{value}</{tag}>' for value in values
+        f'<{tag} style="{_CELL};text-align:{side}">{value}</{tag}>' for value in values
     )
-    return f'<tr><th style="text-align:left">{name}</th>{rest}</tr>'
+    return f'<tr><th style="{_CELL};text-align:left">{name}</th>{rest}</tr>'

@@ -1,0 +1,108 @@
+"""The tables that every fitted estimator gives."""
+
+from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING, Any
+
+from sklearn.utils.validation import check_is_fitted
+
+from skmix._inference import tables
+from skmix._inference.variances import RSquared, r_squared
+from skmix._model.fitted import FittedModel
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class TablesMixin(ABC):
+    """Methods that read nothing but the record of the fit."""
+
+    def coef_table(self, alpha: float = 0.05, *, df: str = "auto") -> "pd.DataFrame":
+        """Test each fixed effect against 0, and give its interval.
+
+        Parameters
+        ----------
+        alpha : float, default=0.05
+            One minus the confidence level.
+        df : {"auto", "satterthwaite", "kenward-roger", "normal"}, default="auto"
+            How to allow for the variances having been estimated from few groups:
+
+            - ``"satterthwaite"``: Student's law with Satterthwaite's degrees of
+              freedom. It is for a linear model without a penalty or a prior.
+            - ``"kenward-roger"``: also widens the standard errors. It needs REML and
+              ``store_data=True``.
+            - ``"normal"``: infinite degrees of freedom.
+            - ``"auto"``: Satterthwaite's where it applies, and otherwise normal.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By name: ``estimate``, ``se``, ``df``, ``statistic``, ``pvalue``, ``lower``
+            and ``upper``.
+        """
+        return tables.coefficients(self._record(), alpha, df)
+
+    def contrast(
+        self, L: Any, *, alpha: float = 0.05, df: str = "auto", joint: bool = False
+    ) -> "pd.DataFrame":
+        """Test linear combinations of the fixed effects against 0.
+
+        Parameters
+        ----------
+        L : array-like of shape (n_contrasts, n_fixed), dict or list of dicts
+            The weights of the rows of `coef_table`, in order or by name, as in
+            ``{"a": 1, "b": -1}``. A dict of such dicts names the contrasts.
+        alpha, df
+            As for `coef_table`.
+        joint : bool, default=False
+            Whether to make one F test that all the combinations are 0.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row like those of `coef_table` for each contrast. If ``joint``, one row of
+            ``statistic``, ``df``, ``df_denominator`` and ``pvalue``.
+        """
+        return tables.contrasts(self._record(), L, alpha, df, joint=joint)
+
+    def variance_table(self) -> "pd.DataFrame":
+        """List the variances and covariances of the random effects, and any dispersion.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By name: ``estimate`` and its ``se``; for a variance its square root ``sd``,
+            and for a covariance the ``correlation``.
+        """
+        return tables.variances(self._record())
+
+    def random_effects_table(self) -> "pd.DataFrame":
+        """List every group's random effects.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``factor``, ``group``, ``effect``, and the mean ``estimate`` and the ``sd``
+            of that effect given the training rows.
+        """
+        return tables.random_effects(self._record())
+
+    def r_squared(self) -> RSquared:
+        """Say how much of the training rows' variance the effects explain.
+
+        The shares are those of Nakagawa, Schielzeth and Johnson, on the scale of the
+        link. The variance of random slopes is averaged over the rows.
+
+        Returns
+        -------
+        RSquared
+            ``marginal``, ``conditional`` and ``icc``.
+        """
+        return r_squared(self._record())
+
+    @abstractmethod
+    def _configured(self) -> FittedModel:
+        """Return the record, with the attributes that a user may have set since."""
+
+    def _record(self) -> FittedModel:
+        check_is_fitted(self)
+        return self._configured()

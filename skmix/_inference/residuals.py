@@ -1,0 +1,90 @@
+"""Residuals of three kinds.
+
+A quantile residual is the place of y in its distribution, spread evenly over any jump
+(Dunn and Smyth). Effects that were fitted to the same rows would pull those places
+towards the middle. So the effects are drawn from their law given the rows: under a
+right model, one draw makes the residuals independent and uniform (Waagepetersen).
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.linalg import solve_triangular
+from scipy.special import ndtr
+
+from skmix._model.design import Design
+from skmix._model.fitted import FittedModel
+from skmix._utils.arguments import check_option
+from skmix._utils.linalg import row_chunks
+from skmix._utils.typing import Floats
+from skmix.families import Family
+
+KINDS = ("response", "pearson", "quantile")
+# For a family that can only sample.
+_N_DRAWS = 999
+
+
+def residuals(
+    fitted: FittedModel, design: Design, kind: str, rng: np.random.Generator
+) -> Floats:
+    """Return one residual for each row."""
+    check_option(kind, "kind", KINDS)
+    if kind == "quantile":
+        return quantile_residuals(fitted, design, rng)[0]
+    family, law = fitted.family, fitted.predictor(design, "posterior")
+    mean = law.average_mean(family)
+    if kind == "response":
+        return design.y - mean
+    if type(family)._variance is Family._variance:
+        eta, seeded = np.sum(law.weights * law.means, axis=1), np.random.default_rng(0)
+        variance = np.concatenate(
+            [d.var(axis=0) for _, d in _draws(fitted, design, eta, seeded)]
+        )
+    else:
+        variance = family._variance(mean, design.totals, fitted.dispersion)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        scaled = (design.y - mean) / np.sqrt(variance * _relative_variances(design))
+    return np.where(design.y == mean, 0, scaled)
+
+
+def quantile_residuals(
+    fitted: FittedModel, design: Design, rng: np.random.Generator
+) -> tuple[Floats, Floats]:
+    """Return residuals between 0 and 1, and the means under the effects drawn."""
+    family, y, dispersion = fitted.family, design.y, fitted.dispersion
+    if fitted.diagnostics.no_maximum and family.has_dispersion:
+        raise ValueError("The model reproduces y exactly, so there are no residuals.")
+    eta = fitted.draw_predictor(design, rng)
+    if family._normal:
+        if not dispersion:
+            raise ValueError("The residual variance is 0, so there are no residuals.")
+        errors = (y - eta) / np.sqrt(_relative_variances(design))
+        if design.residual_root is not None:
+            errors = solve_triangular(design.residual_root, y - eta, lower=True)
+        return ndtr(errors / np.sqrt(dispersion)), eta
+    if type(family)._cdf is Family._cdf:
+        below, above = np.empty((2, len(y)))
+        for rows, draws in _draws(fitted, design, eta, rng):
+            below[rows] = np.sum(draws < y[rows], axis=0) / (_N_DRAWS + 1)
+            above[rows] = (np.sum(draws <= y[rows], axis=0) + 1) / (_N_DRAWS + 1)
+    else:
+        arguments = eta, design.totals, max(dispersion, 1e-100)
+        below = above = family._cdf(y, *arguments)
+        if family._discrete:
+            previous = np.maximum(y - 1 / design.totals, 0)
+            below = np.where(y > 0, family._cdf(previous, *arguments), 0)
+    return below + rng.random(len(y)) * (above - below), family.mean(eta)
+
+
+def _relative_variances(design: Design) -> Floats | float:
+    return 1.0 if design.variances is None else design.variances
+
+
+def _draws(
+    fitted: FittedModel, design: Design, eta: Floats, rng: np.random.Generator
+) -> Iterator[tuple[slice, Floats]]:
+    """Yield some rows, with many responses drawn for each."""
+    trials = np.broadcast_to(design.totals, len(eta))
+    for rows in row_chunks(len(eta), _N_DRAWS):
+        repeated = np.tile(eta[rows], (_N_DRAWS, 1))
+        yield rows, fitted.family.sample(repeated, trials[rows], fitted.dispersion, rng)
