@@ -4,10 +4,18 @@ import numpy as np
 import pytest
 from matplotlib import pyplot
 from numpy.testing import assert_allclose
+from scipy import stats
 from scipy.optimize import rosen
 
-from skmix import MarquardtLevenberg, plotting, profile_conf_int
-from tests.support import SUBJECTS
+from skmix import (
+    MarquardtLevenberg,
+    MixedEffectsRegressor,
+    TwoVarianceLMM,
+    plotting,
+    profile_conf_int,
+)
+from skmix.datasets import load_oats, load_sleepstudy
+from tests.support import SUBJECTS, mean
 
 AWKWARD = {"a": r"$\bad{$", "b": "_<b>x</b>"}
 
@@ -81,3 +89,53 @@ def test_the_trace():
 def test_the_wrong_argument_is_named():
     with pytest.raises(ValueError, match=r"conf_int.*got TwoVarianceLMM"):
         plotting.plot_intervals(SUBJECTS["linear"].fitted)
+
+
+def test_variances_get_an_axis_of_their_own_if_they_need_one():
+    X, y = load_sleepstudy(return_X_y=True, as_frame=True)
+    intervals = TwoVarianceLMM(group_column="subject").fit(X, y).conf_int()
+    display = plotting.plot_intervals(intervals)
+    for name, rows in (("intervals", slice(2)), ("variance intervals", slice(2, 4))):
+        segments = np.array(display.artists_[name].get_segments())
+        assert_allclose(segments[:, :, 0], np.asarray(intervals)[rows])
+    assert display.ax_.get_xlim()[1] < 300
+
+
+def test_the_wald_curve_of_a_variance_gives_the_reported_interval():
+    model = SUBJECTS["linear"].fitted
+    curve = plotting.plot_profile(model, "var(random)", n_points=3).artists_["wald"]
+    heights = np.interp(model.conf_int(method="wald")["var(random)"], *curve.get_data())
+    assert_allclose(heights, -1.92, atol=2e-3)
+
+
+def test_residuals_and_groups(subject):
+    X, y = subject.X.rename(columns=AWKWARD), subject.y
+    model = subject.make().fit(X, y)
+    display = plotting.plot_residuals(model, X, y, random_state=3)
+    expected = stats.norm.ppf(model.residuals(X, y, kind="quantile", random_state=3))
+    assert_allclose(display.artists_["residuals"].get_ydata(), expected)
+    assert_allclose(display.artists_["quantiles"].get_ydata(), np.sort(expected))
+    display = plotting.plot_groups(model, X, y, AWKWARD["a"], max_groups=3)
+    first = X[X.g == 0]
+    assert_allclose(display.artists_["rows"][0].get_ydata(), y[X.g == 0])
+    start = display.artists_["groups"][0].get_xydata()[0]
+    assert start[1] == pytest.approx(
+        mean(model, first.assign(**{AWKWARD["a"]: start[0]})).mean()
+    )
+    display.figure_.canvas.draw()
+
+
+def test_means_and_groups_along_a_factor():
+    oats = load_oats(as_frame=True).frame.replace("Victory", AWKWARD["a"])
+    model = MixedEffectsRegressor(
+        "grain ~ variety * C(nitrogen) + (1 | block/variety)"
+    ).fit(oats)
+    display = plotting.plot_means(model, "nitrogen", by="variety")
+    table = model.marginal_means("nitrogen", by="variety")
+    assert_allclose(
+        np.ravel([line.get_ydata() for line in display.artists_["means"]]),
+        table.estimate,
+    )
+    display.figure_.canvas.draw()
+    line = plotting.plot_groups(model, oats, None, "nitrogen").artists_["population"]
+    assert_allclose(line.get_ydata(), oats.groupby("nitrogen").grain.mean())

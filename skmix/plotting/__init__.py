@@ -5,6 +5,7 @@ calls ``show``.
 """
 
 from skmix._utils.drawing import Display
+from skmix.plotting._diagnostics import plot_groups, plot_means, plot_residuals
 from skmix.plotting._intervals import plot_intervals, plot_profile, plot_random_effects
 from skmix.plotting._methods import (
     plot_mixing_distribution,
@@ -15,11 +16,14 @@ from skmix.plotting._methods import (
 
 __all__ = [
     "Display",
+    "plot_groups",
     "plot_intervals",
+    "plot_means",
     "plot_mixing_distribution",
     "plot_profile",
     "plot_quadrature",
     "plot_random_effects",
+    "plot_residuals",
     "plot_surface",
     "plot_trace",
 ]

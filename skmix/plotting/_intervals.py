@@ -1,5 +1,6 @@
 """Plots of estimates with their uncertainty, for any estimator."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -20,9 +21,12 @@ from skmix._utils.drawing import (
     legend,
     require,
 )
-from skmix._utils.typing import Floats
+from skmix._utils.typing import Floats, Ints
 
 _MAX_LABELS = 40
+_VARIANCE = re.compile(r"(var|cov)\(.*\)|dispersion", re.S)
+# Rows are squashed if their common axis is so many times as long as they need.
+_SQUASHED = 3.0
 # A profile is drawn out to this multiple of the threshold's depth.
 _DEPTH = 1.8
 
@@ -31,6 +35,9 @@ def plot_intervals(
     intervals: ConfidenceIntervals, *, reference: float | None = 0.0, ax: Any = None
 ) -> Display:
     """Draw a forest plot. An arrow marks an unbounded end, and a cross a failed one.
+
+    Where one axis would squash either the coefficients or the variances, the latter get
+    an axis of their own along the top.
 
     Parameters
     ----------
@@ -44,7 +51,9 @@ def plot_intervals(
     Returns
     -------
     Display
-        With the artists ``"estimates"``, ``"intervals"`` and ``"ends"``.
+        With the artists ``"estimates"``, ``"intervals"`` and ``"ends"``, and for
+        a second axis ``"variance estimates"``, ``"variance intervals"`` and
+        ``"variance ends"``.
 
     Examples
     --------
@@ -54,35 +63,71 @@ def plot_intervals(
     >>> display = plotting.plot_intervals(model.conf_int())
     """
     require(intervals, ConfidenceIntervals, "the result of conf_int()")
-    ax, ends, rows = axes(ax), np.asarray(intervals), np.arange(len(intervals))
-    shown = np.r_[
-        ends.ravel(), intervals.estimate, [] if reference is None else reference
+    ax, rows = axes(ax), np.arange(len(intervals))
+    spread = np.array([bool(_VARIANCE.fullmatch(name)) for name in intervals.names])
+    widths = [
+        np.ptp(_limits(intervals, r, reference))
+        for r in (rows, rows[spread], rows[~spread])
     ]
-    shown = shown[np.isfinite(shown)]
-    margin = 0.08 * (np.ptp(shown) or 1) if len(shown) else 1
-    limits = (shown.min() - margin, shown.max() + margin) if len(shown) else (-1, 1)
-    drawn = np.where(
-        np.isnan(ends), intervals.estimate[:, None], np.clip(ends, *limits)
+    apart = (
+        spread.any() and not spread.all() and widths[0] > _SQUASHED * min(widths[1:])
     )
-    bars = ax.hlines(rows, *drawn.T, color="C0")
-    (points,) = ax.plot(intervals.estimate, rows, "o", color="C0")
+    artists = _forest(ax, intervals, rows[~spread] if apart else rows, reference, "C0")
+    if reference is not None:
+        ax.axvline(reference, **GUIDE)
+    method = {"rvm": "profile", "wald": "Wald"}.get(intervals.method, intervals.method)
+    label = f"estimate and {100 * (1 - intervals.alpha):g}% {method} interval"
+    ax.set_yticks(rows, intervals.names, **PLAIN)
+    ax.set_xlabel(label, **PLAIN)
+    if apart:
+        top = ax.twiny()
+        own = _forest(top, intervals, rows[spread], 0.0, "C1")
+        artists |= {f"variance {name}": artist for name, artist in own.items()}
+        top.vlines(0 * rows[spread], rows[spread] - 0.5, rows[spread] + 0.5, **GUIDE)
+        for axis, color, kind in ((ax, "C0", "coefficients"), (top, "C1", "variances")):
+            axis.autoscale_view()
+            axis.set_xlabel(f"{kind}: {label}", color=color, **PLAIN)
+            axis.tick_params(axis="x", colors=color)
+        for row in rows[spread]:  # which also hides the other axis's reference line
+            ax.axhspan(row - 0.5, row + 0.5, color="0.95", linewidth=0, zorder=1.5)
+    ax.set_ylim(len(rows) - 0.5, -0.5)
+    return display(ax, **artists)
+
+
+def _limits(
+    intervals: ConfidenceIntervals, rows: Ints, reference: float | None
+) -> Floats:
+    """Return the range that shows some rows, with room for their infinite ends."""
+    shown = np.r_[np.asarray(intervals)[rows].ravel(), intervals.estimate[rows]]
+    shown = np.r_[shown[np.isfinite(shown)], [] if reference is None else reference]
+    if not len(shown):
+        return np.array([-1.0, 1.0])
+    return np.array([shown.min(), shown.max()]) + 0.08 * (
+        np.ptp(shown) or 1
+    ) * np.array([-1, 1])
+
+
+def _forest(
+    ax: Any,
+    intervals: ConfidenceIntervals,
+    rows: Ints,
+    reference: float | None,
+    color: str,
+) -> dict[str, Any]:
+    ends, estimates = np.asarray(intervals)[rows], intervals.estimate[rows]
+    drawn = np.clip(ends, *_limits(intervals, rows, reference))
+    drawn = np.where(np.isnan(ends), estimates[:, None], drawn)
+    bars = ax.hlines(rows, *drawn.T, color=color)
+    (points,) = ax.plot(estimates, rows, "o", color=color)
     markers = np.select(
         [ends == -np.inf, ends == np.inf, np.isnan(ends)], [*"<>x"], "|"
     )
     caps = []
     for marker in np.unique(markers):
         chosen = markers == marker
-        style = {"color": "C3", "markersize": 11} if marker == "x" else {"color": "C0"}
-        caps += ax.plot(drawn[chosen], np.nonzero(chosen)[0], marker, **style)
-    if reference is not None:
-        ax.axvline(reference, **GUIDE)
-    method = {"rvm": "profile", "wald": "Wald"}.get(intervals.method, intervals.method)
-    ax.set_yticks(rows, intervals.names, **PLAIN)
-    ax.set_ylim(len(rows) - 0.5, -0.5)
-    ax.set_xlabel(
-        f"estimate and {100 * (1 - intervals.alpha):g}% {method} interval", **PLAIN
-    )
-    return display(ax, estimates=points, intervals=bars, ends=caps)
+        style = {"color": "C3", "markersize": 11} if marker == "x" else {"color": color}
+        caps += ax.plot(drawn[chosen], rows[np.nonzero(chosen)[0]], marker, **style)
+    return {"estimates": points, "intervals": bars, "ends": caps}
 
 
 def plot_profile(
@@ -94,6 +139,8 @@ def plot_profile(
     ax: Any = None,
 ) -> Display:
     """Draw a parameter's profile log-likelihood, its threshold and Wald's parabola.
+
+    For a variance the parabola is in its logarithm, as its Wald interval is.
 
     Parameters
     ----------
@@ -134,7 +181,10 @@ def plot_profile(
     if np.isfinite(error := model.standard_errors_[position]):
         z = np.linspace(-1, 1, 101) * np.sqrt(2 * _DEPTH * depth)
         centre = model.params_[position]
-        artists["wald"] = ax.plot(centre + error * z, -(z**2) / 2, "--", color="C1")[0]
+        curve = centre + error * z
+        if fitted_model(model).parameters.positive[position]:
+            curve = centre * np.exp(error * z / centre)
+        artists["wald"] = ax.plot(curve, -(z**2) / 2, "--", color="C1")[0]
     artists["threshold"] = ax.axhline(-depth, **GUIDE)
     labels = {
         "profile": "profile",

@@ -1,0 +1,344 @@
+"""Plots of a fit against its data, and of its marginal means."""
+
+from typing import Any
+
+import numpy as np
+from scipy.special import betaincinv, ndtri
+from sklearn.base import is_classifier
+
+from skmix._estimators.base import MixedModel, fitted_model, read_rows
+from skmix._estimators.formula import FormulaModel
+from skmix._inference.residuals import quantile_residuals
+from skmix._inference.tables import locate_factor
+from skmix._model.formula.source import Source
+from skmix._model.frame import Frame
+from skmix._model.reading import Input
+from skmix._utils.arguments import check_integer, read_generator
+from skmix._utils.drawing import (
+    GUIDE,
+    PLAIN,
+    Display,
+    axes,
+    display,
+    label_text,
+    legend,
+    require,
+)
+from skmix._utils.typing import Floats, Ints
+
+# A quantile residual is drawn as a normal score, and no further out than this.
+_FARTHEST = 8.0
+_BINS, _GRID, _MAX_AVERAGED, _MAX_LEGEND = 10, 25, 200, 10
+
+
+def plot_residuals(
+    model: Any,
+    X: Any,
+    y: Any = None,
+    *,
+    random_state: Any = 0,
+    ax: Any = None,
+    **given: Any,
+) -> Display:
+    """Draw quantile residuals against the fitted means, and as a normal QQ plot.
+
+    The residuals are shown as normal scores. Under a right model they lie in a level
+    band on the left, whose three quartiles follow the guides, and along the line on the
+    right. The fitted means have the random effects that were drawn for the residuals.
+
+    Parameters
+    ----------
+    model : fitted estimator
+        Any of skmix's.
+    X, y
+        As for its ``residuals``.
+    random_state : int, RandomState instance, Generator or None, default=0
+        Seeds the residuals.
+    ax : pair of matplotlib.axes.Axes, default=None
+        Where to draw; by default in a new figure. A single one is divided in two.
+    **given
+        Any further arguments of its ``residuals``, such as ``groups``.
+
+    Returns
+    -------
+    Display
+        With the artists ``"residuals"``, ``"quartiles"``, ``"quantiles"`` and the
+        pointwise 95% ``"band"``. Its ``ax_`` is the left one.
+
+    Examples
+    --------
+    >>> from skmix import MixedEffectsRegressor, datasets, plotting
+    >>> sleep = datasets.load_sleepstudy(as_frame=True).frame
+    >>> model = MixedEffectsRegressor("reaction ~ days + (days | subject)").fit(sleep)
+    >>> display = plotting.plot_residuals(model, sleep)
+    """
+    require(model, MixedModel, "one of skmix's estimators")
+    design, rng = read_rows(model, X, Input(y, **given)), read_generator(random_state)
+    places, means = quantile_residuals(fitted_model(model), design, rng)
+    scores, n = np.clip(ndtri(places), -_FARTHEST, _FARTHEST), len(places)
+    left, right = _two_axes(ax)
+    dots = {
+        "color": "C0",
+        "markersize": 4 if n < 500 else 2,
+        "alpha": 0.6,
+        "markeredgewidth": 0,
+    }
+    artists = {"residuals": left.plot(means, scores, "o", **dots)[0]}
+    bins = np.array_split(np.argsort(means), int(np.clip(n // 40, 1, _BINS)))
+    quartiles = [np.quantile(scores[rows], [0.25, 0.5, 0.75]) for rows in bins]
+    centres = [np.median(means[rows]) for rows in bins]
+    artists["quartiles"] = left.plot(centres, quartiles, color="C1", marker=".")
+    for level in ndtri([0.25, 0.5, 0.75]):
+        left.axhline(level, **GUIDE)
+    if means.min() > 0 and fitted_model(model).family._link == "log":
+        left.set_xscale("log")
+    left.set(xlabel="fitted mean", ylabel="quantile residual, as a normal score")
+
+    ranks = np.arange(1, n + 1)
+    expected = ndtri((ranks - 0.375) / (n + 0.25))
+    some = np.unique(
+        np.searchsorted(expected, np.linspace(expected[0], expected[-1], 200))
+    )
+    band = [
+        ndtri(betaincinv(ranks[some], n + 1 - ranks[some], p)) for p in (0.025, 0.975)
+    ]
+    artists["band"] = right.fill_between(
+        expected[some], *band, color="0.87", linewidth=0
+    )
+    right.axline((0, 0), slope=1, **GUIDE)
+    artists["quantiles"] = right.plot(expected, np.sort(scores), "o", **dots)[0]
+    right.set(xlabel="normal quantile", ylabel="sorted residual")
+    return display(left, **artists)
+
+
+def plot_groups(
+    model: Any,
+    X: Any,
+    y: Any,
+    feature: str | int,
+    *,
+    factor: str | None = None,
+    max_groups: int = 20,
+    ax: Any = None,
+    **given: Any,
+) -> Display:
+    """Draw each group's rows along a feature, with its own line and the population's.
+
+    A line is the average prediction for the rows when the feature alone is changed: the
+    group's own rows with its effects, or all rows averaged over the effects.
+
+    Parameters
+    ----------
+    model : fitted estimator
+        Any of skmix's.
+    X, y
+        The rows. With a formula, y may be None.
+    feature : str or int
+        The name or position of a column of X.
+    factor : str, default=None
+        The grouping factor of a formula; by default the first.
+    max_groups : int, default=20
+        If there are more groups, so many are drawn, spread evenly over their labels.
+    ax : matplotlib.axes.Axes, default=None
+        Where to draw; by default in a new figure.
+    **given
+        The ``groups`` or ``trials``, if they are not columns of X.
+
+    Returns
+    -------
+    Display
+        With the artists ``"rows"`` and ``"groups"``, one for each group, and
+        ``"population"``.
+
+    Examples
+    --------
+    >>> from skmix import MixedEffectsRegressor, datasets, plotting
+    >>> sleep = datasets.load_sleepstudy(as_frame=True).frame
+    >>> model = MixedEffectsRegressor("reaction ~ days + (days | subject)").fit(sleep)
+    >>> display = plotting.plot_groups(model, sleep, None, "days")
+    """
+    require(model, MixedModel, "one of skmix's estimators")
+    check_integer(max_groups, "max_groups", 1)
+    fitted, design = fitted_model(model), read_rows(model, X, Input(y, **given))
+    term = design.terms[
+        0 if factor is None and design.terms else locate_factor(fitted, factor)
+    ]
+    if not term.grouped:
+        raise ValueError("This plot needs a model with groups, and the rows' labels.")
+    frame = Frame(X, type(model).__name__)
+    source, name = Source(frame), frame.names[frame.locate(feature, "feature")]
+    levels, positions = None, np.zeros(0, dtype=np.intp)
+    if source.is_categorical(name) or _is_coded(fitted.columns, name):
+        levels, positions = source.levels(name)
+    x = source.numbers(name) if levels is None else positions
+
+    def line(rows: Ints, effects: str, **style: Any) -> Any:
+        grid = np.linspace(x[rows].min(), x[rows].max(), _GRID)
+        grid = grid if levels is None else np.unique(x[rows])
+        values = grid if levels is None else levels[grid]
+        means = _partial_means(
+            model, X, frame, name, values, _some(rows, _MAX_AVERAGED), effects, given
+        )
+        return ax.plot(grid, means, **style)[0]
+
+    ax, chosen = axes(ax), _some(np.arange(len(term.labels)), max_groups)
+    points, lines = [], []
+    for number, group in enumerate(chosen):
+        rows, color = np.flatnonzero(term.codes == group), f"C{number % 10}"
+        points += ax.plot(
+            x[rows], design.y[rows], "o", color=color, markersize=3, alpha=0.6
+        )
+        lines.append(line(rows, "posterior", color=color, linewidth=1))
+    population = line(np.arange(len(x)), "marginal", color="black", linewidth=3)
+    few = len(chosen) <= _MAX_LEGEND
+    labels = (
+        [*map(label_text, term.labels[chosen])]
+        if few
+        else [f"each {term.factor or 'group'}"]
+    )
+    legend(ax, [population, *lines[: len(labels)]], ["population", *labels])
+    if levels is not None:
+        ax.set_xticks(range(len(levels)), [*map(str, levels)], **PLAIN)
+    ax.set_xlabel(name, **PLAIN)
+    ax.set_ylabel(_response_name(model, y), **PLAIN)
+    return display(ax, rows=points, groups=lines, population=population)
+
+
+def plot_means(
+    model: Any, of: str, *, by: Any = None, ax: Any = None, **options: Any
+) -> Display:
+    """Draw marginal means with their intervals, and a line for each value of ``by``.
+
+    Whether two means differ is for ``compare_means`` to say, not for the overlap of
+    their intervals.
+
+    Parameters
+    ----------
+    model : MixedEffectsRegressor or MixedEffectsClassifier
+        A fitted model.
+    of : str or list of str
+        The columns along the axis.
+    by : str or list of str, default=None
+        The columns that tell the lines apart.
+    ax : matplotlib.axes.Axes, default=None
+        Where to draw; by default in a new figure.
+    **options
+        Passed to ``marginal_means``.
+
+    Returns
+    -------
+    Display
+        With the artists ``"means"`` and ``"intervals"``, one for each line.
+
+    Examples
+    --------
+    >>> from skmix import MixedEffectsRegressor, datasets, plotting
+    >>> oats = datasets.load_oats(as_frame=True).frame
+    >>> formula = "grain ~ variety * C(nitrogen) + (1 | block/variety)"
+    >>> model = MixedEffectsRegressor(formula).fit(oats)
+    >>> display = plotting.plot_means(model, "nitrogen", by="variety")
+    """
+    require(model, FormulaModel, "an estimator with a formula")
+    table, n_of = model.marginal_means(of, by=by, **options), np.size(of)
+    names, numbers = list(table.columns[:-5]), table.iloc[:, -5:].to_numpy().T
+    cells = [*map(tuple, table.iloc[:, :-5].to_numpy(dtype=object))]
+    ticks = list(dict.fromkeys(label_text(cell[:n_of]) for cell in cells))
+    x, n_lines = np.arange(len(ticks), dtype=float), len(cells) // len(ticks)
+    if (
+        along_numbers := n_of == 1
+        and len(x) > 1
+        and table.iloc[:, 0].dtype.kind in "iuf"
+    ):
+        x = table.iloc[: len(x), 0].to_numpy(dtype=float)
+    gap = np.diff(np.sort(x)).min(initial=np.ptp(x) or 1) * min(0.08, 0.6 / n_lines)
+    ax, means, bars = axes(ax), [], []
+    for k, (estimate, _, _, lower, upper) in enumerate(
+        np.split(numbers, n_lines, axis=1)
+    ):
+        at, color = x + gap * (k - (n_lines - 1) / 2), f"C{k % 10}"
+        means += ax.plot(
+            at, estimate, "o-" if n_lines > 1 or along_numbers else "o", color=color
+        )
+        bars.append(ax.vlines(at, lower, upper, color=color))
+    if n_lines > 1:
+        box = legend(ax, means, [label_text(cell[n_of:]) for cell in cells[:: len(x)]])
+        box.set_title(":".join(names[n_of:]), {"size": "small"})
+        box.get_title().set(**PLAIN)
+    if not along_numbers or len(x) <= _MAX_LEGEND:
+        ax.set_xticks(x, ticks, **PLAIN)
+    level, link = 100 * (1 - options.get("alpha", 0.05)), options.get("scale") == "link"
+    what = "linear predictor" if link else _response_name(model, None)
+    ax.set_xlabel(":".join(names[:n_of]), **PLAIN)
+    ax.set_ylabel(f"{what}: mean and {level:g}% interval", **PLAIN)
+    ax.margins(x=0.15)
+    return display(ax, means=means, intervals=bars)
+
+
+def _two_axes(ax: Any) -> Any:
+    if np.iterable(ax):
+        return list(ax)
+    if ax is None:
+        (ax := axes(None)).figure.set_size_inches(9, 4)
+    pair = ax.get_subplotspec().subgridspec(
+        1, 2, wspace=0.05 if ax.figure.get_layout_engine() else 0.3
+    )
+    ax.set_subplotspec(pair[0])
+    return ax, ax.figure.add_subplot(pair[1])
+
+
+def _some(items: Ints, count: int) -> Ints:
+    return items[
+        np.unique(np.linspace(0, len(items) - 1, count).round().astype(np.intp))
+    ]
+
+
+def _is_coded(columns: Any, name: str) -> bool:
+    """Tell whether a formula takes a numeric column as levels."""
+    moments = getattr(columns, "moments", None)
+    return moments is not None and len(moments.typical.get(name, ())) > 1
+
+
+def _response_name(model: Any, y: Any) -> str:
+    columns = fitted_model(model).columns
+    name = getattr(getattr(columns, "response", None), "name", None) or getattr(
+        y, "name", None
+    )
+    name = "y" if not isinstance(name, str) or not name else name
+    return name if columns.classes is None else f"P({name} = {columns.classes[1]})"
+
+
+def _partial_means(
+    model: Any,
+    X: Any,
+    frame: Frame,
+    name: str,
+    values: Any,
+    rows: Ints,
+    effects: str,
+    given: dict[str, Any],
+) -> Floats:
+    """Average some rows' predictions, with a column set to each of some values."""
+    import pandas as pd
+
+    repeated = np.tile(rows, len(values))
+    if isinstance(X, pd.DataFrame):
+        changed = X.iloc[repeated].set_axis(frame.names, axis=1)
+    else:
+        columns = (
+            np.asarray(frame.column(k)[repeated]) for k in range(len(frame.names))
+        )
+        changed = pd.DataFrame(dict(zip(frame.names, columns, strict=True)))
+    changed = changed.assign(**{name: np.repeat(values, len(rows))})
+    changed = (
+        changed if frame.named else changed.set_axis(range(len(frame.names)), axis=1)
+    )
+    options: dict[str, Any] = {"effects": effects}
+    if given.get("groups") is not None:
+        options["groups"] = np.fromiter(given["groups"], object)[repeated]
+    if is_classifier(model):
+        return (
+            model.predict_proba(changed, **options)[:, 1]
+            .reshape(len(values), -1)
+            .mean(1)
+        )
+    return model.predict(changed, **options).reshape(len(values), -1).mean(axis=1)
