@@ -57,7 +57,7 @@ class Diagnosis:
                 "If one group a row is what you want, set row_effects=True.",
             )
 
-    def add_aliased(self, aliased: Mask) -> None:
+    def add_aliased(self, design: Design, aliased: Mask) -> None:
         """Record the fixed effects that were dropped."""
         if len(positions := np.flatnonzero(aliased)):
             self.no_error[positions] = self.unbounded[positions] = True
@@ -65,8 +65,7 @@ class Diagnosis:
                 "collinearity",
                 "Dropped from the fit, with a coefficient of 0: "
                 f"{self.listing(aliased)}. Each is constant, or a linear combination "
-                "of the columns before it. Remove it; for one-hot columns use "
-                "OneHotEncoder(drop='first').",
+                f"of the columns before it. {design.columns.cure_for_aliasing()}",
             )
 
     def add_infinite(self, message: str) -> None:

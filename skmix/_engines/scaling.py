@@ -13,15 +13,18 @@ from typing import Self
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from skmix._utils.linalg import row_chunks, triangular_factor, weighted_gram
+from skmix._utils.linalg import (
+    accurate_cholesky,
+    row_chunks,
+    triangular_factor,
+    weighted_gram,
+)
 from skmix._utils.typing import Floats, Mask
 
 # A column is aliased if earlier ones leave less than this share of its norm...
 _ALIASED = 1e-7
 # ...or less than the rounding error of its values before centring.
 _ROUNDING = 4 * np.finfo(float).eps
-# With at least this share left of every column, the Gram matrix is accurate enough.
-_WELL_CONDITIONED = 1e-3
 
 
 @dataclass(frozen=True)
@@ -92,7 +95,7 @@ def whiten(
             gram += weighted_gram(chunk, shares[rows])
     if not np.isfinite(gram).all():
         raise ValueError("X holds values whose squares overflow. Rescale its columns.")
-    factor = _cholesky_if_accurate(gram, floor)
+    factor = accurate_cholesky(gram, floor)
     kept = np.ones(len(gram), dtype=bool)
     if factor is None:
         centered = _centered(features, center, intercept)
@@ -122,15 +125,6 @@ def _centered(features: Floats, center: Floats, intercept: bool) -> Floats:
     centered[:, 0] = 1
     np.subtract(features, center, out=centered[:, 1:])
     return centered
-
-
-def _cholesky_if_accurate(gram: Floats, floor: Floats) -> Floats | None:
-    try:
-        factor = np.linalg.cholesky(gram).T
-    except np.linalg.LinAlgError:
-        return None
-    needed = np.maximum(_WELL_CONDITIONED * np.sqrt(np.diag(gram)), floor)
-    return factor if np.all(np.diag(factor) > needed) else None
 
 
 def _drop_aliased(root: Floats, floor: Floats) -> tuple[Floats, Mask]:

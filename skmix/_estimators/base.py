@@ -246,7 +246,8 @@ class MixedModel(TablesMixin, BaseEstimator, Generic[_Fitted]):
         return prediction_interval(fitted_model(self), design, alpha, kind)
 
     def _residuals(self, X: Any, given: Input, kind: str, random_state: Any) -> Floats:
-        design, rng = read_rows(self, X, given), arguments.read_generator(random_state)
+        design = read_rows(self, X, given, noise=kind != "response")
+        rng = arguments.read_generator(random_state)
         return residuals(fitted_model(self), design, kind, rng)
 
     def _simulate(self, X: Any, given: Input, random_state: Any) -> Floats:

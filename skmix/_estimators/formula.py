@@ -113,9 +113,10 @@ class FormulaModel(MixedModel[FittedModel]):
         Parameters
         ----------
         type : {3, 2}, default=3
-            Type 3 tests a term with the levels of the other factors weighed equally,
-            and the numeric variables that it interacts with at 0. Type 2 tests it
-            after all terms that do not contain it.
+            Type 3 tests a term with the levels of the other factors weighed equally.
+            Type 2 tests it after all other terms but its interactions with further
+            factors. Under both, a numeric variable that it interacts with is at 0, so
+            centre such variables. A column of truth values is a factor.
         df : {"auto", "satterthwaite", "kenward-roger", "normal"}, default="auto"
             As for `coef_table`.
 

@@ -12,11 +12,11 @@ import numpy as np
 
 from skmix._model.formula.columns import FormulaColumns
 from skmix._model.formula.terms import Part, Term
-from skmix._utils.linalg import inverse_root
+from skmix._model.formula.variables import Variable
 from skmix._utils.typing import Floats, Mask
 
-# Of columns of length 1, a combination with a smaller square than this is 0.
-_ALIASED = 1e-11
+# Of columns of length 1, a shorter combination than this is 0.
+_ALIASED = 1e-9
 
 
 def hypotheses(columns: FormulaColumns, kind: int, dropped: Mask) -> Iterator[Floats]:
@@ -29,7 +29,7 @@ def hypotheses(columns: FormulaColumns, kind: int, dropped: Mask) -> Iterator[Fl
 
 
 def _numeric(columns: FormulaColumns, variables: tuple[int, ...]) -> set[int]:
-    return {k for k in variables if columns.variables[k].levels is None}
+    return {k for k in variables if not columns.variables[k].is_factor}
 
 
 def _after_others(columns: FormulaColumns, term: Term, full_rank: bool) -> Floats:
@@ -43,21 +43,30 @@ def _after_others(columns: FormulaColumns, term: Term, full_rank: bool) -> Float
         larger[slice(*ends)] = same and set(other.variables) > set(term.variables)
     rows = np.eye(len(own))[own]
     if larger.any() or not full_rank:
-        gram, others = columns.gram(), ~(own | larger)
-        lengths = np.sqrt(np.where(np.diag(gram) > 0, np.diag(gram), 1))
-        root = inverse_root(gram[np.ix_(others, others)], _ALIASED, lengths[others])[0]
-        rows = gram[own] - gram[np.ix_(own, others)] @ root @ root.T @ gram[others]
-        rows = inverse_root(rows[:, own], _ALIASED, lengths[own])[0].T @ rows * ~others
+        (matrix, lengths), others = columns.condensed(), ~(own | larger)
+        taken = _basis(matrix[:, others])
+        left = matrix - taken @ (taken.T @ matrix)
+        rows = _basis(left[:, own]).T @ left * lengths * ~others
     return np.hstack([np.zeros((len(rows), int(columns.intercept))), rows])
+
+
+def _basis(matrix: Floats) -> Floats:
+    vectors, values, _ = np.linalg.svd(matrix, full_matrices=False)
+    return vectors[:, values > _ALIASED]
+
+
+def _coding(variable: Variable, reduced: bool) -> Floats:
+    """Return a variable's columns, with a row for each level if it is a factor."""
+    return np.array([[0.0], [1.0]]) if variable.logical else variable.coding(reduced)
 
 
 def _at_average(columns: FormulaColumns, part: Part) -> Floats:
     """Return the rows that take one part's contrasts of the cells' means."""
     variables, tested = columns.variables, {}
     for k, reduced in part:
-        tested[k] = variables[k].coding(reduced).T
-        if variables[k].levels is not None and reduced:
-            size = len(variables[k].full)
+        tested[k] = _coding(variables[k], reduced).T
+        if variables[k].logical or (variables[k].is_factor and reduced):
+            size = tested[k].shape[1]
             tested[k] = (np.eye(size) - 1 / size)[1:]
     numeric, n_rows = (
         _numeric(columns, tuple(tested)),
@@ -65,7 +74,7 @@ def _at_average(columns: FormulaColumns, part: Part) -> Floats:
     )
     blocks = []
     for other in [()] * columns.intercept + [p for t in columns.fixed for p in t.parts]:
-        codings = {k: variables[k].coding(reduced) for k, reduced in other}
+        codings = {k: _coding(variables[k], reduced) for k, reduced in other}
         width = int(np.prod([coding.shape[1] for coding in codings.values()]))
         if _numeric(columns, tuple(codings)) != numeric:
             blocks.append(np.zeros((n_rows, width)))
@@ -77,7 +86,7 @@ def _at_average(columns: FormulaColumns, part: Part) -> Floats:
         ]
         block = np.ones([1] * len(axes))
         for k in tested.keys() | codings.keys():
-            size = len(variables[k].full)
+            size = len(variables[k].full) + variables[k].logical
             piece = tested.get(k, np.full((1, size), 1 / size)) @ codings.get(
                 k, np.ones((size, 1))
             )

@@ -157,10 +157,14 @@ def interval(table: dict[str, Floats], critical: Floats) -> dict[str, Floats]:
 
 def read_contrasts(given: Any, names: list[str]) -> tuple[Floats, list[Any]]:
     """Check the argument ``L``; return its matrix and the names of its rows."""
-    if hasattr(given, "columns") and set(given.columns) <= set(names):
-        given = given.to_dict("index") if hasattr(given, "index") else given.to_dicts()
-    elif hasattr(given, "to_dict") and set(getattr(given, "index", [0])) <= set(names):
-        given = given.to_dict()
+    keys = getattr(given, "columns", getattr(given, "index", ()))
+    if np.iterable(keys) and any(isinstance(key, str) for key in keys):
+        if not hasattr(given, "columns"):
+            given = given.to_dict()
+        elif hasattr(given, "index"):
+            given = given.fillna(0).to_dict("index")
+        else:
+            given = given.fill_null(0).to_dicts()
     labels = None
     if isinstance(given, Mapping):
         nested = given and all(np.iterable(value) for value in given.values())

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import chdtrc
 from sklearn.exceptions import ConvergenceWarning
 
-from skmix._engines.scaling import whiten
+from skmix._inference.shared_rows import SharedRows
 from skmix._model.fingerprint import Fingerprint, standardise
 from skmix._model.fitted import FittedModel
 from skmix._model.roles import ColumnRoles
@@ -52,11 +52,15 @@ def compare(
     small, large = _signature(smaller), _signature(larger)
     if small.family != large.family and smaller.family != larger.family._boundary:
         raise _not_nested(f"the family {small.family}")
-    _check_comparable(small, large)
-    spanned = _spanned(smaller, larger)
+    rows = SharedRows.of(smaller, larger)
+    spanned = rows and rows.spans_fixed()
+    _check_comparable(small, large, bool(spanned))
+    if spanned and small.criterion == "reml":
+        assert rows is not None
+        larger = replace(larger, log_likelihood=larger.log_likelihood + rows.recoding())
     if not (match(small, large, fixed=True) if spanned is None else spanned):
         raise _not_nested("some fixed effect or offset of the smaller model")
-    pairs = _pair_factors(small, large)
+    pairs = _pair_factors(small, large, rows)
     added, boundaries = _added_variances(small, large)
     for terms in (pairs or [(0, 0)]) if spanned is None else []:
         _confirm_columns(smaller, larger, (small, large), terms)
@@ -94,7 +98,7 @@ def _not_nested(what: str) -> ValueError:
     )
 
 
-def _check_comparable(small: Signature, large: Signature) -> None:
+def _check_comparable(small: Signature, large: Signature, spanned: bool) -> None:
     parts = np.split(small.response, [1, 4]), np.split(large.response, [1, 4])
     if not all(map(same, *parts)):
         raise ValueError(
@@ -107,7 +111,9 @@ def _check_comparable(small: Signature, large: Signature) -> None:
             "The chi-squared law does not hold for a fit with a penalty or a prior."
         )
     if "reml" in criteria:
-        shared = match(small, large, fixed=True) and small.rank == large.rank
+        shared = (
+            spanned or match(small, large, fixed=True)
+        ) and small.rank == large.rank
         if len(criteria) > 1 or not shared:
             raise ValueError(
                 "REML values compare only between REML fits with the same fixed "
@@ -115,32 +121,11 @@ def _check_comparable(small: Signature, large: Signature) -> None:
             )
     if small.setting != large.setting:
         raise ValueError(
-            "The chi-squared law does not hold between these models: a mixture can be "
-            "tested only against one with the same max_components and support, and "
-            "both models need the same residual_covariance or precision(). Compare "
-            "them by log_likelihood_scorer."
+            "The chi-squared law does not hold between these models. Both need the "
+            "same precision() or residual_covariance, and a mixture can be tested only "
+            "against one with the same max_components and support. Compare them by "
+            "log_likelihood_scorer."
         )
-
-
-def _spanned(smaller: FittedModel, larger: FittedModel) -> bool | None:
-    """Compare the fixed effects' spans, if both keep the same rows in one order."""
-    rows = smaller.design, larger.design
-    if rows[0] is None or rows[1] is None:
-        return None
-    for field in ("y", "weights", "totals"):
-        if not np.array_equal(getattr(rows[0], field), getattr(rows[1], field)):
-            return None
-    inner, outer = (
-        whiten(design.features, design.weights, intercept=model.fixed.intercept).apply(
-            design.features
-        )
-        for model, design in ((smaller, rows[0]), (larger, rows[1]))
-    )
-    inner = np.column_stack([inner, rows[0].offset - rows[1].offset])
-    left = inner - outer @ np.linalg.lstsq(outer, inner)[0]
-    return bool(
-        np.all(np.linalg.norm(left, axis=0) <= 1e-6 * np.linalg.norm(inner, axis=0))
-    )
 
 
 def _confirm_columns(
@@ -184,7 +169,9 @@ def _confirm_columns(
         )
 
 
-def _pair_factors(small: Signature, large: Signature) -> list[tuple[int, int]]:
+def _pair_factors(
+    small: Signature, large: Signature, rows: SharedRows | None
+) -> list[tuple[int, int]]:
     """Find each factor of the smaller model among the larger's, by its groups."""
     pairs: dict[int, int] = {}
     for i, own in enumerate(small.terms):
@@ -198,7 +185,13 @@ def _pair_factors(small: Signature, large: Signature) -> list[tuple[int, int]]:
         ]
         if not alike:
             raise _not_nested("the smaller model's grouping")
-        if not (covering := [j for j in alike if _covers(own, large.terms[j])]):
+        covering = [
+            j
+            for j in alike
+            if _covers(own, large.terms[j])
+            or (rows and rows.spans_random((i, own), (j, large.terms[j])))
+        ]
+        if not covering:
             raise _not_nested(
                 "a group, random effect or covariance of the smaller model"
             )

@@ -87,16 +87,15 @@ def compare_means(
             pvalues, critical = _adjust(own, adjust, n_means, alpha)
             for name, values in ({"pvalue": pvalues} | interval(own, critical)).items():
                 table[name][known] = values
-    labels = [
-        " ".join(map(str, cell))
-        for cell in zip(*(cells[name] for name in grid.of), strict=True)
-    ]
+    texts = (_frame({name: cells[name]}, {})[name].astype(str) for name in grid.of)
+    labels = [" ".join(cell) for cell in zip(*texts, strict=True)]
     names = [
         f"{labels[i]} - {labels[j]}"
         for i, j in zip(first.flat, second.flat, strict=True)
     ]
-    front = {"contrast": np.array(names, dtype=object)}
-    return _frame(front | {name: cells[name][first.ravel()] for name in grid.by}, table)
+    frame = _frame({name: cells[name][first.ravel()] for name in grid.by}, table)
+    frame.insert(0, "contrast", names, allow_duplicates=True)
+    return frame
 
 
 def _adjust(

@@ -38,6 +38,7 @@ class ReferenceGrid:
             if not len(self.values[name]):
                 raise ValueError(f"at gives no value for '{name}'.")
         self._kept = [*self.of, *self.by][::-1]  # the first of `of` changes fastest
+        self._chosen = {*self._kept, *self._read(at or [], "at")}
 
     def cells(self) -> dict[str, Labels]:
         """Return the values of the columns ``of`` and ``by``, cell by cell."""
@@ -54,7 +55,9 @@ class ReferenceGrid:
 
     def offset(self) -> Floats | float:
         """Return each cell's average offset."""
-        return sum(map(self._average_offset, self._columns.offsets), 0.0)
+        assert self._columns.moments is not None
+        offsets = self._columns.offsets, self._columns.moments.offsets
+        return sum(map(self._average_offset, *offsets), 0.0)
 
     def effect_variance(self, covariances: list[Floats]) -> Floats | float:
         """Return the average variance that the random effects give each cell."""
@@ -72,7 +75,9 @@ class ReferenceGrid:
             total = total + self._average_terms(grouping.slopes, variance)[:, 0]
         return total
 
-    def _average_offset(self, offset: Expression) -> Floats:
+    def _average_offset(self, offset: Expression, mean: float) -> Floats | float:
+        if self._chosen.isdisjoint(offset.columns):
+            return mean
         return self._average(offset.columns, lambda rows: offset.numbers(rows).T)[:, 0]
 
     def _average_terms(
@@ -82,6 +87,11 @@ class ReferenceGrid:
         used = {k for term in terms for k in term.variables}
 
         def evaluate(source: Source) -> Floats:
+            if tied := [variables[k].name for k in used if variables[k].checksum]:
+                raise ValueError(
+                    f"Each row of {tied[0]} depends on the other rows, so it has no "
+                    "value there. Use center() or scale(), or compute it as a column."
+                )
             values = {k: variables[k].read(source) for k in used}
             return function(build_matrix(terms, variables, values, source.n_rows))
 
@@ -102,7 +112,13 @@ class ReferenceGrid:
         frame = pd.DataFrame(
             self._combinations(own) or {"": np.zeros(1)}
         ).infer_objects()
-        values = evaluate(Source(Frame(frame, "")))
+        try:
+            values = evaluate(Source(Frame(frame, "")))
+        except ValueError as error:
+            raise ValueError(
+                f"The formula cannot take the values of {listing(own)} at which the "
+                f"means are asked for, and which at can set. {error}"
+            ) from None
         sizes = [len(self.values[name]) for name in self._kept]
         shape = [
             size if name in wanted else 1

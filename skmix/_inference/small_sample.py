@@ -134,6 +134,6 @@ def _check_applies(fitted: FittedModel, df: str) -> None:
         )
     if df == "kenward-roger" and fitted.criterion != "reml":
         raise ValueError(
-            f"{start} to a fit by ML, since it needs REML's unbiased variances. Refit "
-            "with criterion='reml', or use df='satterthwaite'."
+            f"{start} to a fit by ML, since it needs REML's unbiased variances. Use "
+            "df='satterthwaite', or a MixedEffectsRegressor with criterion='reml'."
         )

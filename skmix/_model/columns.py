@@ -75,6 +75,10 @@ class Columns(ABC):
         """Return each categorical variable's name and levels."""
         return []
 
+    def cure_for_aliasing(self) -> str:
+        """Say what to do about a fixed effect that was dropped."""
+        return "Remove it; for one-hot columns use OneHotEncoder(drop='first')."
+
     def per_column(self, coefficients: Floats) -> Floats:
         """Return the features' coefficients as ``coef_`` lists them."""
         return coefficients

@@ -69,12 +69,18 @@ def check_labels(design: Design) -> list[Finding]:
 
 
 def check_levels(design: Design) -> list[Finding]:
-    """Find labels that split what is probably one level of a fixed effect."""
-    messages = (
-        describe_look_alikes(levels, f"levels of '{name}'")
-        for name, levels in design.columns.fixed_levels()
-    )
-    return [Finding("groups", message) for message in messages if message]
+    """Find a fixed factor with one level, or with labels that split a level."""
+    findings = []
+    for name, levels in design.columns.fixed_levels():
+        if message := describe_look_alikes(levels, f"levels of '{name}'"):
+            findings.append(Finding("groups", message))
+        if len(levels) == 1:
+            message = (
+                f"'{name}' has the one level '{levels[0]}' in these rows, so there is "
+                "no effect of it to estimate or to test. Remove it from the formula."
+            )
+            findings.append(Finding("collinearity", message))
+    return findings
 
 
 def check_response(design: Design) -> list[Finding]:

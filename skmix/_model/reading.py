@@ -82,6 +82,7 @@ def read_design(
     The groups are read only if the ``effects`` matter, and the trials and variances
     only if the ``noise`` does.
     """
+    noise = noise or given.y is not NO_RESPONSE  # which is checked against its trials
     n, features = frame.n_rows, frame.numbers(columns.features)
     term = _read_term(frame, given, columns, effects)
     weights = vectors.read_weights(given.sample_weight, n)

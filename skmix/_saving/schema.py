@@ -66,10 +66,10 @@ SCHEMA: dict[str, tuple[type, str]] = {
         "offsets trials precision moments",
     ),
     "expression": (Expression, "name is_code columns states"),
-    "variable": (Variable, "expression levels full contrasts reduced checksum"),
+    "variable": (Variable, "expression levels full contrasts reduced checksum logical"),
     "term": (Term, "variables parts"),
     "grouping": (Grouping, "name labels intercept slopes blocks"),
-    "moments": (Moments, "typical means covariance"),
+    "moments": (Moments, "typical offsets means root"),
     "design": (
         Design,
         "columns family y features terms offset weights trials variances",

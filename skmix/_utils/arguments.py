@@ -84,6 +84,8 @@ def locate(key: Any, names: Sequence[str], argument: str) -> int:
         return list(names).index(key)
     if is_integer(key) and -len(names) <= key < len(names):
         return int(key) % len(names)
+    if not len(names):
+        raise ValueError(f"{argument} has nothing that it could name; got {key!r}.")
     raise ValueError(
         f"{argument} must be one of {listing(names)}, or a position from 0 to "
         f"{len(names) - 1}; got {key!r}."

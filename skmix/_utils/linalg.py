@@ -7,6 +7,8 @@ import numpy as np
 from skmix._utils.typing import Floats
 
 _CHUNK_VALUES = 32_768
+# With at least this share left of every column, the Gram matrix is accurate enough.
+_WELL_CONDITIONED = 1e-3
 
 
 def row_chunks(n_rows: int, n_columns: int) -> Iterator[slice]:
@@ -33,6 +35,32 @@ def triangular_factor(matrix: Floats, weights: Floats) -> Floats:
         chunk = matrix[rows] * np.sqrt(weights[rows, None])
         factor = np.asarray(np.linalg.qr(np.vstack([factor, chunk]), mode="r"))
     return factor
+
+
+def centered_root(matrix: Floats, shares: Floats) -> tuple[Floats, Floats]:
+    """Return the columns' means, and a square R with ``R.T @ R`` their covariance.
+
+    R is as accurate as the columns themselves, however nearly they coincide.
+    """
+    origin, width = matrix[0], matrix.shape[1]
+    chunks = [*row_chunks(*matrix.shape)]
+    # Measured from a row, a constant column is exactly 0.
+    means = origin + sum(shares[rows] @ (matrix[rows] - origin) for rows in chunks)
+    gram = sum(weighted_gram(matrix[rows] - means, shares[rows]) for rows in chunks)
+    root = accurate_cholesky(np.asarray(gram))
+    if root is None:
+        root = triangular_factor(matrix - means, shares)
+    return means, np.pad(root, [(0, width - len(root)), (0, 0)])
+
+
+def accurate_cholesky(gram: Floats, floor: Floats | float = 0.0) -> Floats | None:
+    """Return the upper factor, unless a pivot is below a floor or has lost digits."""
+    try:
+        factor = np.linalg.cholesky(gram).T
+    except np.linalg.LinAlgError:
+        return None
+    needed = np.maximum(_WELL_CONDITIONED * np.sqrt(np.diag(gram)), floor)
+    return factor if np.all(np.diag(factor) > needed) else None
 
 
 def square_root(covariance: Floats) -> Floats:

@@ -58,7 +58,8 @@ class _Counts(LogLink):
             f"{self} is a family for counts, but y holds fractions such as "
             f"{y[fractions.argmax()]:.7g}, so its errors and tests mean little. For a "
             "continuous response use family='gaussian' or 'gamma'. For rates, give the "
-            "counts, with the log of the exposure in offset_column."
+            "counts, with the log of the exposure in offset_column, or in a formula "
+            "as offset(log(t))."
         )
 
     def _check(self, y: Floats, trials: Floats | None) -> None:

@@ -159,11 +159,10 @@ def plot_groups(
     """
     require(model, MixedModel, "one of skmix's estimators")
     check_integer(max_groups, "max_groups", 1)
-    fitted, design = fitted_model(model), read_rows(model, X, Input(y, **given))
-    term = design.terms[
-        0 if factor is None and design.terms else locate_factor(fitted, factor)
-    ]
-    if not term.grouped:
+    fitted = fitted_model(model)
+    design = read_rows(model, X, Input(y, **given), noise=False)
+    position = 0 if factor is None else locate_factor(fitted, factor)
+    if not (design.terms and (term := design.terms[position]).grouped):
         raise ValueError("This plot needs a model with groups, and the rows' labels.")
     frame = Frame(X, type(model).__name__)
     source, name = Source(frame), frame.names[frame.locate(feature, "feature")]

@@ -1,6 +1,7 @@
 """Plots of estimates with their uncertainty, for any estimator."""
 
 import re
+import warnings
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,7 @@ from skmix._utils.drawing import (
     require,
 )
 from skmix._utils.typing import Floats, Ints
+from skmix.exceptions import IntervalWarning
 
 _MAX_LABELS = 40
 _VARIANCE = re.compile(r"(var|cov)\(.*\)|dispersion", re.S)
@@ -206,7 +208,9 @@ def _profile(model: Any, position: int, depth: float, n: int) -> tuple[Floats, F
     direct = hasattr(model, "profile_log_likelihood")
     points = []
     for drop in drops[[0, n // 2, -1]] if direct else drops:
-        interval = model.conf_int(chdtrc(1, 2 * drop), parameters=[position])
+        with warnings.catch_warnings():  # the curve can do without one of its points
+            warnings.filterwarnings("ignore", ".* NaN end", IntervalWarning)
+            interval = model.conf_int(chdtrc(1, 2 * drop), parameters=[position])
         points += [
             (end, -drop) for end in np.asarray(interval)[interval.status == "found"]
         ]

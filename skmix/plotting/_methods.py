@@ -57,11 +57,15 @@ def plot_quadrature(
         AGHQLogisticMixedModel | AGHQMixedRegressor | FormulaModel,
         "one of the quadrature estimators, or one with a formula",
     )
-    counts = sorted(points)
-    fits = [
-        clone(model).set_params(n_quadrature_points=k).fit(X, y, **fit_params)
-        for k in counts
-    ]
+    counts, fits = sorted(points), []
+    for k in counts:
+        try:
+            fits += [
+                clone(model).set_params(n_quadrature_points=k).fit(X, y, **fit_params)
+            ]
+        except ValueError as error:
+            message = f"This plot refits at each of its points, here {k}. {error}"
+            raise ValueError(message) from None
     last, ax = fits[-1], axes(ax)
     known = np.flatnonzero(np.isfinite(last.standard_errors_))
     moves = np.array([fit.params_ - last.params_ for fit in fits])[:, known]

@@ -287,3 +287,8 @@ def test_any_text_gives_a_model_or_a_clear_error(text):
             len(design.columns.coefficient_names)
             == design.features.shape[1] + design.columns.intercept
         )
+
+
+def test_the_response_cannot_explain_itself():
+    with pytest.raises(ValueError, match="also on the formula's right side"):
+        read("x ~ x")

@@ -188,3 +188,67 @@ def test_tukeys_intervals_agree_with_its_tests_at_many_degrees_of_freedom():
     assert_allclose(
         stats.studentized_range.sf(critical * 2**0.5, 6, table.df), 0.05, rtol=1e-4
     )
+
+
+@pytest.mark.parametrize("kind", [2, 3])
+@pytest.mark.parametrize("flag", ["flag", "I(b == 'q')", "I(~flag)"])
+def test_a_truth_value_is_tested_as_a_factor(flag, kind):
+    frame = FRAME.assign(flag=FRAME.b == "p")
+    tables = [fit(f"y ~ {v} * a + (1 | g)", frame).anova(kind) for v in (flag, "b")]
+    assert_allclose(*tables, rtol=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore:Dropped from the fit")
+@pytest.mark.parametrize("shift", [2000, 1e5, 1e6])
+@pytest.mark.parametrize("empty", [False, True])
+@pytest.mark.parametrize("right", ["a * b * x", "a * b + a * x"])
+def test_the_origin_of_a_number_leaves_its_tests_and_the_means(right, empty, shift):
+    frame = FRAME[~((FRAME.a == "v") & (FRAME.b == "p") & empty)]
+    near, far = (
+        fit(f"y ~ {right} + (1 | g)", frame.assign(x=frame.x + s)) for s in (0, shift)
+    )
+    for kind in (2, 3):
+        tables = [model.anova(kind).filter(like="x", axis=0) for model in (far, near)]
+        assert_allclose(*tables, rtol=2e-4)
+    means = [model.marginal_means("a").iloc[:, 1:] for model in (far, near)]
+    assert_allclose(*means, rtol=2e-4)
+
+
+def test_a_factor_with_one_level_is_named():
+    with pytest.warns(CollinearityWarning, match="'site' has the one level 'A'"):
+        fit("y ~ site * x + (1 | g)", FRAME.assign(site="A"))
+
+
+def test_columns_may_have_the_names_that_tables_use():
+    frame = FRAME.assign(intercept=FRAME.x, contrast=FRAME.b)
+    model = fit("y ~ intercept + a + contrast + (1 | g)", frame)
+    same = fit("y ~ x + a + b + (1 | g)")
+    assert_allclose(model.group_coefficients("g"), same.group_coefficients("g"))
+    tables = model.compare_means("a", by="contrast"), same.compare_means("a", by="b")
+    assert tables[0].to_numpy().tolist() == tables[1].to_numpy().tolist()
+
+
+def test_labelled_contrasts_are_never_read_by_position():
+    model, rows = fit("y ~ b + x + (1 | g)"), [{"x": 1}, {"b[T.q]": 1}]
+    assert_allclose(model.contrast(pd.DataFrame(rows)), model.contrast(rows))
+    wrong = pd.Series({"x": 1, "b[T.q]": 0, "Intercept": 0})
+    for given in (wrong, wrong.to_frame().T):
+        with pytest.raises(ValueError, match="Each key of L"):
+            model.contrast(given)
+
+
+def test_an_offset_is_at_its_own_mean_unless_its_column_is_set():
+    frame = FRAME.assign(log_t=np.log(FRAME.t))
+    coded, plain = (
+        fit(f"y ~ a + offset({v}) + (1 | g)", frame) for v in ("log(t)", "log_t")
+    )
+    assert_frame_equal(coded.marginal_means("a"), plain.marginal_means("a"))
+    assert_frame_equal(
+        coded.marginal_means("a", at={"t": 1}),
+        plain.marginal_means("a", at={"log_t": 0}),
+    )
+
+
+def test_no_means_for_a_transform_that_depends_on_other_rows():
+    with pytest.raises(ValueError, match="depends on the other rows"):
+        fit("y ~ a + I(x / x.max()) + (1 | g)").marginal_means("a")

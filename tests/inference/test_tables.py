@@ -199,3 +199,15 @@ def test_a_family_of_the_users_own_and_a_wrong_one():
     X, y = family_data("negative_binomial", n_groups=100, level=2.5)
     wrong = built_in.fit(X, y).residuals(X, y, kind="quantile", random_state=0)
     assert stats.kstest(wrong, "uniform").pvalue < 1e-6
+
+
+@pytest.mark.parametrize(
+    ("special", "family"), [("precision", "gaussian"), ("trials", "binomial")]
+)
+def test_plain_residuals_need_no_trials_or_precisions(special, family):
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"g": np.arange(60) % 6, "n": rng.integers(2, 9, 60)})
+    frame["y"] = rng.binomial(frame.n, (frame.g + 1) / 7) / frame.n
+    model = MixedEffectsRegressor(f"y ~ {special}(n) + (1 | g)", family=family)
+    found = model.fit(frame).residuals(frame.drop(columns="n"))
+    assert_allclose(found, frame.y - model.predict(frame))

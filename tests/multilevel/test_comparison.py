@@ -76,3 +76,17 @@ def test_reml_models_are_refitted(bars):
     assert found == pytest.approx(expected, abs=1e-5)
     with pytest.raises(ValueError, match="store_data"):
         likelihood_ratio_test(fit(bars, "reml", False), fit(f"x + {bars}"), refit=True)
+
+
+@pytest.mark.parametrize(
+    ("recoded", "plain"),
+    [
+        ("I(5 * x + 1) + (x | f0)", "x + (x | f0)"),
+        ("x + (0 + I(x + 1) + I(x - 1) | f0)", "x + (x | f0)"),
+    ],
+)
+def test_the_coding_of_the_larger_model_does_not_matter(recoded, plain):
+    tests = (
+        likelihood_ratio_test(fit("x + (1 | f0)"), fit(f)) for f in (recoded, plain)
+    )
+    assert next(tests) == pytest.approx(next(tests), abs=1e-5)

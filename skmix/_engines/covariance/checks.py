@@ -20,7 +20,7 @@ def check_optimum(
     diagnosis: Diagnosis, design: Design, model: Parametrisation, found: Optimum
 ) -> None:
     """Record all that limits the trust in a fit."""
-    diagnosis.add_aliased(model.fixed.aliased)
+    diagnosis.add_aliased(design, model.fixed.aliased)
     _check_boundary(diagnosis, design, model, found)
     if found.separation is not None:
         cure = "Set alpha > 0 for finite estimates, or drop or merge those columns."

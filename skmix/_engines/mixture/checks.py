@@ -66,7 +66,7 @@ def check_optimum(
 ) -> None:
     """Record what the search itself shows."""
     p, b = len(model.scaling.center), model.vector(found.mixture.params)
-    diagnosis.add_aliased(model.slopes.aliased)
+    diagnosis.add_aliased(design, model.slopes.aliased)
     if found.separation is not None:
         skip, cure = int(model.scaling.intercept), "Drop or merge those columns."
         diagnosis.add_separation(model.scaling.to_user[skip:], found.separation, cure)

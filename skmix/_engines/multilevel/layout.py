@@ -119,8 +119,9 @@ class Layout:
         self.remainder = Remainder(np.bincount(component))
         if (size := np.linalg.norm(self.remainder.sizes)) > MAX_DENSE:
             raise ValueError(
-                f"The crossed factors {listing(terms[k].factor for k in self.rest)} "
-                f"need a dense matrix of {size:,.0f} effects by as many; the limit is "
+                "Crossing the largest factor with "
+                f"{listing(terms[k].factor for k in self.rest)} needs a dense square "
+                f"matrix for {size:,.0f} effects; the limit is "
                 f"{MAX_DENSE:,}. Only the largest factor, and those that contain it, "
                 "may be of any size. Merge rare levels, drop a random slope or a "
                 "factor, or fit a part of the data."

@@ -348,7 +348,7 @@ def fit_two_variances(
     variances = found.variance_covariance[::-1, ::-1]
     diagnosis = Diagnosis(_parameter_names(design.columns))
     diagnosis.no_error[-2:] = np.isnan(np.diag(variances)) | [False, unresolved]
-    diagnosis.add_aliased(basis.scaling.aliased[: basis.n_shown])
+    diagnosis.add_aliased(design, basis.scaling.aliased[: basis.n_shown])
     check_optimum(diagnosis, problem, criterion, found, intended=settings.row_effects)
 
     root, to_user = square_root(found.coefficient_covariance), basis.scaling.to_user

@@ -33,8 +33,9 @@ class Moments:
 
     # For each column behind a variable or an offset: its mean, or its levels.
     typical: dict[str, Labels]
+    offsets: Floats  # the mean of each
     means: Floats  # of the fixed design's columns, without the intercept
-    covariance: Floats
+    root: Floats  # R, where RᵀR is their covariance
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -85,25 +86,37 @@ class FormulaColumns(Columns):
         """Return each categorical variable's name and levels."""
         return [(v.name, v.levels) for v in self.variables if v.levels is not None]
 
-    def gram(self) -> Floats:
-        """Return the mean cross-products of the fixed columns, less any intercept's."""
+    def cure_for_aliasing(self) -> str:
+        """Say what to do about a fixed effect that was dropped."""
+        crossed = any(
+            sum(self.variables[k].is_factor for k in term.variables) > 1
+            for term in self.fixed
+        )
+        if crossed:
+            return (
+                "In an interaction, the usual cause is a combination of levels that "
+                "no row has; marginal means that would need it are NaN."
+            )
+        return "Remove its term from the formula."
+
+    def condensed(self) -> tuple[Floats, Floats]:
+        """Return a few rows with the fixed columns' angles, and the columns' lengths.
+
+        Any intercept is taken out of the columns, and is not among them.
+        """
         assert self.moments is not None
-        means, covariance = self.moments.means, self.moments.covariance
-        return covariance if self.intercept else covariance + np.outer(means, means)
+        rows = self.moments.root
+        rows = rows if self.intercept else np.vstack([self.moments.means, rows])
+        lengths = np.linalg.norm(rows, axis=0)
+        lengths[lengths == 0] = 1
+        return rows / lengths, lengths
 
     def aliases(self, dropped: Mask) -> Floats:
         """Return, for each dropped coefficient, a change of all that no row shows."""
         assert self.moments is not None
-        gram, dropped = self.gram(), dropped[int(self.intercept) :]
-        lengths = np.sqrt(np.where(np.diag(gram) > 0, np.diag(gram), 1))
-        scaled, changes = (
-            gram / np.outer(lengths, lengths),
-            np.eye(len(gram))[:, dropped],
-        )
-        kept = np.ix_(~dropped, ~dropped)
-        changes[~dropped] = -np.linalg.lstsq(
-            scaled[kept], scaled[np.ix_(~dropped, dropped)]
-        )[0]
+        (rows, lengths), dropped = self.condensed(), dropped[int(self.intercept) :]
+        changes = np.eye(len(lengths))[:, dropped]
+        changes[~dropped] = -np.linalg.lstsq(rows[:, ~dropped], rows[:, dropped])[0]
         # What rounding leaves of a constant column is not to be explained.
         constant = lengths[dropped] < _ROUNDING * np.abs(self.moments.means[dropped])
         changes[~dropped] *= ~constant
@@ -139,4 +152,5 @@ class FormulaColumns(Columns):
         )
 
     def _column_names(self, terms: tuple[Term, ...]) -> list[str]:
-        return [name for term in terms for name in term.column_names(self.variables)]
+        names = (name for term in terms for name in term.column_names(self.variables))
+        return [f"`{name}`" if name == "intercept" else name for name in names]

@@ -10,7 +10,7 @@ from skmix._model.formula.source import Source
 from skmix._model.formula.terms import Term, code_terms
 from skmix._model.formula.variables import Expression, Variable
 from skmix._model.labels import holds_times
-from skmix._utils.linalg import row_chunks, weighted_gram
+from skmix._utils.linalg import centered_root
 from skmix._utils.typing import Floats, Labels
 
 MAX_EFFECTS = 50
@@ -25,6 +25,11 @@ def learn_formula(
     syntax = _expand(formula, source)
     terms = [*syntax.fixed, *(term for bar in syntax.bars for term in bar.effects)]
     atoms = list(dict.fromkeys(atom for term in terms for atom in term))
+    if syntax.response in atoms:
+        raise ValueError(
+            f"The response '{syntax.response.text}' is also on the formula's right "
+            "side, where it would explain itself. Remove it there."
+        )
     learned = [Variable.learn(atom, source, weights) for atom in atoms]
     coder = _Coder(atoms, tuple(variable for variable, _ in learned), source)
     by_factor: dict[frozenset[Atom], list[Bar]] = {}
@@ -66,11 +71,10 @@ def find_moments(
     for expression in [*(v.expression for v in columns.variables), *columns.offsets]:
         for name in set(expression.columns) - typical.keys():
             typical[name] = _typical(source, name, shares)
-    means, covariance = shares @ features, np.zeros((features.shape[1],) * 2)
+    offsets = np.array([shares @ each.numbers(source)[0] for each in columns.offsets])
     with np.errstate(over="ignore", invalid="ignore"):
-        for rows in row_chunks(*features.shape):
-            covariance += weighted_gram(features[rows] - means, shares[rows])
-    return Moments(dict(sorted(typical.items())), means, covariance)
+        means, root = centered_root(features, shares)
+    return Moments(dict(sorted(typical.items())), offsets, means, root)
 
 
 def _in_order_of_levels(variable: Variable, source: Source) -> Labels:
@@ -84,10 +88,9 @@ def _typical(source: Source, name: str, shares: Floats) -> Labels:
     """Return a column's levels, its truth values, its mean, or its middle date."""
     if source.is_categorical(name):
         return source.levels(name).labels
-    first = np.asarray(source.column(name)[:1])
-    if isinstance(first[0], bool | np.bool_):
+    if source.is_logical(name):
         return source.groups(name).labels
-    if holds_times(first):
+    if holds_times(np.asarray(source.column(name)[:1])):
         labels, codes = source.groups(name)
         return labels[[np.searchsorted(np.cumsum(np.bincount(codes, shares)), 0.5)]]
     return np.array([shares @ source.numbers(name)])

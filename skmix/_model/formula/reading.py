@@ -123,7 +123,8 @@ class _Reader:
             y = np.zeros(n)
         else:
             y = y if classes is None else vectors.encode_binary(y, classes, weights)
-            family._check(y, trials)
+            if noise or not columns.trials:
+                family._check(y, trials)
         return Design(
             columns, family, y, features, terms, offset, weights, trials, variances
         )

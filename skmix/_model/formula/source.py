@@ -19,7 +19,7 @@ from skmix._model.labels import (
 from skmix._utils.messages import listing
 from skmix._utils.typing import Floats, Ints
 
-_AS_LEVELS = "It held numbers at fit, or is used as such; C() takes a column as levels."
+_AS_LEVELS = "The model needs numbers there, as it does wherever the fit had numbers."
 
 
 class Source:
@@ -66,6 +66,10 @@ class Source:
             column = self._frame.column(self.names[name])
             self._columns[name] = column if self._rows is None else column[self._rows]
         return self._columns[name]
+
+    def is_logical(self, name: str) -> bool:
+        """Tell whether a column holds truth values."""
+        return isinstance(np.asarray(self.column(name)[:1])[0], bool | np.bool_)
 
     def is_categorical(self, name: str) -> bool:
         """Tell whether a column holds levels: a categorical, text or other objects."""

@@ -131,6 +131,7 @@ class Variable:
     reduced: list[str] | None = None
     # Of the training values, if a row's value depends on the other rows.
     checksum: float | None = None
+    logical: bool = False  # it is true or false, in one column of 1 or 0
 
     @classmethod
     def learn(
@@ -143,7 +144,8 @@ class Variable:
                 return cls._of_levels(
                     expression, source.levels(name), Categorical(None)
                 )
-            return cls(expression, None, [name]), expression.numbers(source)
+            values, logical = expression.numbers(source), source.is_logical(name)
+            return cls(expression, None, [name], logical=logical), values
         value = expression.evaluate(source, weights)
         if not isinstance(value, Categorical):
             array = expression.as_array(value)
@@ -164,6 +166,11 @@ class Variable:
     def name(self) -> str:
         """As the formula has it."""
         return self.expression.name
+
+    @property
+    def is_factor(self) -> bool:
+        """Whether tests and means weigh its values as levels."""
+        return self.levels is not None or self.logical
 
     def read(self, source: Source) -> np.ndarray:
         """Return the values of other rows."""
@@ -213,7 +220,9 @@ class Variable:
             else getattr(metadata, "column_names", None)
         )
         if keys is None and np.ndim(inner) < 2:
-            return cls(expression, None, [name])
+            first = np.asarray(inner).flat[0]
+            logical = isinstance(first, bool | np.bool_)
+            return cls(expression, None, [name], logical=logical)
         full = [f"{name}[{key}]" for key in keys or range(width)]
         if len(full) != width:
             raise expression.failure("it does not give one value for each row")
@@ -225,7 +234,10 @@ class Variable:
     def _of_levels(
         cls, expression: Expression, groups: Groups, wanted: Categorical
     ) -> tuple[Self, np.ndarray]:
-        name, levels = expression.name, _order_levels(expression, groups.labels, wanted)
+        try:
+            name, levels = expression.name, _order_levels(expression, groups, wanted)
+        except TypeError:
+            raise expression.failure("each level must be a single value") from None
         if len(levels) > MAX_COLUMNS:
             raise ValueError(
                 f"'{name}' has {len(levels):,} levels, each of which would be a "
@@ -270,8 +282,11 @@ class Variable:
         return False
 
 
-def _order_levels(expression: Expression, found: Labels, wanted: Categorical) -> Labels:
+def _order_levels(
+    expression: Expression, groups: Groups, wanted: Categorical
+) -> Labels:
     """Return the levels in the order asked for, without those that no row has."""
+    found = groups.labels
     if wanted.levels is not None:
         given = np.fromiter(wanted.levels, object)
         positions = find_labels(found, given)
