@@ -38,6 +38,8 @@ _SUSPECT_MARGIN = 10.0
 _RANK_TOLERANCE = 1e-9
 # Under any link, a step along a separating direction is longer than this.
 _SHORT_STEP = 0.05
+# Below this, a Poisson density keeps enough digits in its plainest form.
+_SMALL_COUNT = 1e4
 
 
 @dataclass(frozen=True)
@@ -106,9 +108,14 @@ class Regression:
         family, design, weights = self.response.family, self.design, self.weights
         dispersion = self.response.unit**2 if self.response.size else 1.0
 
+        plain = tuned_kernel(family) == "poisson" and self.y.max() < _SMALL_COUNT
+
         def evaluate(coefficients: Floats) -> tuple[Floats, Floats, float]:
             eta = self.offset + design @ coefficients
-            densities = self._densities(eta, dispersion)
+            if plain:  # without the constants, which a count of 0 does not have
+                densities = self.y * eta - np.exp(eta)
+            else:
+                densities = self._densities(eta, dispersion)
             shrinkage = coefficients @ self.penalty @ coefficients / 2
             return eta, densities, float(weights @ densities - shrinkage)
 

@@ -1,24 +1,13 @@
-"""Groups of similar size, laid side by side in arrays that stay in cache."""
+"""Groups of similar size, laid side by side."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from skmix._engines.quadrature.arrays import QuadratureArrays
 from skmix._engines.quadrature.effects import RandomDesign, RandomIntercept
 from skmix._engines.quadrature.kernels import Kernel
-from skmix._engines.quadrature.patterns import find_representatives
 from skmix._engines.quadrature.tuned import make_kernel
-from skmix._utils.typing import Floats, Ints
-
-# Rows in a block: enough to hide NumPy's cost per call. Threads hand over the GIL at
-# each call, so large data get larger blocks, while there remain this many. The size
-# sets the order of sums, and so must not depend on the number of threads.
-_BLOCK_ROWS = (12_000, 48_000)
-_MANY_BLOCKS = 20
-# Rows of padding that cost about as much as the calls for one more block, at d = 1.
-_PADDING_ROWS = 2_000
+from skmix._utils.typing import Floats, Mask
 
 
 @dataclass(frozen=True)
@@ -41,65 +30,28 @@ class Block:
         flat = values.reshape(*values.shape[:-2], self.offset.size)
         return flat @ self.fixed.reshape(len(self.fixed), self.offset.size).T
 
+    def score(self, slopes: Floats) -> Floats:
+        """Carry the likelihood's slopes in η, (n, g), to the coefficients."""
+        return self.fixed_sums(slopes)
 
-def arrange(arrays: QuadratureArrays) -> tuple[list[Block], Ints]:
-    """Return the blocks, and each group's position in their concatenation."""
-    n_rows = len(arrays.codes)
-    sizes = np.bincount(arrays.codes)
-    starts = np.cumsum(sizes) - sizes
-    order = np.sort(arrays.codes * n_rows + np.arange(n_rows)) % n_rows
-    representatives = find_representatives(arrays, starts, order)
-    counts = np.bincount(representatives, arrays.group_weights, len(sizes)).astype(
-        float
-    )
+    def gram(self, curvatures: Floats) -> Floats:
+        """Carry its curvatures in η to the coefficients: return Σ v xxᵀ."""
+        return self.fixed_sums(self.fixed * curvatures)
 
-    groups = np.flatnonzero(counts)
-    groups = groups[np.argsort(-sizes[groups], kind="stable")]
-    blocks = []
-    for part in _partition(sizes[groups], arrays.random.shape[1]):
-        members = groups[part]
-        ranks = np.arange(sizes[members[0]])[:, None]
-        present = ranks < sizes[members]
-        rows = order[starts[members] + ranks * present]
-        blocks.append(_gather(arrays, rows, present, counts[members]))
-    positions = np.empty(len(sizes), dtype=np.intp)
-    positions[groups] = np.arange(len(groups))
-    return blocks, positions[representatives]
+    def at(self, coefficients: Floats, dispersion_param: Floats) -> "Block":
+        """Return the block to integrate at some parameters."""
+        if not len(dispersion_param):
+            return self
+        return replace(self, kernel=self.kernel.at(dispersion_param))
 
-
-def _partition(sizes: Ints, dimension: int) -> Iterator[slice]:
-    """Cut descending group sizes into runs that are neither too big nor too ragged."""
-    start, n_rows = 0, np.clip(sizes.sum() // _MANY_BLOCKS, *_BLOCK_ROWS)
-    while start < len(sizes):
-        candidates = sizes[start : start + max(n_rows // sizes[start], 1)]
-        padding = np.cumsum(sizes[start] - candidates)
-        stop = start + np.count_nonzero(padding <= _PADDING_ROWS / dimension**2)
-        yield slice(start, stop)
-        start = int(stop)
-
-
-def _gather(
-    arrays: QuadratureArrays, rows: Ints, present: np.ndarray, counts: Floats
-) -> Block:
-    def columns(matrix: Floats) -> Floats:
-        return np.ascontiguousarray(matrix.T).reshape(-1, *rows.shape)
-
-    random = columns(arrays.random[rows.ravel()])
-    ones = len(random) == 1 and np.all(random == 1)
-    weights = _compact(arrays.row_weights[rows] * present)
-    trials = 1.0 if arrays.trials is None else arrays.trials[rows]
-    return Block(
-        fixed=columns(arrays.fixed(rows.ravel())),
-        random=RandomIntercept(len(rows)) if ones else RandomDesign(random),
-        offset=_compact(arrays.offset[rows]),
-        kernel=make_kernel(
-            arrays.response, arrays.y[rows], weights, trials, bool(ones)
-        ),
-        counts=counts,
-    )
-
-
-def _compact(values: Floats) -> Floats:
-    """Hold equal values in the memory of one."""
-    first = values.flat[0]
-    return np.broadcast_to(first, values.shape) if np.all(values == first) else values
+    def select(self, groups: Mask) -> "Block":
+        """Return some of the groups, without their features."""
+        old, intercept = self.kernel, isinstance(self.random, RandomIntercept)
+        y, weights, trials, offset = (
+            np.broadcast_to(values, old.y.shape).compress(groups, -1)
+            for values in (old.y, old.weights, old.trials, self.offset)
+        )
+        kernel = make_kernel(old.response, y, weights, trials, intercept)
+        fixed, random = np.empty((0, *y.shape)), self.random.select(groups)
+        block = Block(fixed, random, offset, kernel, self.counts[groups])
+        return block.at(np.zeros(0), old.dispersion_param)

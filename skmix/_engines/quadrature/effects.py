@@ -7,7 +7,7 @@ is its adjoint. A scattered result may leave its row axis at length 1 to broadca
 
 import numpy as np
 
-from skmix._utils.typing import Floats
+from skmix._utils.typing import Floats, Mask
 
 
 class RandomDesign:
@@ -17,6 +17,10 @@ class RandomDesign:
         self.dimension = len(columns)
         self._columns = columns
         self._pairs = columns[:, None] * columns
+
+    def select(self, groups: Mask) -> "RandomDesign":
+        """Return some of the groups."""
+        return RandomDesign(self._columns.compress(groups, -1))
 
     def scatter(self, matrix: Floats) -> Floats:
         """Return zᵀM for each row: (d, c, g) to (c, n, g)."""
@@ -41,6 +45,10 @@ class RandomIntercept(RandomDesign):
     def __init__(self, n_rows: int) -> None:
         self.dimension = 1
         self._ones = np.ones(n_rows)
+
+    def select(self, groups: Mask) -> RandomDesign:
+        """Return some of the groups, which are all alike."""
+        return self
 
     def scatter(self, matrix: Floats) -> Floats:
         """Return zᵀM for each row: (1, c, g) to (c, 1, g)."""

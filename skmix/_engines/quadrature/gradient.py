@@ -70,7 +70,7 @@ def block_gradient(
         moved = np.sum(terms[1] * first_adjoint + terms[2] * second_adjoint, axis=0)
         dispersion_adjoint[0] = (direct + moved) @ block.counts
     return (
-        block.fixed_sums(eta_adjoint),
+        block.score(eta_adjoint),
         factor_adjoint @ block.counts,
         dispersion_adjoint,
     )

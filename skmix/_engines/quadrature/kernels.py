@@ -5,13 +5,18 @@ weight. Row values have shape (n, g), or (q, n, g) at q nodes. Rows that only pa
 group to the block's size have weight 0.
 """
 
+from collections.abc import Callable
 from copy import copy
-from typing import Any, Self
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from skmix._engines.response import Response
+from skmix._solvers.differences import derivative
 from skmix._utils.typing import Floats
+
+# The masses, an array for `Kernel.slope_sums`, and any Σ ∂f/∂s at each node.
+Weighed: TypeAlias = tuple[Floats, Floats, Floats | None]
 
 
 class Kernel:
@@ -21,10 +26,10 @@ class Kernel:
         self, response: Response, y: Floats, weights: Floats, trials: Any
     ) -> None:
         self.response, self.dispersion_param = response, np.zeros(response.size)
-        self._family, self._y, self._weights = response.family, y, weights
-        self._trials, self._dispersion = trials, 1.0
+        self._family, self.y, self.weights = response.family, y, weights
+        self.trials, self._dispersion = trials, 1.0
 
-    def at(self, dispersion_param: Floats) -> Self:
+    def at(self, dispersion_param: Floats) -> "Kernel":
         """Return the kernel for a given dispersion."""
         other = copy(self)
         other.dispersion_param = dispersion_param
@@ -33,21 +38,21 @@ class Kernel:
 
     def log_density(self, eta: Floats) -> Floats:
         """Return Σ f over each group's rows; -inf where the family overflows."""
-        values = self._family.log_density(self._y, eta, self._trials, self._dispersion)
-        sums = np.einsum("...ng,ng->...g", values, self._weights)
+        values = self._family.log_density(self.y, eta, self.trials, self._dispersion)
+        sums = np.einsum("...ng,ng->...g", values, self.weights)
         return np.where(sums < np.inf, sums, -np.inf)
 
     def derivatives(self, eta: Floats, order: int) -> list[Floats]:
         """Return the first ``order`` derivatives of each row's f."""
-        values = self._family.derivatives(self._y, eta, self._trials, self._dispersion)
-        return self._weighted(values[:order], eta, self._weights)
+        values = self._family.derivatives(self.y, eta, self.trials, self._dispersion)
+        return self._weighted(values[:order], eta, self.weights)
 
     def dispersion_derivatives(self, eta: Floats, order: int) -> list[Floats]:
         """Differentiate f, f' and f'' in the dispersion parameter, up to ``order``."""
         values = self._family.dispersion_derivatives(
-            self._y, eta, self._trials, self._dispersion
+            self.y, eta, self.trials, self._dispersion
         )
-        factor = self._weights * self.response.slopes(self.dispersion_param)
+        factor = self.weights * self.response.slopes(self.dispersion_param)
         return self._weighted(values[: order + 1], eta, factor)
 
     @staticmethod
@@ -67,22 +72,48 @@ class Kernel:
 
     def weigh(
         self, basis: Floats, prepared: Any, log_factors: Floats, peak: Floats
-    ) -> tuple[Floats, Floats]:
-        """Return the masses exp(log_factors + Σ f), and an array for `slope_sums`.
+    ) -> Weighed:
+        """Return the masses exp(log_factors + Σ f), and what the gradient needs.
 
         ``log_factors``, shape (q, g), has had ``peak``, the largest log integrand
         of each group, taken off.
         """
         eta = at_nodes(basis, prepared)
         masses = np.exp(log_factors + self.log_density(eta))
-        return masses, self.derivatives(eta, 1)[0] * masses[:, None]
+        scores = self._scores(eta) if self.response.size else None
+        return masses, self.derivatives(eta, 1)[0] * masses[:, None], scores
+
+    def mass_function(
+        self, prepared: Any, peak: Floats, offsets: Floats
+    ) -> Callable[[Floats, Floats], Floats]:
+        """Return a function from a basis and its log factors to the masses alone.
+
+        Each basis that it gets is its own first row plus the same ``offsets``.
+        """
+        if isinstance(prepared, np.ndarray):
+            return lambda basis, log_factors: np.exp(
+                log_factors + self.log_density(at_nodes(basis, prepared))
+            )
+        return lambda basis, factors: self.weigh(basis, prepared, factors, peak)[0]
 
     def expand(
         self, basis: Floats, predictor: Floats, prepared: Any, log_factors: Floats
     ) -> list[Floats]:
-        """Return the masses, and f' and f'' at each node."""
-        eta = at_nodes(basis, predictor)
-        return [np.exp(log_factors + self.log_density(eta)), *self.derivatives(eta, 2)]
+        """Return the masses, and f' and f'' at each node.
+
+        With a dispersion parameter s there follow Σ ∂f/∂s, ∂f'/∂s and Σ ∂²f/∂s².
+        """
+        eta, here = at_nodes(basis, predictor), self.dispersion_param
+        terms = [np.exp(log_factors + self.log_density(eta)), *self.derivatives(eta, 2)]
+        if not self.response.size:
+            return terms
+        own, mixed = self.dispersion_derivatives(eta, 1)
+        step = self.response.difference_step(here)
+        curvature = derivative(lambda move: self.at(here + move)._scores(eta), step)
+        return [*terms, own.sum(axis=1), mixed, curvature]
+
+    def _scores(self, eta: Floats) -> Floats:
+        return np.asarray(self.dispersion_derivatives(eta, 0)[0].sum(axis=1))
 
     def slope_sums(self, raw: Floats, masses: Floats, prepared: Any) -> Floats:
         """Turn sums over nodes of the two results of `weigh` into sums of mass * f'."""

@@ -13,10 +13,9 @@ import numpy as np
 
 from skmix._engines.covariance.structure import CovarianceStructure
 from skmix._engines.quadrature.blocks import Block
-from skmix._engines.quadrature.kernels import Kernel, at_nodes
+from skmix._engines.quadrature.kernels import at_nodes
 from skmix._engines.quadrature.nodes import Nodes, accumulate
 from skmix._engines.stacked import log_determinant, transpose
-from skmix._solvers.differences import derivative
 from skmix._utils.typing import Floats, Ints
 
 
@@ -34,7 +33,7 @@ def block_information(
     curvatures = None
     normaliser = log_likelihood - log_determinant(nodes.peak.root)
     for basis, pairs, log_factors in nodes.chunks(normaliser):
-        masses, first, second = kernel.expand(
+        masses, first, second, *in_dispersion = kernel.expand(
             basis, nodes.predictor, nodes.prepared, log_factors
         )
         second *= masses[:, None]
@@ -43,13 +42,11 @@ def block_information(
         scores = np.empty((size, *masses.shape))
         effects = (basis @ nodes.effects)[columns]
         _chain(block, first, rows, effects, scores[:regression])
-        if size > regression:
-            eta = at_nodes(basis, nodes.predictor)
-            own, mixed = kernel.dispersion_derivatives(eta, 1)
-            scores[-1] = own.sum(axis=1)
+        if in_dispersion:
+            scores[-1], mixed, curvature = in_dispersion
             row = np.empty_like(scores)
             _chain(block, mixed, rows, effects, row[:regression])
-            row[-1] = _dispersion_curvature(kernel, eta) / 2
+            row[-1] = curvature / 2
             expected = np.einsum("pqg,qg->p", row, masses * block.counts)
             information[-1] -= expected
             information[:, -1] -= expected
@@ -74,18 +71,6 @@ def _chain(
     np.multiply(block.random.gather(values)[rows], effects, out=out[p:])
 
 
-def _dispersion_curvature(kernel: Kernel, eta: Floats) -> Floats:
-    """Return Σ ∂²f/∂s² at each node, by differencing the exact derivative."""
-
-    def scores(move: float) -> Floats:
-        return kernel.at(kernel.dispersion_param + move).dispersion_derivatives(eta, 0)[
-            0
-        ]
-
-    step = kernel.response.difference_step(kernel.dispersion_param)
-    return np.asarray(derivative(scores, step).sum(axis=1))
-
-
 def _expected_hessian(
     nodes: Nodes, curvatures: Floats, structure: CovarianceStructure
 ) -> Floats:
@@ -95,7 +80,7 @@ def _expected_hessian(
     width = effects.shape[1]
     curvatures = curvatures.reshape(width, width, *block.offset.shape)
 
-    fixed = block.fixed_sums(block.fixed * curvatures[0, 0])
+    fixed = block.gram(curvatures[0, 0])
     with_effects = np.einsum("cvg,vng->cng", effects, curvatures[0])
     slopes = block.random.scatter(np.eye(width - 1)[:, :, None])
     mixed = block.fixed_sums(slopes[rows] * with_effects[columns])
