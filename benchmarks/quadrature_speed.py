@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit
+from scipy.special import expit, ndtr
 
 from benchmarks._common import (
     as_text,
@@ -27,6 +27,7 @@ from skmix.datasets import (
     make_logistic_slopes,
 )
 from skmix.exceptions import MultipleMaximaWarning
+from skmix.families import Binomial
 
 
 @dataclass
@@ -36,7 +37,7 @@ class Workload:
     y: pd.Series
     n_points: int
     slopes: tuple = ()
-    family: str = "binomial"
+    family: str = "binomial"  # or "probit"
 
     def __post_init__(self):
         self.X = self.X.rename(columns=lambda name: name.replace(":", "_"))
@@ -51,22 +52,27 @@ class Workload:
         if self.family == "binomial":
             model = AGHQLogisticMixedModel(group_column=0, **options)
         else:
-            model = AGHQMixedRegressor(family=self.family, group_column=0, **options)
+            family = Binomial("probit") if self.family == "probit" else self.family
+            model = AGHQMixedRegressor(family=family, group_column=0, **options)
         with warnings.catch_warnings(action="ignore", category=MultipleMaximaWarning):
             return model.fit(self.X, self.y)
 
 
-def uneven_groups(n_rows=100_000, n_groups=20_000, n_features=10, counts=False):
-    rng = np.random.default_rng(0)
+def uneven_groups(family, n_rows=100_000, n_features=10):
+    rng, n_groups = np.random.default_rng(0), n_rows // 5
     group = rng.choice(n_groups, n_rows, p=rng.dirichlet(np.full(n_groups, 4.0)))
     group[:n_groups] = np.arange(n_groups)
     group = rng.permutation(group)
     features = rng.normal(size=(n_rows, n_features))
     eta = features @ np.linspace(-0.5, 0.5, n_features) - 0.5
     chances, effects = rng.random(n_rows), rng.normal(size=n_groups)[group]
-    y = chances < expit(eta + 1.2 * effects)
-    if counts:
-        y = rng.poisson(np.exp(eta + 0.7 * effects))
+    if family == "binomial":
+        y = chances < expit(eta + 1.2 * effects)
+    elif family == "probit":
+        y = chances < ndtr(eta + 0.7 * effects)
+    else:
+        noise = rng.gamma(2, 0.5, n_rows) if family == "negative_binomial" else 1
+        y = rng.poisson(np.exp(eta + 0.7 * effects) * noise)
     X = pd.DataFrame(features).add_prefix("x")
     X.insert(0, "group", group)
     return X, y.astype(int)
@@ -84,9 +90,14 @@ def workloads():
     # With visits on schedule many groups are identical, and are integrated once.
     X = X.assign(time=X.time + np.random.default_rng(0).uniform(-0.1, 0.1, len(X)))
     yield Workload("Eq. 7, no two groups alike", X, y, 15, ("time",))
-    yield Workload("100,000 rows", *uneven_groups(), 11)
-    counts = uneven_groups(counts=True)
-    yield Workload("Poisson, 100,000 rows", *counts, 11, family="poisson")
+    for name, family, n_rows in [
+        ("Logistic", "binomial", 100_000),
+        ("Poisson", "poisson", 100_000),
+        ("Negative binomial", "negative_binomial", 20_000),
+        ("Probit", "probit", 20_000),
+    ]:
+        data = uneven_groups(family, n_rows)
+        yield Workload(f"{name}, {n_rows:,} rows", *data, 11, family=family)
 
 
 def with_slopes(name, family, n_groups, size, n_slopes):
@@ -103,11 +114,12 @@ def with_slopes(name, family, n_groups, size, n_slopes):
 
 
 def other_workloads():
-    """Yield the Gaussian, wide and tiny models, on which the peer is ahead."""
+    """Yield the Gaussian, wide and tiny models, which take one node."""
     X, y = load_sleepstudy(return_X_y=True, as_frame=True)
     yield Workload("Gaussian, sleepstudy", X, y, 1, ("days",), "gaussian")
     yield with_slopes("Gaussian, a slope, 5,000 groups of 10", "gaussian", 5000, 10, 1)
     yield with_slopes("Gaussian, three slopes, 300 of 50", "gaussian", 300, 50, 3)
+    yield with_slopes("Logistic, a slope, 5,000 groups of 10", "binomial", 5000, 10, 1)
     yield with_slopes("Logistic, three slopes, 300 of 50", "binomial", 300, 50, 3)
     yield with_slopes("Logistic, 10 groups of 10", "binomial", 10, 10, 0)
     yield with_slopes("Logistic, a slope, 10 groups of 20", "binomial", 10, 20, 1)
@@ -116,7 +128,10 @@ def other_workloads():
 def glmm_fit(glmm, work, n_points):
     """Return a function that fits with glmm and gives the log-likelihood."""
     options = {"reml": False} if work.family == "gaussian" else {"nagq": n_points}
-    return glmm_fitter(glmm, work.frame, work.formula, work.family, **options)
+    family = {"probit": "binomial", "negative_binomial": "negativebinomial"}
+    options |= {"link": "probit"} if work.family == "probit" else {}
+    family = family.get(work.family, work.family)
+    return glmm_fitter(glmm, work.frame, work.formula, family, **options)
 
 
 def time_lme4(work, n_points):
@@ -138,7 +153,7 @@ def compare(work, n_points, glmm, lme4):
     (model, seconds), *theirs = timed(lambda: work.fit(n_points), *others.values())
     peers = dict(zip(others, theirs, strict=True))
     # It has no quadrature for slopes, and takes over ten minutes on 100,000 rows.
-    if lme4 and not work.slopes and len(work.y) < 100_000:
+    if lme4 and not work.slopes and len(work.y) < 20_000:
         peers["lme4"] = time_lme4(work, n_points)
     row = {"Workload": work.name, "Nodes": n_points, "skmix": f"{seconds * 1e3:.1f} ms"}
     for name, (log_likelihood, theirs) in peers.items():

@@ -17,6 +17,9 @@ def product(first: Floats, *others: Floats) -> Floats:
     for other in others:
         if len(other) == 1:
             first = first * other
+        elif first.shape[2] == 1 and other.flags.c_contiguous:  # one matrix product
+            flat = first[:, :, 0] @ other.reshape(len(other), -1)
+            first = flat.reshape(len(first), *other.shape[1:])
         else:
             first = np.einsum("ikg,kjg->ijg", first, other)
     return first

@@ -18,7 +18,9 @@ def read_target(y: Any, n_rows: int, name: str = "y") -> Labels:
     if isinstance(y, list | tuple) and any(isinstance(value, str) for value in y):
         # NumPy would write a NaN among strings as "nan".
         y = np.array(y, dtype=object)
-    values = column_or_1d(np.asarray(y), warn=True)
+    values = np.asarray(y)
+    if values.ndim != 1 or values.dtype.kind not in "biuf":
+        values = column_or_1d(values, warn=True)
     check_length(values, n_rows, name)
     if values.dtype.kind == "O":
         missing = np.fromiter(map(is_missing, values), bool, n_rows)
@@ -59,6 +61,8 @@ def find_two_classes(y: Labels) -> Labels:
         if len(classes) != 2:
             raise ValueError("Unknown label type for y: give it two classes.")
         classes = np.array(classes.tolist())
+    if len(classes) == 2 and classes.dtype.kind in "biu":
+        return classes
     kind = type_of_target(classes[:20], input_name="y")
     advice = (
         "For counts of successes, give a row of ones and a row of zeros, with the "

@@ -110,8 +110,12 @@ def ascend(
     tol: float,
     max_iter: int,
     report: Report = lambda point, decrement: None,
+    refresh: Callable[[Point], Floats] | None = None,
 ) -> Search:
-    """Run BFGS from a guess at the information, until its own decrement is small."""
+    """Run BFGS from a guess at the information, until its own decrement is small.
+
+    If ``refresh`` gives the information cheaply, this is Newton's method instead.
+    """
     information = positive_definite(information)
     n_iter = 0
     while True:
@@ -128,7 +132,11 @@ def ascend(
         if better is None:
             break
         change = point.gradient - better.gradient
-        information = bfgs_update(information, better.x - point.x, change, damped=True)
+        information = (
+            positive_definite(refresh(better))
+            if refresh
+            else bfgs_update(information, better.x - point.x, change, damped=True)
+        )
         point, n_iter = better, n_iter + 1
         report(point, decrement)
     return Search(point, information, decrement, n_iter, 0 <= decrement < tol)
@@ -154,7 +162,7 @@ def bfgs_update(
 
 def spectrum(information: Floats) -> tuple[Floats, Floats]:
     """Return the eigenvalues, made positive, and the eigenvectors."""
-    values, vectors = np.linalg.eigh(np.nan_to_num(information, posinf=0, neginf=0))
+    values, vectors = np.linalg.eigh(np.where(np.isfinite(information), information, 0))
     values = np.abs(values)
     return np.maximum(values, FLAT * values.max(initial=1e-100)), vectors
 

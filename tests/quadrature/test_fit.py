@@ -135,7 +135,9 @@ def test_memory_is_linear_with_one_huge_group_among_pairs():
 def test_the_larger_blocks_of_large_data_change_only_rounding(monkeypatch):
     X, y = binary_data(n_groups=60_000, sizes=(3, 9), sd=(1.2, 0))
     large = logistic().fit(X, y)
-    monkeypatch.setattr("skmix._engines.quadrature.blocks._BLOCK_ROWS", (3_000, 3_000))
+    monkeypatch.setattr(
+        "skmix._engines.quadrature.arrangement._BLOCK_ROWS", (3_000, 3_000)
+    )
     small = logistic().fit(X, y)
     assert len(y) > 300_000
     assert_allclose(large.params_, small.params_, rtol=1e-8)

@@ -154,7 +154,9 @@ def test_the_fit_maximises_the_integrated_likelihood(name):
 
 
 @pytest.mark.parametrize("name", [*FAMILIES, "student"])
-@pytest.mark.parametrize(("slopes", "points"), [(None, 1), (None, 4), (["a"], 3)])
+@pytest.mark.parametrize(
+    ("slopes", "points"), [(None, 1), (["a"], 1), (None, 4), (["a"], 3)]
+)
 def test_gradient_and_information_are_exact(name, slopes, points):
     source = "gaussian" if name == "student" else name
     X, y = family_data(source, n_groups=20, sd=(0.7, 0.4))
@@ -175,6 +177,10 @@ def test_gradient_and_information_are_exact(name, slopes, points):
     )
     expected = central_differences(lambda x: likelihood.evaluate(x).value, x)
     assert_allclose(likelihood.evaluate(x).gradient, expected, atol=1e-6)
+    if points == 1:
+        hessian = central_differences(lambda x: likelihood.evaluate(x).gradient, x)
+        found = likelihood.information(likelihood.evaluate(x))
+        assert_allclose(found, -hessian, rtol=1e-5, atol=2e-5)
     if points == 4:
         likelihood.n_points = 61
         hessian = central_differences(lambda x: likelihood.evaluate(x).gradient, x)

@@ -11,7 +11,7 @@ from skmix._utils.messages import listing
 from skmix._utils.typing import Floats
 
 # On the logit scale, effects this wide leave no probability between 0 and 1.
-_CERTAIN_SD = 100.0
+CERTAIN_SD = 100.0
 # Searches that end on one ridge differ in height by less than this.
 _ON_RIDGE = 0.01
 
@@ -38,7 +38,9 @@ def check_optimum(
             advice += " Centre the random slopes: 'diag' depends on their origin."
         drops = [drop for drop, _ in others]
         diagnosis.add_maxima(drops, place[model.entry_positions.start :], advice)
-    if not found.converged:
+    if diagnosis.no_maximum:  # which has been said, and explains the rest
+        diagnosis.converged &= found.converged
+    elif not found.converged:
         nodes = " use more quadrature points," * (not design.family._normal)
         diagnosis.add_unconverged(
             f"The search stopped after {found.n_iter} iterations without converging, "
@@ -49,10 +51,10 @@ def check_optimum(
         dimension = model.structure.dimension
         diagnosis.add(
             "quadrature",
-            f"The estimates had not settled at {found.n_points} quadrature points, the "
-            f"limit of n_quadrature_points='auto' for {dimension} random "
-            f"effect{'s' * (dimension > 1)}. A variance may be very large or infinite. "
-            "Simplify the random effects, or compare fits with more points.",
+            f"The estimates had not settled at {found.n_points} quadrature points, "
+            f"where n_quadrature_points='auto' stopped for {dimension} random "
+            f"effect{'s' * (dimension > 1)}. A variance may be very large or "
+            "infinite. Simplify the random effects, or compare fits with more points.",
         )
 
 
@@ -114,7 +116,7 @@ def _check_infinite_variance(
     if not signs.any():
         return
     cause, position = "", model.entry_positions.start
-    if np.linalg.norm(found.factor) > _CERTAIN_SD:
+    if np.linalg.norm(found.factor) > CERTAIN_SD:
         cause = (
             "they predict the outcomes within groups almost perfectly, so the "
             "estimates are running off to infinity"

@@ -35,7 +35,12 @@ class _NestedSearcher(Searcher[NestedLikelihood]):
     outer_settled = True
 
     def _climb(
-        self, point: Point, information: Floats, tol: float = STAGE_TOL
+        self,
+        point: Point,
+        information: Floats,
+        tol: float = STAGE_TOL,
+        *,
+        newton: bool = False,
     ) -> Search:
         likelihood = self._likelihood
         while True:

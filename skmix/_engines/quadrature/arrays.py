@@ -9,6 +9,7 @@ from skmix._engines.covariance.parametrisation import Parametrisation
 from skmix._engines.response import Response
 from skmix._engines.scaling import Scaling
 from skmix._model.design import Design
+from skmix._utils.shards import InMemory, Shards
 from skmix._utils.typing import Floats, Ints
 
 
@@ -27,6 +28,8 @@ class QuadratureArrays:
     penalty: Floats  # (p, p): βᵀ penalty β / 2 is taken off the log-likelihood
     trials: Floats | None = None  # (n_rows,)
     scaling: Scaling | None = None  # None if the features are the fixed design
+    # The rows on a cluster, for which those here only stand in, as in `Design`.
+    remote: "Shards[QuadratureArrays] | None" = None
 
     @classmethod
     def of(
@@ -71,6 +74,11 @@ class QuadratureArrays:
             by_column = features.flags.f_contiguous
             features = features.T.take(rows, 1).T if by_column else features[rows]
         return features if self.scaling is None else self.scaling.apply(features)
+
+    @property
+    def shards(self) -> "Shards[QuadratureArrays]":
+        """The rows, wherever they are."""
+        return self.remote or InMemory(self)
 
     @property
     def totals(self) -> Floats | float:

@@ -6,21 +6,22 @@ dispersion.
 
 from collections.abc import Callable
 from copy import copy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import partial
 from typing import Any, Self, TypeVar
 
 import numpy as np
 
 from skmix._engines.covariance.boundary import settle_both
 from skmix._engines.covariance.structure import CovarianceStructure, Parts, upper_factor
+from skmix._engines.quadrature import passes
+from skmix._engines.quadrature.arrangement import Arrangement, arrange
 from skmix._engines.quadrature.arrays import QuadratureArrays
-from skmix._engines.quadrature.blocks import Block, arrange
-from skmix._engines.quadrature.gradient import block_gradient
-from skmix._engines.quadrature.louis import block_information
-from skmix._engines.quadrature.modes import Peak, find_peak
-from skmix._engines.quadrature.nodes import Expectations, Nodes, laplace
-from skmix._engines.quadrature.rule import node_counts, product_rule
+from skmix._engines.quadrature.blocks import Block
+from skmix._engines.quadrature.passes import Integrals
+from skmix._engines.quadrature.rule import node_counts
 from skmix._solvers.quasi_newton import Point, spectrum
+from skmix._utils.shards import Shards
 from skmix._utils.typing import Floats
 
 # The step for differencing the gradient, in standard errors, and its limit in the
@@ -43,20 +44,11 @@ _Result = TypeVar("_Result")
 
 
 @dataclass(frozen=True)
-class Integrals:
-    """One block at one point: its peaks, and what the rule made of them."""
-
-    peak: Peak
-    log_likelihood: Floats  # (g,)
-    moments: Floats  # as in `Expectations`
-
-
-@dataclass(frozen=True)
 class Evaluation(Point):
     """A point with a finite value, and the integrals behind it."""
 
     n_points: int
-    integrals: list[Integrals]
+    integrals: Shards[list[Any]]
 
 
 class Likelihood:
@@ -73,14 +65,12 @@ class Likelihood:
         mapper: Callable = map,
     ) -> None:
         self.structure, self.n_points = structure, n_points
-        self.blocks, self.positions = arrange(arrays)
+        self.shards = arrays.shards.keep(arrange)
         self.penalty, self.response = arrays.penalty, arrays.response
         self.squares_dispersion_param = arrays.response.may_vanish
         self._mapper = mapper
-        self._modes = [
-            np.zeros((structure.dimension, 1, len(block.counts)))
-            for block in self.blocks
-        ]
+        self._last: Shards[Any] = self.shards.keep(lambda _: None)
+        self._laplace: tuple[Point, Floats] | None = None  # the last information
 
     @property
     def rule_dimension(self) -> int:
@@ -105,82 +95,64 @@ class Likelihood:
 
     def evaluate(self, x: Floats) -> Point:
         """Return the value and the exact gradient; -inf if they cannot be had."""
-        coefficients, factor, dispersion_param = self.split(x)
-        shared = factor[:, :, None]
-
-        def visit(
-            block: Block, modes: Floats
-        ) -> tuple[Integrals, float, Floats] | None:
-            peak = find_peak(block, coefficients, shared, modes)
-            if peak is None:
-                return None
-            averages = integrate(block, shared, peak, self.n_points)
-            return (
-                Integrals(
-                    peak.without_rows(), averages.log_likelihood, averages.moments
-                ),
-                float(block.counts @ averages.log_likelihood),
-                self.join(*block_gradient(block, shared, peak, averages)),
-            )
-
-        results = [
-            r for r in self._map(visit, self._modes, dispersion_param) if r is not None
-        ]
-        if len(results) == len(self.blocks):
-            integrals, values, gradients = zip(*results, strict=True)
-            shrinkage = self.penalty @ coefficients
-            value = sum(values) - 0.5 * float(shrinkage @ coefficients)
-            gradient = sum(gradients[1:], gradients[0])
-            gradient[: len(shrinkage)] -= shrinkage
-            if np.isfinite(value + gradient.sum()):
-                self._modes = [block.peak.modes for block in integrals]
-                return Evaluation(x, value, gradient, self.n_points, list(integrals))
-        return Point(x, -np.inf, np.zeros(len(x)))
+        parts = self.split(x)
+        task = partial(passes.integrate, parts, self.structure, self.n_points)
+        each_block = partial(passes.over_blocks, task, parts, self._mapper)
+        integrals = self.shards.keep(each_block, self._last)
+        sums = np.asarray(sum(integrals.gather(passes.add_up)))
+        if not np.isfinite(sums).all():
+            return Point(x, -np.inf, np.zeros(len(x)))
+        self._last, shrinkage = integrals, self.penalty @ parts[0]
+        value, gradient = float(sums[0] - shrinkage @ parts[0] / 2), sums[1:]
+        gradient[: len(shrinkage)] -= shrinkage
+        return Evaluation(x, value, gradient, self.n_points, integrals)
 
     def revisit(
-        self, point: Evaluation, visit: Callable[[Block, Floats, Integrals], _Result]
-    ) -> list[_Result]:
-        """Call ``visit`` with each block, Λ and the block's integrals at a point."""
-        coefficients, factor, dispersion_param = self.split(point.x)
-        shared = factor[:, :, None]
-
-        def restore(block: Block, seen: Integrals) -> _Result:
-            peak = seen.peak.with_rows(block, coefficients, shared)
-            return visit(block, shared, replace(seen, peak=peak))
-
-        return self._map(restore, point.integrals, dispersion_param)
-
-    def _map(
         self,
-        task: Callable[[Block, Any], _Result],
-        items: list,
-        dispersion_param: Floats,
+        point: Evaluation,
+        visit: Callable[[Block, Floats, Integrals], Any],
+        finish: Callable[[Arrangement, list], _Result],
     ) -> list[_Result]:
-        blocks = self.blocks
-        if len(dispersion_param):
-            blocks = [replace(b, kernel=b.kernel.at(dispersion_param)) for b in blocks]
-        # Overflow is part of the kernels' arithmetic; results are checked instead.
-        quiet = np.errstate(all="ignore")(task)
-        return list(self._mapper(quiet, blocks, items))
+        """Visit each block, with Λ and its integrals; finish each shard's results."""
+        parts, mapper = self.split(point.x), self._mapper
+        task = partial(passes.restore, visit, parts)
 
-    def louis_information(self, point: Point, n_points: int) -> Floats:
-        """Return the information by Louis's identity with ``n_points``."""
+        def run(shard: Arrangement, integrals: list[Integrals]) -> _Result:
+            return finish(
+                shard, passes.over_blocks(task, parts, mapper, shard, integrals)
+            )
+
+        return self.shards.gather(run, point.integrals)
+
+    def _summed_information(
+        self, point: Point, visit: Callable[[Block, Floats, Integrals], Floats]
+    ) -> Floats:
         if not isinstance(point, Evaluation):
             return np.full((len(point.x),) * 2, np.nan)
-        rule = product_rule(n_points, self.structure.dimension)
-
-        def visit(block: Block, factor: Floats, seen: Integrals) -> Floats:
-            nodes = Nodes(block, factor, seen.peak, rule)
-            known = seen if n_points == point.n_points else nodes.integrate()
-            return block_information(nodes, known.log_likelihood, self.structure)
-
-        p = len(self.penalty)
-        information = np.sum(self.revisit(point, visit), axis=0)
+        p, parts = len(self.penalty), self.revisit(point, visit, lambda _, a: sum(a))
+        information = np.sum(parts, axis=0)
         information[:p, :p] += self.penalty
         return information
 
+    def louis_information(self, point: Point, n_points: int) -> Floats:
+        """Return the information by Louis's identity with ``n_points``."""
+        same_rule = isinstance(point, Evaluation) and point.n_points == n_points
+        visit = partial(passes.louis_information, self.structure, n_points, same_rule)
+        return self._summed_information(point, visit)
+
+    def laplace_information(self, point: Point) -> Floats:
+        """Return minus the Hessian of Laplace's approximation."""
+        if self._laplace is None or self._laplace[0] is not point:
+            visit = partial(passes.exact_information, self.structure)
+            self._laplace = point, self._summed_information(point, visit)
+        return self._laplace[1]
+
     def rough_information(self, point: Point, n_points: int = _LOUIS_POINTS) -> Floats:
         """Return a cheap guess at the information, from at most ``n_points``."""
+        # For counts, Laplace's own is a better guess than Louis's from so few nodes.
+        counts = self.response.family._support == "counts"
+        if self.n_points == 1 or (counts and n_points == _LOUIS_POINTS):
+            return self.laplace_information(point)
         dimension = self.structure.dimension
         fewest = min(_LOUIS_POINTS, node_counts(dimension)[-1])
         affordable = min(n_points, node_counts(dimension, _ROUGH_NODES)[-1])
@@ -189,12 +161,14 @@ class Likelihood:
     def information(self, point: Point) -> Floats:
         """Return minus the Hessian of the approximation itself.
 
-        This differences the exact gradient, as Stringer does, along directions that
-        Louis's information makes orthonormal. If the first few confirm that matrix,
-        it is returned and the other directions are spared.
+        Beyond one node this differences the exact gradient, as Stringer does, along
+        directions that Louis's information makes orthonormal. If the first few confirm
+        that matrix, it is returned and the other directions are spared.
         """
         if not self.structure.blocks:
             return self.louis_information(point, 1)
+        if self.n_points == 1:
+            return self.laplace_information(point)
         if self.n_points < _LOUIS_POINTS:
             louis = self.rough_information(point)
         else:
@@ -227,8 +201,8 @@ class Likelihood:
     def group_curvatures(self, point: Point) -> tuple[Floats, Floats]:
         """Return each distinct group's ZᵀWZ at its mode, (d, d, g), and its count."""
         assert isinstance(point, Evaluation)
-        curvatures = [-block.peak.curvature for block in point.integrals]
-        counts = [block.counts for block in self.blocks]
+        parts = self.shards.gather(passes.curvatures, point.integrals)
+        curvatures, counts = zip(*parts, strict=True)
         return np.concatenate(curvatures, axis=2), np.concatenate(counts)
 
     def regression_estimate(self, parts: Parts, gram: Floats) -> Parts:
@@ -236,26 +210,17 @@ class Likelihood:
         coefficients, _, dispersion_param = parts
         values, vectors = spectrum(gram)
         root = _WIDE_SD * vectors / np.sqrt(values)
-
-        def visit(block: Block, modes: Floats) -> Floats:
-            peak = find_peak(block, coefficients, root[:, :, None], 0 * modes)
-            effects = root @ (0 * modes if peak is None else peak.modes)[:, 0]
-            return effects * block.counts @ effects.T
-
-        total = sum(block.counts.sum() for block in self.blocks)
-        moments = sum(self._map(visit, self._modes, dispersion_param)) / total
+        task = partial(passes.squared_modes, coefficients, root)
+        each_block = partial(passes.over_blocks, task, parts, self._mapper)
+        sums = np.sum(
+            np.concatenate(self.shards.gather(each_block, self._last)), axis=0
+        )
+        moments = sums[1:, 1:] / sums[0, 0]
         return (
             coefficients,
             upper_factor(moments + _LEAST_SHARE * root @ root.T),
             dispersion_param,
         )
-
-
-def integrate(block: Block, factor: Floats, peak: Peak, n_points: int) -> Expectations:
-    """Integrate over each group's effect with ``n_points`` in each dimension."""
-    if n_points == 1:
-        return laplace(peak)
-    return Nodes(block, factor, peak, product_rule(n_points, len(factor))).integrate()
 
 
 def _probing_basis(size: int, n_coefficients: int) -> Floats:

@@ -44,7 +44,14 @@ class MarquardtSearcher(Searcher[Likelihood]):
         self._likelihood.n_points = n_points
         return self._best(starts), np.empty((0, 0))
 
-    def _climb(self, point: Point, information: Floats, tol: float = 0.0) -> Search:
+    def _climb(
+        self,
+        point: Point,
+        information: Floats,
+        tol: float = 0.0,
+        *,
+        newton: bool = False,
+    ) -> Search:
         assert self._settings.marquardt is not None
         likelihood, (tolerances, n_jobs) = self._likelihood, self._settings.marquardt
         pure, far = _Pure(likelihood.fork()), np.full(len(point.x), np.inf)

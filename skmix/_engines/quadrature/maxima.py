@@ -74,13 +74,11 @@ def extra_starts(
         starts.append(guess.mostly_effects(structure))
     if groups >= MANY_GROUPS and len(structure.blocks) == 1:
         return starts
-    random = guess.arrays.random
-    gram = random.T @ random / len(random)
-    oblique = is_oblique(structure, gram)
+    oblique = is_oblique(structure, guess.gram)
     if groups < MANY_GROUPS:
         starts.append(guess.without_effects(structure))
     if groups < MANY_GROUPS or oblique:
-        wide = likelihood.regression_estimate(found.parts, gram)
+        wide = likelihood.regression_estimate(found.parts, guess.gram)
         starts.append(wide)
         if groups < FEW_GROUPS or oblique:
             starts += faces(structure, found.parts, wide)

@@ -21,7 +21,7 @@ from skmix._engines.stacked import (
     squared_norm,
     transpose,
 )
-from skmix._utils.typing import Floats
+from skmix._utils.typing import Floats, Mask
 
 _MAX_ITER = 200
 # Newton's method squares its error, so after a step that moves no predictor by more
@@ -30,6 +30,7 @@ _LAST_STEP = 1e-6
 # An effect this large, left by a wild trial point, may be a worse start than 0:
 # Newton's method comes down an exponential only one unit at a time.
 _FAR_START = 12.0
+_FEW_ROWS = 4_000
 _ROUNDING = 1e-14
 _SUFFICIENT_INCREASE = 0.1
 
@@ -46,19 +47,32 @@ class Peak:
     curvature: Floats  # (d, d, g): Σ f'' zzᵀ
 
     def without_rows(self) -> Self:
-        """Forget the rows' values, which outweigh the rest and are quickly found."""
+        """Forget many rows' values, which outweigh the rest and are quickly found."""
+        if self.eta.size <= _FEW_ROWS:
+            return self
         return replace(self, eta=np.empty(0), derivatives=[])
+
+    def select(self, groups: Mask) -> "Peak":
+        """Return some of the groups, without the derivatives."""
+        arrays = self.modes, self.root, self.height, self.eta, self.curvature
+        *chosen, curvature = (array.compress(groups, -1) for array in arrays)
+        modes, root, height, eta = chosen
+        return Peak(modes, root, height, eta, [], curvature)
 
     def with_rows(self, block: Block, coefficients: Floats, factor: Floats) -> Self:
         """Restore the rows' values."""
+        if self.derivatives:
+            return self
         eta = _predictor(block, coefficients, factor, self.modes)
         return replace(self, eta=eta, derivatives=block.kernel.derivatives(eta, 3))
 
 
 def find_peak(
-    block: Block, coefficients: Floats, factor: Floats, modes: Floats
+    block: Block, coefficients: Floats, factor: Floats, modes: Floats | None
 ) -> Peak | None:
-    """Run Newton's method from ``modes``; return None if it fails."""
+    """Run Newton's method from ``modes``, or from 0; return None if it fails."""
+    if modes is None:
+        modes = np.zeros((len(factor), 1, len(block.counts)))
     random, kernel = block.random, block.kernel
     unit = kernel.response.unit
     safe_step = kernel.response.family._safe_step() * unit

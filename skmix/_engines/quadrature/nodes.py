@@ -54,17 +54,20 @@ class Nodes:
         self.predictor = np.empty((1 + len(factor), *peak.eta.shape))
         self.predictor[0] = peak.eta
         self.predictor[1:] = block.random.scatter(product(factor, peak.root))
+        self._per_node = max(peak.eta.size, (1 + len(factor)) ** 2)
         self._log_prior = -0.5 * product(transpose(self.effects), self.effects)
         fit, reach = peak.height - self._log_prior[0, 0], float(rule.basis[-1, 1])
         self.prepared = block.kernel.prepare(self.predictor, fit, reach)
 
-    def chunks(self, reference: Floats) -> Iterator[tuple[Floats, Floats, Floats]]:
+    def chunks(
+        self, reference: Floats, size: int = 0
+    ) -> Iterator[tuple[Floats, Floats, Floats]]:
         """Yield the basis, the basis's outer products, and the log prior factors."""
         n_nodes, width = self.rule.basis.shape
-        per_node = max(self.peak.eta.size, width**2)
-        few = min(_FEW_NODES, _MOST_VALUES // per_node)
-        size = max(_CHUNK_VALUES // per_node, few, 1)
-        size = -(-n_nodes // -(-n_nodes // size))  # chunks of equal size
+        if not size:
+            few = min(_FEW_NODES, _MOST_VALUES // self._per_node)
+            size = max(_CHUNK_VALUES // self._per_node, few, 1)
+            size = -(-n_nodes // -(-n_nodes // size))  # chunks of equal size
         coefficients = self._log_prior.reshape(width**2, -1).copy()
         coefficients[0] -= reference
         for start in range(0, n_nodes, size):
@@ -88,20 +91,39 @@ class Nodes:
             dispersion_param = dispersion_param / total
         return Expectations(log_likelihood, moments / total, slopes, dispersion_param)
 
+    def moments(self) -> tuple[Floats, Floats]:
+        """Return the log-likelihoods and the moments, without the gradient's sums."""
+        # Chunks that span whole dimensions of the rule are shifts of one another.
+        k, nodes, size = self.rule.n_points, self.rule.basis, 1
+        while size < len(nodes) and k * size * self._per_node <= 2 * _MOST_VALUES:
+            size *= k
+
+        def sums(reference: Floats) -> Floats:
+            offsets = nodes[:size] - nodes[0]
+            masses = self.block.kernel.mass_function(self.prepared, reference, offsets)
+            chunks = self.chunks(reference, size)
+            return np.asarray(
+                sum(
+                    pairs.T @ masses(basis, factors) for basis, pairs, factors in chunks
+                )
+            )
+
+        moments = sums(reference := self.peak.height)
+        if moments[0].min() < _SMALLEST_TOTAL:
+            moments = sums(reference := self._highest_term())
+        value = reference + np.log(moments[0]) + log_determinant(self.peak.root)
+        return value, (moments / moments[0]).reshape(self._log_prior.shape)
+
     def _sums(self, reference: Floats) -> tuple[Floats, Floats, Floats | None]:
         kernel, prepared = self.block.kernel, self.prepared
         moments = slopes = dispersion_param = None
         for basis, pairs, log_factors in self.chunks(reference):
-            masses, raw = kernel.weigh(basis, prepared, log_factors, reference)
+            masses, raw, scores = kernel.weigh(basis, prepared, log_factors, reference)
             moments = accumulate(moments, pairs.T @ masses)
             slopes = accumulate(slopes, at_nodes(basis.T, raw))
-            if len(kernel.dispersion_param):
-                scores = kernel.dispersion_derivatives(
-                    at_nodes(basis, self.predictor), 0
-                )
-                dispersion_param = accumulate(
-                    dispersion_param, np.einsum("qng,qg->g", scores[0], masses)
-                )
+            if scores is not None:
+                mean_score = np.einsum("qg,qg->g", scores, masses)
+                dispersion_param = accumulate(dispersion_param, mean_score)
         assert moments is not None
         assert slopes is not None
         moments = moments.reshape(self._log_prior.shape)

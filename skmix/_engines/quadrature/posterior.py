@@ -1,26 +1,29 @@
 """Each group's effect given its data: the mode, the mean and the covariance."""
 
-from dataclasses import fields
+from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
 from skmix._engines.covariance.posterior import Posterior
+from skmix._engines.quadrature.arrangement import Arrangement
 from skmix._engines.quadrature.blocks import Block
-from skmix._engines.quadrature.likelihood import (
-    Evaluation,
-    Integrals,
-    Likelihood,
-    integrate,
-)
-from skmix._engines.quadrature.rule import node_counts
+from skmix._engines.quadrature.likelihood import Evaluation, Likelihood
+from skmix._engines.quadrature.nodes import Nodes
+from skmix._engines.quadrature.passes import Integrals
+from skmix._engines.quadrature.rule import node_counts, product_rule
 from skmix._engines.stacked import identity, product, transpose
 from skmix._solvers.quasi_newton import Point
 from skmix._utils.typing import Floats
 
-# Nodes are added until no moment moves by this much, in the Laplace fit's SDs. The
-# error of the finer rule is then several times smaller.
-_TOLERANCE = 2e-3
+# A group gets more nodes until no moment moves by this much, in the Laplace fit's SDs.
+# The error of the finer rule is then several times smaller. Where nodes are costly,
+# the wider tolerances keep the error within 1% of an effect's SD: the second is for the
+# step to the fewest points that are trusted, which gains the most.
+_TOLERANCE, _WIDE_TOLERANCES = 2e-3, (0.02, 0.07)
 _FEWEST_POINTS = 5
+# Nodes are cheap in one dimension, and in more up to this many rows times nodes.
+_CHEAP = 40_000
 _MAX_NODES = 20_000
 
 
@@ -30,37 +33,66 @@ def find_posterior(likelihood: Likelihood, point: Point) -> tuple[Posterior, flo
     Also return what the extra nodes add to the log-likelihood.
     """
     assert isinstance(point, Evaluation)
-    counts_to_try = node_counts(likelihood.structure.dimension, _MAX_NODES)[1:]
+    factor = likelihood.split(point.x)[1]
+    counts = node_counts(len(factor), _MAX_NODES)[1:]
+    if len(factor) == 1 == point.n_points:  # a pass costs more than its nodes do
+        counts = counts[::2]
     # The fit's own rule may already do, which a cheaper one can confirm.
-    check = [k for k in counts_to_try if _FEWEST_POINTS <= k < point.n_points][-1:]
-    finer = [k for k in counts_to_try if k > point.n_points]
-    if likelihood.response.family._normal:  # Laplace is exact
-        check = finer = []
+    check = [k for k in counts if _FEWEST_POINTS <= k < point.n_points][-1:]
+    counts = check + [k for k in counts if k > point.n_points]
+    if likelihood.response.family._normal or not factor.any():  # Laplace is exact
+        counts = []
+    visit = partial(_block_posterior, point.n_points, counts)
+    shards = likelihood.revisit(point, visit, _in_order)
+    error, *parts = _join(shards, axis=0)
+    return Posterior(factor, *parts), float(error.sum())
 
-    def visit(block: Block, factor: Floats, seen: Integrals) -> list[Floats]:
-        peak, moments, best = seen.peak, seen.moments, seen.log_likelihood
-        if point.n_points == 1:  # Laplace takes z as standard normal
-            moments = identity(len(moments)) * moments[0, 0]
-        for n_points in check + finer if factor.any() else []:
-            other = integrate(block, factor, peak, n_points)
-            settled = np.abs(moments - other.moments).max() < _TOLERANCE
-            if n_points > point.n_points:
-                moments, best = other.moments, other.log_likelihood
-            if settled and n_points >= _FEWEST_POINTS:
-                break
-        mean = moments[1:, :1]
-        covariance = moments[1:, 1:] - mean * transpose(mean)
-        means = peak.modes + product(peak.root, mean)
-        covariances = product(peak.root, covariance, transpose(peak.root))
-        error = block.counts * (best - seen.log_likelihood)
-        coupling = block.random.gather(block.fixed * peak.derivatives[1])
-        moves = product(peak.root, transpose(product(factor, peak.root)), coupling)
-        return [peak.modes[:, 0], means[:, 0], covariances, moves, error]
 
-    results = likelihood.revisit(point, visit)
-    error = sum(float(result.pop().sum()) for result in results)
-    parts = []
-    for _ in fields(Posterior)[1:]:  # one at a time, letting go of the blocks' pieces
-        part = np.concatenate([result.pop(0) for result in results], axis=-1)
-        parts.append(np.moveaxis(part, -1, 0)[likelihood.positions])
-    return Posterior(likelihood.split(point.x)[1], *parts), error
+def _block_posterior(
+    own: int, counts: list[int], block: Block, factor: Floats, seen: Integrals
+) -> list[Floats]:
+    peak, (gains, moments) = seen.peak, _converge(own, counts, block, factor, seen)
+    mean = moments[1:, :1]
+    covariance = moments[1:, 1:] - mean * transpose(mean)
+    means = peak.modes + product(peak.root, mean)
+    covariances = product(peak.root, covariance, transpose(peak.root))
+    coupling = block.random.gather(block.fixed * peak.derivatives[1])
+    moves = product(peak.root, transpose(product(factor, peak.root)), coupling)
+    return [gains * block.counts, peak.modes[:, 0], means[:, 0], covariances, moves]
+
+
+def _converge(
+    own: int, counts: list[int], block: Block, factor: Floats, seen: Integrals
+) -> tuple[Floats, Floats]:
+    """Return what more nodes add to each log-likelihood, and the moments of z."""
+    peak, moments = seen.peak, seen.moments.copy()
+    if own == 1:  # Laplace takes z as standard normal
+        moments = identity(len(moments)) * moments[0, 0]
+    values, left = seen.log_likelihood.copy(), np.arange(len(peak.height))
+    for n_points in counts:
+        rule, tolerance = product_rule(n_points, len(factor)), _TOLERANCE
+        if len(factor) > 1 and peak.eta.size * len(rule.basis) > _CHEAP:
+            tolerance = _WIDE_TOLERANCES[own < n_points == _FEWEST_POINTS]
+        found, other = Nodes(block, factor, peak, rule).moments()
+        unsettled = ~(np.abs(moments[..., left] - other).max(axis=(0, 1)) < tolerance)
+        if n_points > own:
+            values[left], moments[..., left] = found, other
+        if n_points >= _FEWEST_POINTS and not unsettled.any():
+            break
+        if n_points >= _FEWEST_POINTS and len(factor) > 1:
+            block, peak = block.select(unsettled), peak.select(unsettled)
+            left = left[unsettled]
+    return values - seen.log_likelihood, moments
+
+
+def _in_order(shard: Arrangement, results: list[list[Floats]]) -> list[Floats]:
+    error = np.array([sum(result.pop(0).sum() for result in results)])
+    joined = _join(results, axis=-1)
+    return [error, *(np.moveaxis(part, -1, 0)[shard.positions] for part in joined)]
+
+
+def _join(results: list[list[Floats]], axis: int) -> Iterator[Floats]:
+    """Join one part at a time, letting go of its pieces."""
+    while results[0]:
+        pieces = [result.pop(0) for result in results]
+        yield pieces[0] if len(pieces) == 1 else np.concatenate(pieces, axis=axis)

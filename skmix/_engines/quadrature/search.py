@@ -14,6 +14,7 @@ from typing import Generic, Protocol, TypeVar
 import numpy as np
 
 from skmix._engines.covariance.boundary import CovarianceObjective, repivot
+from skmix._engines.covariance.checks import CERTAIN_SD
 from skmix._engines.covariance.maxima import LocalMaximum
 from skmix._engines.covariance.structure import Parts
 from skmix._engines.quadrature.rule import node_counts
@@ -37,6 +38,11 @@ _STAGE_ITER = 30
 _NEAR = 1.0
 _CHEAP_NODES = 60
 _APPROACH_POINTS = 7
+# Fewer nodes than this can send a finite variance off by their own error.
+_TELLING_POINTS = 25
+# With one node and up to this many parameters, the exact information costs about as
+# much as a gradient, so Newton's method goes as far as this decrement.
+_NEWTON_SIZE, _NEWTON_TOL = 40, 1e-3
 
 
 @dataclass(frozen=True)
@@ -107,6 +113,8 @@ class Searcher(Generic[_Likelihood]):
             search = self._climb(
                 likelihood.evaluate(search.point.x), search.information
             )
+            if self._has_run_off(search.point):
+                return self._result(replace(search, n_iter=self._n_iter), False)
             last = self._exhausted or n_points == counts_to_try[-1]
             if self._agree(coarse, search) or last:
                 search = self._finish(search.point, search.information)
@@ -122,6 +130,14 @@ class Searcher(Generic[_Likelihood]):
         found = LocalMaximum.of(self._likelihood, search)
         return NodeSearchResult(found, self._likelihood, enough_points)
 
+    def _has_run_off(self, point: Point) -> bool:
+        """Tell whether costly nodes are being spent on an infinite variance."""
+        likelihood = self._likelihood
+        factor = likelihood.split(point.x)[1]
+        binary = likelihood.response.family._support == "proportions"
+        costly = len(factor) > 1 and likelihood.n_points >= _TELLING_POINTS
+        return binary and costly and bool(np.linalg.norm(factor) > CERTAIN_SD)
+
     def _agree(self, coarse: LocalMaximum, search: Search) -> bool:
         fine = LocalMaximum.of(self._likelihood, search)
         near = abs(fine.value - coarse.value) < SETTLED
@@ -134,7 +150,11 @@ class Searcher(Generic[_Likelihood]):
         coarse = min(n_points, _APPROACH_POINTS)
         likelihood.n_points = n_points if cheap or len(starts) > 1 else coarse
         point = self._best(starts)
-        search = self._climb(point, likelihood.rough_information(point), _NEAR)
+        information = likelihood.rough_information(point)
+        if n_points == 1 and len(point.x) <= _NEWTON_SIZE:
+            search = self._climb(point, information, _NEWTON_TOL, newton=True)
+            return search.point, search.information
+        search = self._climb(point, information, _NEAR)
         point, information = search.point, search.information
         if search.n_iter > 2:
             # After a long way, BFGS remembers curvatures that no longer hold.
@@ -174,7 +194,12 @@ class Searcher(Generic[_Likelihood]):
         return self._n_iter >= self._settings.max_iter
 
     def _climb(
-        self, point: Point, information: Floats, tol: float = STAGE_TOL
+        self,
+        point: Point,
+        information: Floats,
+        tol: float = STAGE_TOL,
+        *,
+        newton: bool = False,
     ) -> Search:
         likelihood = self._likelihood
         for again in (True, False):
@@ -186,6 +211,7 @@ class Searcher(Generic[_Likelihood]):
                 tol=tol,
                 max_iter=budget,
                 report=self._report,
+                refresh=likelihood.rough_information if newton else None,
             )
             if (
                 not again

@@ -8,54 +8,70 @@ import numpy as np
 from skmix._engines.covariance.structure import CovarianceStructure, Parts
 from skmix._engines.quadrature.arrays import QuadratureArrays
 from skmix._engines.regression import Regression, Separation
+from skmix._engines.response import Response
 from skmix._engines.tuned import tuned_kernel
+from skmix._utils.linalg import weighted_gram
 from skmix._utils.typing import Floats
 
-# A normal effect of variance v flattens the population's logit curve by about
-# sqrt(1 + _FLATTENING * v).
-_FLATTENING = 0.346
+# A normal effect of variance v flattens the population's curve by about sqrt(1 + c v).
+_FLATTENING = {"logit": 0.346, "probit": 1.0}
+# With this many groups, the residuals say more of any Σ than a fixed guess does.
+_MANY_GROUPS = 200
 
 
 @dataclass(frozen=True)
 class Guess:
     """What the regression without random effects says."""
 
-    arrays: QuadratureArrays
+    response: Response
     coefficients: Floats
     separation: Separation | None
     dispersion: float
+    gram: Floats  # the mean of zzᵀ
     sd: float  # of the random effects together
+    # If the residuals gave that SD under a log link, the coefficients of a constant 1.
+    constant: Floats | None = None
 
     @classmethod
     def from_regression(cls, arrays: QuadratureArrays) -> Self:
         """Fit the GLM roughly."""
-        response, fixed = arrays.response, arrays.fixed()
+        response, fixed, weights = arrays.response, arrays.fixed(), arrays.weights
         regression = Regression(
             response,
             fixed,
             arrays.offset,
             arrays.y,
             arrays.totals,
-            arrays.weights,
+            weights,
             arrays.penalty,
         )
         coefficients, separation = regression.start()
-        sd = 1.0 if response.family._support == "proportions" else 0.7
-        plain = (
-            arrays.trials is None and separation is None and np.all(arrays.random == 1)
-        )
-        if plain and tuned_kernel(response.family) == "logit":
-            sd = _binary_sd(
-                arrays, response.family.mean(arrays.offset + fixed @ coefficients)
-            )
+        shares, family = weights / weights.sum(), response.family
+        sd, constant = 1.0 if family._support == "proportions" else 0.7, None
+        plain = arrays.trials is None and separation is None
+        alone, many = arrays.random.shape[1] == 1, _has_many_groups(arrays)
+        if plain and (alone or many) and np.all(arrays.random[:, :1] == 1):
+            kernel, mean = tuned_kernel(family), arrays.offset + fixed @ coefficients
+            if kernel in _FLATTENING:
+                sd = _binary_sd(arrays, family.mean(mean))
+            elif family._support == "counts" and many:
+                sd, constant = _counts_sd(arrays, family.mean(mean)), shares @ fixed
         dispersion = regression.best_dispersion(coefficients)
-        return cls(arrays, coefficients, separation, dispersion, sd)
+        gram = weighted_gram(arrays.random, shares)
+        return cls(response, coefficients, separation, dispersion, gram, sd, constant)
 
     def start(self, structure: CovarianceStructure) -> Parts:
         """Share the GLM's excess variation between the effects and the dispersion."""
         if not structure.blocks:
             return self.without_effects(structure)
-        return self._parts(structure, self.sd, self.dispersion / 2)
+        if self.constant is None:
+            return self._parts(structure, self.sd, self.dispersion / 2)
+        # The effects multiply the mean by exp(v / 2), and its square's by exp(2 v).
+        left = (1 + self.dispersion) * np.exp(-(self.sd**2)) - 1
+        coefficients, *rest = self._parts(
+            structure, self.sd, max(left, self.dispersion / 10)
+        )
+        return coefficients - self.constant * self.sd**2 / 2, rest[0], rest[1]
 
     def without_effects(self, structure: CovarianceStructure) -> Parts:
         """Return the GLM itself."""
@@ -68,22 +84,37 @@ class Guess:
     def _parts(
         self, structure: CovarianceStructure, sd: float, dispersion: float
     ) -> Parts:
-        response, coefficients = self.arrays.response, self.coefficients
-        if response.family._support == "proportions":
-            coefficients = coefficients * np.sqrt(1 + _FLATTENING * sd**2)
+        family, coefficients = self.response.family, self.coefficients
+        if family._support == "proportions":
+            flattening = _FLATTENING.get(family._link, _FLATTENING["logit"])
+            coefficients = coefficients * np.sqrt(1 + flattening * sd**2)
         factor = np.eye(structure.dimension) * sd / np.sqrt(structure.dimension)
-        return coefficients, factor, response.starting_param(dispersion)
+        return coefficients, factor, self.response.starting_param(dispersion)
+
+
+def _has_many_groups(arrays: QuadratureArrays) -> bool:
+    return _MANY_GROUPS <= len(arrays.group_weights) <= len(arrays.y) / 2
+
+
+def _over_pairs(arrays: QuadratureArrays, values: Floats) -> float:
+    """Return the sum of the products of two different rows of one group."""
+    weighted = arrays.row_weights * values
+    return np.sum(np.bincount(arrays.codes, weighted) ** 2) - weighted @ values
 
 
 @np.errstate(all="ignore")
 def _binary_sd(arrays: QuadratureArrays, mean: Floats) -> float:
     """Guess a random intercept's SD from the residuals' correlation within groups."""
-
-    def over_pairs(values: Floats) -> float:
-        weighted = arrays.row_weights * values
-        return np.sum(np.bincount(arrays.codes, weighted) ** 2) - weighted @ values
-
-    observed = over_pairs(arrays.y - mean) / over_pairs(np.sqrt(mean * (1 - mean)))
+    observed = _over_pairs(arrays, arrays.y - mean)
+    observed /= _over_pairs(arrays, np.sqrt(mean * (1 - mean)))
     # For even odds this is the correlation on the latent scale.
     latent = np.sin(np.pi / 2 * np.clip(np.nan_to_num(observed), 0.05, 0.65))
-    return float(np.sqrt(np.pi**2 / 3 * latent / (1 - latent)))
+    own = arrays.response.family._link_variance(0.5, 1.0)
+    return float(np.sqrt(own * latent / (1 - latent)))
+
+
+@np.errstate(all="ignore")
+def _counts_sd(arrays: QuadratureArrays, mean: Floats) -> float:
+    """Guess it from their covariance, which is the means' product times exp(v) - 1."""
+    excess = _over_pairs(arrays, arrays.y - mean) / _over_pairs(arrays, mean)
+    return float(np.sqrt(np.log1p(np.clip(np.nan_to_num(excess), 0.05, 50))))

@@ -1,0 +1,109 @@
+"""The exact information of Laplace's approximation, in one pass over the rows.
+
+With the symbols of `modes`, a group's approximation is F = h - log|H| / 2 at the mode,
+where h' = 0. For the multiplier a = H⁻¹ ∂F/∂b, the Hessian of the approximation is that
+of the Lagrangian F + aᵀh' along the directions that keep h' at 0:
+
+    δb = H⁻¹ (δΛᵀ e + Λᵀ δe),    δu = δΛ b + Λ δb,    e = Σ f' z,    C = Σ f'' zzᵀ.
+
+The Lagrangian's slope in a row's predictor is f' + f''' q / 2 + f'' t, with
+q = zᵀΛH⁻¹Λᵀz and t = zᵀΛa. Only the fourth derivative of f, and the second derivatives
+in the dispersion parameter, are differenced, and those row by row.
+
+An array over the P directions has them on its last axis but one, before the groups.
+"""
+
+import numpy as np
+
+from skmix._engines.covariance.structure import CovarianceStructure
+from skmix._engines.quadrature.blocks import Block
+from skmix._engines.quadrature.modes import Peak
+from skmix._engines.stacked import identity, product, transpose
+from skmix._solvers.differences import derivative
+from skmix._utils.typing import Floats
+
+# The step in the predictor for the fourth derivative, whose term is a minor one.
+_STEP = 1e-7
+
+
+def laplace_information(
+    block: Block, factor: Floats, peak: Peak, structure: CovarianceStructure
+) -> Floats:
+    """Return a block's information in the coefficients, Λ and the dispersion."""
+    random, root, curvature = block.random, peak.root, peak.curvature
+    (first, second, third), (rows, columns) = peak.derivatives, structure.entries
+    p, (d, _, g) = len(block.fixed), root.shape
+    own, size = p + np.arange(len(rows)), p + len(rows) + block.kernel.response.size
+
+    inverse, reach = product(root, transpose(root)), product(factor, root)
+    q = random.scatter_quadratic(product(reach, transpose(reach)))
+    pull = random.gather((third * q / 2)[None])
+    multiplier = product(inverse, product(transpose(factor), pull))
+    t = random.scatter(product(factor, multiplier))[0]
+    step = _STEP * block.kernel.response.unit
+    fourth = (block.kernel.derivatives(peak.eta + step, 3)[2] - third) / step
+    bends = second + fourth * q / 2 + third * t
+
+    # At a fixed u: the changes of e, of C, and of the Lagrangian's slope in u.
+    de, dslope = np.zeros((2, d, size, g))
+    dc, hessian = np.zeros((d, d, size, g)), np.zeros((size, size))
+    de[:, :p] = random.gather(block.fixed * second)
+    dslope[:, :p] = random.gather(block.fixed * bends)
+    dc[:, :, :p] = random.gather_quadratic(block.fixed * third)
+    hessian[:p, :p] = block.gram(bends * block.counts)
+    if block.kernel.response.size:
+        _, dfirst, dsecond = block.kernel.dispersion_derivatives(peak.eta, 2)
+        mixed, pure = _dispersion_terms(block, peak.eta, q, t)
+        de[:, -1:], dslope[:, -1:] = (
+            random.gather(dfirst[None]),
+            random.gather(mixed[None]),
+        )
+        dc[:, :, -1] = random.gather_quadratic(dsecond)
+        hessian[-1, :p] = hessian[:p, -1] = block.fixed_sums(mixed * block.counts)
+        hessian[-1, -1] = pure.sum(axis=0) @ block.counts
+
+    # The modes follow, and then e and C follow u.
+    du, forces = np.zeros((2, d, size, g))
+    du[rows, own] = peak.modes[columns, 0]
+    forces[columns, own] = (scores := random.gather(first[None]))[rows, 0]
+    forces += product(transpose(factor), de + product(curvature, du))
+    db = product(inverse, forces)
+    du += product(factor, db)
+    de += product(curvature, du)
+    skews = random.gather_quadratic(third * random.scatter(identity(d)))
+    dc += product(skews.reshape(d * d, d, g), du).reshape(dc.shape)
+
+    def inner(left: Floats, right: Floats) -> Floats:
+        shape = d ** (left.ndim - 2), size, g
+        left, right = left.reshape(shape) * block.counts, right.reshape(shape)
+        return np.asarray((left @ right.swapaxes(1, 2)).sum(axis=0))
+
+    # Each term below enters with its transpose.
+    dslope += product(random.gather_quadratic(bends), du) / 2
+    half = inner(dslope, du) - inner(db, db) / 2
+    whitened = np.einsum("abjg,bng->anjg", dc, reach)
+    slopes = scores + pull + product(curvature, product(factor, multiplier))
+    with_factor = slopes[rows] * db[columns] + multiplier[columns] * de[rows]
+    with_factor += np.einsum("snjg,sng->sjg", whitened[rows], root[columns])
+    half[own] += with_factor @ block.counts
+    paired = curvature[rows[:, None], rows] * inverse[columns[:, None], columns]
+    half[own[:, None], own] += paired @ block.counts / 2
+    # -Sᵀ δH S, whose square is the log determinant's own curvature.
+    whitened = np.einsum("amg,anjg->mnjg", reach, whitened)
+    direct = np.einsum("smg,sng->mnsg", root[columns], product(curvature, reach)[rows])
+    whitened[:, :, own] += direct + transpose(direct)
+    half += inner(whitened, whitened) / 4
+    return -(hessian + half + half.T)
+
+
+def _dispersion_terms(block: Block, eta: Floats, q: Floats, t: Floats) -> Floats:
+    """Differentiate the Lagrangian's slopes in η and in s, row by row, in s."""
+    kernel = block.kernel
+
+    def slopes(move: float) -> Floats:
+        moved = kernel.at(kernel.dispersion_param + move)
+        both = moved.derivatives(eta, 3), moved.dispersion_derivatives(eta, 2)
+        return np.array([f[0] + f[1] * t + f[2] * q / 2 for f in both])
+
+    step = kernel.response.difference_step(kernel.dispersion_param)
+    return np.asarray(derivative(slopes, step))
