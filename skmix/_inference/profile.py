@@ -29,6 +29,7 @@ from skmix.exceptions import IntervalWarning
 
 _MAX_RESTARTS = 6
 _POLISHING = 6
+_RAY = (1.0, 1e6, 1e12)
 _SIDES = (-1.0, 1.0)
 _LOST = (
     "The search did not reach the threshold, nor show that it is never reached. The "
@@ -71,7 +72,12 @@ def profile_intervals(
         with np.errstate(all="ignore"):
             rise = max(rise, profile.surface.fork().value(fit) - searches.goal.best)
             above = [end.x for end in ends if end.status == "higher"]
-            finite = [end.x for end in ends if end.status == "found"]
+            open_ray = profile.surface.fork().open_ray
+            finite = [
+                end.x
+                for end in ends
+                if end.status == "found" or open_ray(end.x) is not None
+            ]
             finer = None if above else profile.surface.refined(best, finite)
             if finer:
                 fit = _maximize(finer, best)[0].x
@@ -202,6 +208,8 @@ def _find(searches: _Searches, task: tuple[int, float]) -> End:
 
     end, quantity = max(ends, key=width), partial(_quantity, searches, position)
     for _ in range(_MAX_RESTARTS):
+        if beyond := _beyond_the_box(searches, end, position, sign):
+            return beyond
         if end.status != "found":
             return end
         # The other parameters may have a higher maximum here, with room to go on.
@@ -221,6 +229,25 @@ def _find(searches: _Searches, task: tuple[int, float]) -> End:
             return end
         end = further
     return End(end.x, "failed")
+
+
+def _beyond_the_box(
+    searches: _Searches, end: End, position: int, sign: float
+) -> End | None:
+    """Follow an end outwards, if it lies on a side that stands for infinity."""
+    is_open = searches.profile.surface.fork().open_ray(end.x)
+    if is_open is None or end.status not in ("found", "bound"):
+        return None
+    here, far, further = (
+        sign * _quantity(searches, position, multiple * end.x) for multiple in _RAY
+    )
+    if not far > here:
+        return None
+    if not is_open:
+        return End(end.x, "failed")
+    if further - far < (far - here) / 2:  # the quantity has a limit, as a share has
+        return End(_RAY[-1] * end.x, "bound")
+    return End(end.x, "unbounded")
 
 
 def _search(

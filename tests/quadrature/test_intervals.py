@@ -3,9 +3,11 @@ import pickle
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.optimize import minimize
 from scipy.special import expit, log_expit, logsumexp
+from scipy.stats import norm
 
-from skmix import profile_conf_int
+from skmix import AGHQLogisticMixedModel, profile_conf_int
 from skmix.exceptions import CollinearityWarning, IntervalWarning, SeparationWarning
 from tests.intervals.oracles import DEPTH, end_between
 from tests.quadrature.test_fit import groups_on_the_line
@@ -136,3 +138,28 @@ def test_an_unfinished_fit_is_profiled_from_the_maximum(toenail, toenail_model):
 def test_the_rows_are_needed():
     with pytest.raises(ValueError, match="store_data=False"):
         logistic(store_data=False).fit(*binary_data()).conf_int()
+
+
+@pytest.mark.parametrize(("seed", "unbounded"), [(16, True), (24, True), (20, False)])
+def test_the_variance_of_a_handful_of_pairs(seed, unbounded):
+    rng = np.random.default_rng(seed)
+    groups = np.repeat(np.arange(n := rng.integers(4, 10)), 2)
+    x = rng.normal(size=2 * n)
+    y = rng.logistic(x + 2 * rng.normal(size=n)[groups]) > 0
+    model = AGHQLogisticMixedModel().fit(x[:, None], y, groups=groups)
+    found = model.conf_int(parameters=[-1])
+    assert found.status[0, 1] == ("unbounded" if unbounded else "found")
+
+    b, sd = np.linspace(-7, 7, 14_001), min(found.upper[0] ** 0.5, 1000)
+
+    def cost(ratios):
+        eta = sd * (ratios[0] + ratios[1] * x + b[:, None])
+        logs = -np.logaddexp(0, np.where(y, -eta, eta)).reshape(-1, n, 2).sum(axis=2)
+        return -logsumexp(logs + norm.logpdf(b)[:, None] + np.log(1e-3), axis=0).sum()
+
+    best = minimize(cost, model.params_[:2] / model.params_[2] ** 0.5, tol=1e-3).fun
+    drop = model.log_likelihood_ + best
+    assert drop < 1.92 if unbounded else drop == pytest.approx(1.9207, abs=0.01)
+    if unbounded:
+        share = model.conf_int(function=lambda p: p[2] / (p[2] + np.pi**2 / 3))
+        assert (share.status[0, 1], share.upper[0]) == ("bound", pytest.approx(1))

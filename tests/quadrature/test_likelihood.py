@@ -5,15 +5,17 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from scipy.stats import multivariate_normal
+from scipy.special import logsumexp
+from scipy.stats import multivariate_normal, norm
 
 from skmix._engines.covariance.structure import CovarianceStructure, upper_factor
 from skmix._engines.quadrature import patterns
 from skmix._engines.quadrature.arrays import QuadratureArrays
 from skmix._engines.quadrature.likelihood import Likelihood
-from skmix._engines.quadrature.rule import product_rule
+from skmix._engines.quadrature.posterior import find_posterior
+from skmix._engines.quadrature.rule import DENSE_POINTS, product_rule
 from skmix._engines.response import Response
-from skmix.families import Binomial, Family
+from skmix.families import Binomial, Family, NegativeBinomial, Poisson
 from tests.quadrature.oracles import adaptive, central_differences
 
 
@@ -167,7 +169,7 @@ def repeated_groups():
 def test_identical_groups_are_integrated_once():
     arrays, structure, x = repeated_groups()
     likelihood = Likelihood(arrays, structure, 5)
-    assert sum(len(block.counts) for block in likelihood.blocks) <= 40
+    assert sum(len(block.counts) for block in likelihood.shards.part.blocks) <= 40
     assert likelihood.evaluate(x).value == pytest.approx(
         oracle(arrays, structure, x, 5)
     )
@@ -197,3 +199,72 @@ def test_upper_factor_shows_the_rank(d, rank, seed):
     assert_allclose(factor @ factor.T, root @ root.T, atol=1e-10)
     assert np.count_nonzero(factor.any(axis=0)) == min(d, rank)
     assert not np.tril(factor, -1).any()
+
+
+class PlainPoisson(Poisson):
+    pass
+
+
+class PlainNegativeBinomial(NegativeBinomial):
+    pass
+
+
+@given(
+    families=st.sampled_from(
+        [
+            (Poisson(), PlainPoisson()),
+            (NegativeBinomial(), PlainNegativeBinomial()),
+            (Binomial("probit"), PlainBinomial("probit")),
+            (Binomial(), PlainBinomial()),
+        ]
+    ),
+    d=st.integers(1, 2),
+    n_points=st.sampled_from([1, 5]),
+    weighted=st.booleans(),
+    scale=st.sampled_from([0.3, 1, 4]),
+    seed=st.integers(0, 1000),
+)
+def test_tuned_kernels_give_the_plain_results(
+    families, d, n_points, weighted, scale, seed
+):
+    arrays, structure, x = problem(SIZES, d, seed, weighted=weighted)
+    if families[0]._support == "counts":
+        counts = np.random.default_rng(seed).poisson(3, len(arrays.y)) * arrays.y
+        arrays = replace(arrays, y=counts)
+    x, results = np.r_[x * scale, [0.6] * families[0].has_dispersion], []
+    for family in families:
+        likelihood = Likelihood(
+            replace(arrays, response=Response(family)), structure, n_points
+        )
+        point = likelihood.evaluate(x)
+        posterior = find_posterior(likelihood, point)[0]
+        information = likelihood.rough_information(point, 5)
+        results.append(
+            [point.value, point.gradient, information, *vars(posterior).values()]
+        )
+    for tuned, plain in zip(*results, strict=True):
+        assert_allclose(tuned, plain, rtol=1e-6, atol=1e-6 * np.abs(plain).max())
+
+
+@pytest.mark.parametrize("sd", [0.5, 10, 200])
+def test_the_dense_rule_resolves_the_steps_of_wide_effects(sd):
+    arrays, structure, x = problem([1, 2, 2, 2, 3], 1)
+    x = np.r_[x[:3] * sd / 2, sd]
+    b = np.linspace(-9, 9, 200_001)
+    eta = arrays.offset + arrays.features @ x[:3] + sd * b[:, None]
+    logs = -np.logaddexp(0, (1 - 2 * arrays.y) * eta) @ np.eye(5)[arrays.codes]
+    exact = logsumexp(logs + norm.logpdf(b)[:, None], axis=0) + np.log(b[1] - b[0])
+    found = Likelihood(arrays, structure, DENSE_POINTS).evaluate(x).value
+    assert found == pytest.approx(exact.sum(), abs=2e-3 if sd > 10 else 1e-8)
+
+
+@pytest.mark.parametrize(("d", "size"), [(2, 10), (3, 30), (4, 50)])
+def test_many_groups_get_their_effects_to_a_hundredth_of_an_sd(d, size):
+    arrays, structure, x = problem([size] * (3000 // size), d)
+    coarse, fine = (Likelihood(arrays, structure, k) for k in (1, {4: 9}.get(d, 17)))
+    found, exact = (
+        find_posterior(each, each.evaluate(x))[0].effects(None)
+        for each in (coarse, fine)
+    )
+    assert np.abs((found.mean - exact.mean) / exact.sd).max() < 0.01
+    assert_allclose(found.sd, exact.sd, rtol=0.01)

@@ -38,7 +38,7 @@ class CovarianceSurface(Surface, Generic[_Objective]):
 
     def locate(self, x: Floats) -> Floats:
         """Return the point within the bounds that has the same parameters."""
-        return np.where(self.lower == 0, np.abs(x), x)
+        return np.clip(np.where(self.lower == 0, np.abs(x), x), self.lower, self.upper)
 
     def value(self, x: Floats) -> float:
         """Return the cost, or +inf where there is none."""

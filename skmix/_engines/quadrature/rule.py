@@ -25,6 +25,9 @@ UNSETTLED_ROW = 1e-4
 # Each count is about 1.5 times the last, so that agreement between two neighbours
 # is evidence of convergence and not of their being nearly the same rule.
 _NODE_COUNTS = (1, 3, 5, 7, 11, 17, 25, 37, 55, 83, 125, 187)
+# No Gaussian rule resolves a binary row's step under an effect with an SD in the tens.
+# This count stands for a trapezoid rule in t, with z = 2 sinh(t / 2), that does.
+DENSE_POINTS, _DENSE_STEP = 1_001, 0.02
 
 
 @dataclass(frozen=True)
@@ -39,7 +42,7 @@ class Rule:
 @lru_cache(maxsize=32)
 def product_rule(n_points: int, dimension: int) -> Rule:
     """Return the rule with ``n_points`` in each dimension."""
-    nodes, log_weights = _hermite(n_points)
+    nodes, log_weights = (_dense if n_points == DENSE_POINTS else _hermite)(n_points)
     index = np.indices((n_points,) * dimension).reshape(dimension, -1).T
     basis = np.column_stack([np.ones(len(index)), nodes[index]])
     return Rule(n_points, basis, log_weights[index].sum(axis=1, keepdims=True))
@@ -73,6 +76,11 @@ def warn_unless_settled(change: float, n_points: int) -> None:
             f"still moved by {change:.2g} for each row.",
             QuadratureWarning,
         )
+
+
+def _dense(n_points: int) -> tuple[Floats, Floats]:
+    t = _DENSE_STEP * (np.arange(n_points) - n_points // 2)
+    return 2 * np.sinh(t / 2), np.log(_DENSE_STEP * np.cosh(t / 2) / np.sqrt(2 * np.pi))
 
 
 def _hermite(n_points: int) -> tuple[Floats, Floats]:

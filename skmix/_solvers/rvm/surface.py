@@ -59,6 +59,13 @@ class Surface(ABC):
         """
         return None
 
+    def open_ray(self, x: Floats) -> bool | None:
+        """Tell whether all multiples of a point cost as little as it does.
+
+        The answer is None unless it is on a side of the box that stands for infinity.
+        """
+        return None
+
     def noise(self, model: Quadratic, scales: Floats) -> float:
         """Return the error to expect in a cost near a maximum."""
         return model.noise
