@@ -7,6 +7,7 @@ import numpy as np
 
 from skmix._model.columns import Columns
 from skmix._model.labels import Groups
+from skmix._utils.shards import InMemory, Shards
 from skmix._utils.typing import Floats, Ints, Labels, Mask
 from skmix.families import Family
 
@@ -52,6 +53,19 @@ class Design:
     trials: Floats | None = None  # the denominators of a proportion
     variances: Floats | None = None  # of Gaussian rows, known or up to a multiple
     residual_root: Floats | None = None  # the Cholesky factor, if those are correlated
+    # For rows on a cluster, those above only stand in: they have the same weighted
+    # means and covariances, and the term has all the labels. All else is asked of the
+    # shards.
+    remote: "Shards[Design] | None" = None
+    group_order: Ints | None = None  # where each label stands among the shards' groups
+
+    def __sizeof__(self) -> int:
+        return self.features.nbytes + 8 * len(self.row_arrays()) * len(self.y)
+
+    @property
+    def shards(self) -> "Shards[Design]":
+        """The rows, wherever they are, in parts that hold whole groups."""
+        return self.remote or InMemory(self)
 
     @property
     def term(self) -> RandomTerm:
@@ -83,11 +97,15 @@ class Design:
         """Return the design with each of its random terms alone."""
         return [replace(self, terms=(term,)) for term in self.terms]
 
-    def select(self, rows: Mask | Ints) -> Self:
-        """Return some of the rows, which must be independent given the effects."""
+    def row_arrays(self) -> dict[str, Any]:
+        """Return the fields that have a value for each row, apart from the terms."""
         names = "y", "features", "offset", "weights", "trials", "variances"
         arrays = {name: getattr(self, name) for name in names}
-        chosen = {name: a[rows] for name, a in arrays.items() if a is not None}
+        return {name: array for name, array in arrays.items() if array is not None}
+
+    def select(self, rows: Mask | Ints) -> Self:
+        """Return some of the rows, which must be independent given the effects."""
+        chosen = {name: array[rows] for name, array in self.row_arrays().items()}
         return replace(self, terms=tuple(t.select(rows) for t in self.terms), **chosen)
 
     def expanded(self) -> Self:

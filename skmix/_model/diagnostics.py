@@ -85,5 +85,7 @@ def check_levels(design: Design) -> list[Finding]:
 
 def check_response(design: Design) -> list[Finding]:
     """Find a response that does not suit its family."""
-    message = design.family._describe_misfit(design.y, design.weights)
-    return [Finding("family", message)] if message else []
+    messages = design.shards.gather(
+        lambda shard: shard.family._describe_misfit(shard.y, shard.weights)
+    )
+    return [Finding("family", message) for message in messages if message][:1]

@@ -10,9 +10,9 @@ them whenever their totals tie. Two kinds of fingerprint take their place.
   turns one pair into the other, and then the two have the same likelihood.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Self
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 
@@ -22,6 +22,8 @@ from skmix._utils.typing import Floats
 
 # For each row, what rounding may add to a sum of terms of order 1.
 _ROUNDING = 1e-9
+
+Scale: TypeAlias = tuple[float, float]  # a mean and an SD
 
 
 @dataclass(frozen=True)
@@ -38,9 +40,17 @@ class Fingerprint:
 
     @classmethod
     def of(
-        cls, design: Design, columns: Sequence[Floats], partition: Floats | None = None
+        cls,
+        design: Design,
+        columns: Sequence[Floats],
+        partition: Floats | None = None,
+        scales: Sequence[Scale] = (),
     ) -> Self:
-        """Take the fingerprints of some columns; a matrix Z gives its own partition."""
+        """Take the fingerprints of some columns; a matrix Z gives its own partition.
+
+        A part of the rows is given the ``scales`` of y, the trials and the columns.
+        """
+        known = iter(scales)
         n, m, weights = len(design.y), len(columns), design.weights
         probes = row_probes(n)
         if partition is None:
@@ -48,14 +58,14 @@ class Fingerprint:
                 [np.bincount(design.term.codes, v) for v in probes]
             ).sum(1)
         y, trials = (
-            standardise(np.broadcast_to(values, n), weights)
+            standardise(np.broadcast_to(values, n), weights, next(known, None))
             for values in (design.y, design.totals)
         )
         outcome = _bump(y + trials / np.pi)
         projections, bumps = np.empty((m, 2)), np.empty((m, n))
         sums = np.empty((m, design.term.codes.max() + 1))
         for j, column in enumerate(columns):
-            values = standardise(column, weights)
+            values = standardise(column, weights, next(known, None))
             projections[j], bumps[j] = probes @ values, _bump(values + outcome)
             sums[j] = np.bincount(design.term.codes, bumps[j] * design.row_weights)
         pairs = np.zeros((m, m))
@@ -68,12 +78,37 @@ class Fingerprint:
             partition=partition,
             projections=projections,
             pairs=pairs,
-            pairs_by_group=np.cos(sums) * design.group_weights @ np.sin(sums).T,
+            pairs_by_group=np.cos(sums)
+            * design.group_weights[: sums.shape[1]]
+            @ np.sin(sums).T,
         )
+
+    @classmethod
+    def of_shards(
+        cls, design: Design, columns: Callable[[Design], list[Floats]]
+    ) -> Self:
+        """Add up the fingerprints of rows on a cluster, which have no order."""
+        known = (
+            design.y,
+            np.broadcast_to(design.totals, len(design.y)),
+            *columns(design),
+        )
+        scales = [_scale(values, design.weights) for values in known]
+        parts = design.shards.gather(lambda d: cls.of(d, columns(d), scales=scales))
+        sums: dict[str, Any] = {
+            name: sum(getattr(part, name) for part in parts)
+            for name in ("n_rows", "pairs", "pairs_by_group")
+        }
+        unknown = {
+            name: np.nan * getattr(parts[0], name)
+            for name in ("order", "partition", "projections")
+        }
+        return replace(parts[0], **sums, **unknown)
 
     def same_order(self, other: Self) -> bool:
         """Tell whether two samples have the same responses, row by row."""
-        return self._close(self.order, other.order)
+        known = np.isfinite(self.order + other.order).all()
+        return bool(known) and self._close(self.order, other.order)
 
     def agrees(
         self, mine: list[int], other: Self, theirs: list[int], *, by_group: bool
@@ -104,12 +139,17 @@ def row_probes(n_rows: int) -> Floats:
     return np.random.RandomState(0).uniform(-1, 1, (2, n_rows))
 
 
-def standardise(column: Floats, weights: Floats) -> Floats:
+def standardise(column: Floats, weights: Floats, scale: Scale | None = None) -> Floats:
     """Return a column with mean 0 and SD 1, or zeros if it is constant."""
+    mean, sd = scale or _scale(column, weights)
+    return (column - mean) / sd if sd else np.zeros(len(column))
+
+
+def _scale(column: Floats, weights: Floats) -> Scale:
     if column.min() == column.max():
-        return np.zeros(len(column))
-    centered = column - np.average(column, weights=weights)
-    return np.asarray(centered / np.sqrt(np.average(centered**2, weights=weights)))
+        return 0.0, 0.0
+    mean = np.average(column, weights=weights)
+    return mean, np.sqrt(np.average((column - mean) ** 2, weights=weights))
 
 
 def _bump(values: Floats) -> Floats:

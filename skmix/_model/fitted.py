@@ -120,7 +120,8 @@ class FittedTerm(Generic[_Posterior]):
         """Record the effects of a design's term."""
         term, sizes = design.term, None
         if term.grouped:
-            sizes = np.quantile(np.bincount(term.codes, design.weights), [0, 0.5, 1])
+            parts = design.shards.gather(lambda d: np.bincount(d.term.codes, d.weights))
+            sizes = np.quantile(np.concatenate(parts), [0, 0.5, 1])
         return cls(effects, term.grouped, sizes, posterior)
 
     def positions(self, term: RandomTerm) -> Ints:
@@ -287,7 +288,8 @@ class FittedModel(ABC, Generic[_Posterior]):
         if self.design is None:
             raise ValueError(
                 f"{purpose} needs the training rows, which store_data=False did not "
-                "keep. Refit with store_data=True; Wald intervals need no rows."
+                "keep, as no fit on a cluster does. Refit in memory with "
+                "store_data=True; Wald intervals need no rows."
             )
         return self.design
 

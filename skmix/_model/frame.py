@@ -35,6 +35,12 @@ class Frame:
 
     def __init__(self, X: Any, estimator: str) -> None:
         self._estimator = estimator  # its name, for messages
+        if is_dask_frame(X):
+            raise ValueError(
+                f"X is a Dask data frame, but this call of {estimator} needs its rows "
+                "in memory: pass X.compute(). Only AGHQLogisticMixedModel and "
+                "AGHQMixedRegressor fit, predict and score on a cluster."
+            )
         self._data: Any = nw.from_native(X, pass_through=True)
         if isinstance(self._data, nw.LazyFrame) and not hasattr(X, "__array__"):
             raise ValueError(
@@ -182,6 +188,11 @@ class Frame:
             if isinstance(error, TypeError) and any(map(is_missing, column)):
                 return np.where([is_missing(value) for value in column], np.nan, 0.0)
             raise _NotANumberError(f"{start} ({error}). {if_text}") from None
+
+
+def is_dask_frame(X: Any) -> bool:
+    """Tell whether X is a Dask data frame, without importing Dask."""
+    return bool(nw.dependencies.is_dask_dataframe(X))
 
 
 class _NotANumberError(ValueError, TypeError):

@@ -2,7 +2,7 @@
 
 import datetime
 import unicodedata
-from numbers import Number
+from numbers import Number, Real
 from typing import Any, NamedTuple
 
 import narwhals.stable.v2 as nw
@@ -89,6 +89,28 @@ def combine(parts: list[Groups]) -> Groups:
         for part, member in zip(parts, members, strict=True)
     )
     return Groups(np.fromiter(zip(*pieces, strict=True), object), codes)
+
+
+def unite(parts: list[Labels]) -> Groups:
+    """Return the distinct labels of several vectors, and the codes of them all."""
+    kinds = {part.dtype.kind for part in parts}
+    # NumPy would round large integers beside floats, and write numbers beside text.
+    return _number(np.concatenate(parts, dtype=object if len(kinds) > 1 else None))
+
+
+def hash_labels(labels: Labels) -> np.ndarray:
+    """Return integers that agree for equal labels, in every process."""
+    from pandas.util import hash_array
+
+    if labels.dtype.kind in "biuf":
+        return np.asarray(hash_array(labels.astype(np.float64) + 0.0))
+    keys = _keys(labels)
+    if set(map(type, keys)) == {str}:
+        return np.asarray(hash_array(np.array(keys, object), categorize=False))
+    hashes = hash_labels(np.array([*map(_as_text, keys)], object))
+    numbers = np.array([isinstance(key, Real | np.bool_) for key in keys])
+    hashes[numbers] = hash_labels(labels[numbers].astype(np.float64))
+    return hashes
 
 
 def find_labels(labels: Labels, known: Labels) -> Ints:

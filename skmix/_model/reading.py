@@ -41,6 +41,18 @@ def read_training_design(
     binary: bool,
 ) -> Design:
     """Give the columns the roles that an estimator's arguments name, and read them."""
+    columns = assign_roles(frame, given, arguments)
+    given = given if "groups" in columns.given else replace(given, groups=None)
+    if binary:
+        y = vectors.read_target(given.y, frame.n_rows)
+        weights = vectors.read_weights(given.sample_weight, frame.n_rows)
+        columns = replace(columns, classes=vectors.find_two_classes(y[weights > 0]))
+        given = replace(given, y=y)
+    return read_design(frame, given, columns, family)
+
+
+def assign_roles(frame: Frame, given: Input, arguments: dict[str, Any]) -> ColumnRoles:
+    """Find the columns that an estimator's arguments name, which must agree."""
     rows_are_groups = arguments["row_effects"]
     if rows_are_groups and given.groups is not None:
         raise ValueError(
@@ -60,12 +72,7 @@ def read_training_design(
     if sum(kinds.values()) > 1:
         chosen = " and ".join(kind for kind in kinds if kinds[kind])
         raise ValueError(f"There is one random design; got {chosen}.")
-    if binary:
-        y = vectors.read_target(given.y, frame.n_rows)
-        weights = vectors.read_weights(given.sample_weight, frame.n_rows)
-        columns = replace(columns, classes=vectors.find_two_classes(y[weights > 0]))
-        given = replace(given, y=y)
-    return read_design(frame, given, columns, family)
+    return columns
 
 
 def read_design(

@@ -56,13 +56,21 @@ class Signature:
         for alone, block in zip(
             one_term_each(design), blocks or [np.array([-1])], strict=True
         ):
-            effects = alone.term.times(np.eye(len(block))[:, block >= 0])
+            chosen = np.eye(len(block))[:, block >= 0]
+            effects = alone.term.times(chosen)
             block = block[block >= 0]
             pairs = int(np.count_nonzero(np.triu(block[:, None] == block, 1)))
             own = {"blocks": block, "n_covariances": pairs}
             signatures.append(
                 cls.of(alone, intercept, aliased, effects, **own, **shared)
             )
+            if design.remote:
+                columns = partial(_printed_columns, intercept, aliased, chosen)
+                signatures[-1] = replace(
+                    signatures[-1],
+                    grouping=np.sum(design.remote.gather(_grouping), axis=0),
+                    fingerprint=Fingerprint.of_shards(design, columns),
+                )
         return replace(signatures[0], others=tuple(signatures[1:]))
 
     @classmethod
@@ -80,8 +88,6 @@ class Signature:
         fixed = np.vstack(
             [[[1, 0, 0]]] * intercept + [moments(design, design.features)]
         )
-        codes, weights = design.term.codes, design.row_weights
-        sums = [np.bincount(codes, weights * values) ** 2 for values in (1, design.y)]
         columns = [*kept_columns(design, intercept, aliased), design.offset, *effects.T]
         defaults = {
             "family": repr(design.family),
@@ -89,13 +95,26 @@ class Signature:
             "fixed": fixed[~aliased[: len(fixed)]],
             "offset": known[2],
             "rank": int(np.count_nonzero(~aliased)),
-            "grouping": np.array(sums) @ design.group_weights,
+            "grouping": _grouping(design),
             "effects": moments(design, effects),
             "fingerprint": Fingerprint.of(
                 design, columns, others.pop("partition", None)
             ),
         }
         return cls(**defaults | others)
+
+
+def _grouping(design: Design) -> Floats:
+    codes, weights = design.term.codes, design.row_weights
+    sums = [np.bincount(codes, weights * values) ** 2 for values in (1, design.y)]
+    return np.array(sums) @ design.group_weights[: len(sums[0])]
+
+
+def _printed_columns(
+    intercept: bool, aliased: Mask, chosen: Floats, design: Design
+) -> list[Floats]:
+    effects = design.term.times(chosen)
+    return [*kept_columns(design, intercept, aliased), design.offset, *effects.T]
 
 
 def one_term_each(design: Design) -> list[Design]:

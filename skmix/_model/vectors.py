@@ -1,5 +1,6 @@
 """Reading the vectors that go with the rows: the response, and the weights."""
 
+from collections.abc import Sized
 from typing import Any
 
 import numpy as np
@@ -122,7 +123,7 @@ def read_weights(sample_weight: Any, n_rows: int) -> Floats:
     return weights
 
 
-def check_length(values: np.ndarray, n_rows: int, name: str) -> None:
+def check_length(values: Sized, n_rows: int, name: str) -> None:
     """Require one value for each row of X."""
     if len(values) != n_rows:
         raise ValueError(
