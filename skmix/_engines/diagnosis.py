@@ -82,8 +82,8 @@ class Diagnosis:
         rising = to_user[positions] @ separation.direction >= 0
         self.no_error[positions] = self.unbounded[positions, rising.astype(int)] = True
         self.add_infinite(
-            f"Separation: {np.count_nonzero(separation.rows)} of "
-            f"{len(separation.rows)} rows can be predicted perfectly, so there is no "
+            f"Separation: {separation.counts[0]} of "
+            f"{separation.counts[1]} rows can be predicted perfectly, so there is no "
             f"finite estimate for {self.listing(involved) or 'the intercept'}. The "
             f"values shown are where the likelihood stopped changing. {cure}"
         )

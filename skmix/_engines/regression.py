@@ -50,6 +50,8 @@ class Separation:
     direction: Floats  # (p,), with a positive margin on those rows and 0 on others
     undetermined: Floats  # (p, k): an orthonormal basis of what other rows ignore
     determined: Floats  # (p, p - k): its complement
+    threshold: float  # a margin that only those rows exceed
+    counts: tuple[int, int]  # of those rows, and of all
 
 
 @dataclass(frozen=True)
@@ -230,6 +232,11 @@ def _find_separation(
         gains = signs * (design @ direction)
         separated = gains > _RANK_TOLERANCE * np.linalg.norm(coefficients)
         if separated[suspects].all():
-            return Separation(suspects, direction, basis[rank:].T, basis[:rank].T)
+            bases, counts = (
+                (basis[rank:].T, basis[:rank].T),
+                (int(suspects.sum()), len(signs)),
+            )
+            threshold = float(gains[suspects].min()) / 2
+            return Separation(suspects, direction, *bases, threshold, counts)
         suspects = suspects & separated
     return None

@@ -140,6 +140,10 @@ def shows_effects(design: Design) -> bool:
 
     A single row can, as overdispersion, unless it is binary or has a free variance.
     """
+    return any(design.shards.gather(_shows_effects))
+
+
+def _shows_effects(design: Design) -> bool:
     family = design.family
     if design.replicated:
         return True

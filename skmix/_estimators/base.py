@@ -161,7 +161,7 @@ class MixedModel(TablesMixin, BaseEstimator, Generic[_Fitted]):
 
     @abstractmethod
     def _read_training(
-        self, frame: Frame, given: Input, family: Family, *, binary: bool
+        self, X: Any, given: Input, family: Family, *, binary: bool
     ) -> Design:
         """Give the columns their roles, and read the training rows."""
 
@@ -176,8 +176,8 @@ class MixedModel(TablesMixin, BaseEstimator, Generic[_Fitted]):
     ) -> Self:
         """Fit, and change the estimator only once nothing more can fail."""
         self._check_arguments()
-        frame, last = Frame(X, type(self).__name__), self.__dict__.get("_fit_record")
-        design = self._read_training(frame, given, family, binary=binary)
+        last = self.__dict__.get("_fit_record")
+        design = self._read_training(X, given, family, binary=binary)
         fitted = self._run(design, last if getattr(self, "warm_start", False) else None)
         findings = (
             *check_labels(design),
@@ -188,7 +188,9 @@ class MixedModel(TablesMixin, BaseEstimator, Generic[_Fitted]):
         fitted = replace(
             fitted, diagnostics=replace(fitted.diagnostics, findings=findings)
         )
-        fitted = fitted if self.store_data else without_rows(fitted)
+        fitted = (
+            fitted if self.store_data and not design.remote else without_rows(fitted)
+        )
         for finding in findings:
             finding.warn()
         for name in [] if last is None else self._attributes(last):

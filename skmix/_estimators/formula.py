@@ -235,8 +235,9 @@ class FormulaModel(MixedModel[FittedModel]):
         arguments.check_positive(self.alpha, "alpha", or_zero=True)
 
     def _read_training(
-        self, frame: Frame, given: Input, family: Family, *, binary: bool
+        self, X: Any, given: Input, family: Family, *, binary: bool
     ) -> Design:
+        frame = Frame(X, type(self).__name__)
         return read_training_design(frame, given, self.formula, family, binary=binary)
 
     def _read(

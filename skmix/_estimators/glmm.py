@@ -136,6 +136,8 @@ class AGHQMixedRegressor(FamilyRegressor[NormalEffectsFit]):
     array([251.4,  10.5, 565.5,  11.1,  32.7, 654.9])
     """
 
+    _takes_dask = True
+
     def __init__(
         self,
         *,

@@ -10,9 +10,10 @@ from sklearn.metrics import accuracy_score
 from sklearn.utils import Tags
 
 from skmix._engines.covariance.record import NormalEffectsFit
-from skmix._estimators import quadrature
+from skmix._estimators import cluster, quadrature
 from skmix._estimators.base import fitted_model, read_rows
 from skmix._estimators.binary import check_interval_kind, shaped_for_classifier
+from skmix._estimators.cluster import on_dask
 from skmix._estimators.marquardt import MarquardtLevenberg
 from skmix._estimators.one_factor import OneFactorModel
 from skmix._model.design import Design
@@ -139,6 +140,8 @@ class AGHQLogisticMixedModel(ClassifierMixin, OneFactorModel[NormalEffectsFit]):
     array([[0.16, 0.84]])
     """
 
+    _takes_dask = True
+
     def __init__(
         self,
         *,
@@ -204,6 +207,7 @@ class AGHQLogisticMixedModel(ClassifierMixin, OneFactorModel[NormalEffectsFit]):
         """
         return self._fit(X, Input(y, groups, sample_weight), Binomial(), binary=True)
 
+    @on_dask(cluster.lazily)
     def decision_function(
         self, X: Any, groups: ArrayLike | None = None, effects: str = "posterior"
     ) -> Floats:
@@ -226,6 +230,7 @@ class AGHQLogisticMixedModel(ClassifierMixin, OneFactorModel[NormalEffectsFit]):
         mean, sd = self._log_odds(X, groups, effects)
         return averaged_log_odds(mean, sd) if sd.any() else mean
 
+    @on_dask(cluster.lazily)
     def predict_proba(
         self, X: Any, groups: ArrayLike | None = None, effects: str = "posterior"
     ) -> Floats:
@@ -253,6 +258,7 @@ class AGHQLogisticMixedModel(ClassifierMixin, OneFactorModel[NormalEffectsFit]):
         """
         return expit(np.outer(self.decision_function(X, groups, effects), [-1.0, 1.0]))
 
+    @on_dask(cluster.lazily)
     def predict(
         self, X: Any, groups: ArrayLike | None = None, effects: str = "posterior"
     ) -> Labels:
@@ -276,6 +282,7 @@ class AGHQLogisticMixedModel(ClassifierMixin, OneFactorModel[NormalEffectsFit]):
         mean, _ = self._log_odds(X, groups, effects)
         return self.classes_[(mean > 0).astype(int)]
 
+    @on_dask(cluster.score)
     def score(
         self,
         X: Any,
@@ -304,6 +311,7 @@ class AGHQLogisticMixedModel(ClassifierMixin, OneFactorModel[NormalEffectsFit]):
         predicted = self.predict(X, self._groups_to_score(groups))
         return float(accuracy_score(y, predicted, sample_weight=sample_weight))
 
+    @on_dask(cluster.log_likelihood)
     def log_likelihood(
         self,
         X: Any,
@@ -335,6 +343,7 @@ class AGHQLogisticMixedModel(ClassifierMixin, OneFactorModel[NormalEffectsFit]):
         given = Input(y, groups, sample_weight)
         return fitted_model(self).log_likelihood_of(read_rows(self, X, given))
 
+    @on_dask(cluster.lazily)
     def predict_interval(
         self,
         X: Any,
@@ -366,6 +375,7 @@ class AGHQLogisticMixedModel(ClassifierMixin, OneFactorModel[NormalEffectsFit]):
         check_interval_kind(kind)
         return self._predict_interval(X, Input(groups=groups), alpha, kind)
 
+    @on_dask(cluster.random_effects)
     def estimate_random_effects(
         self,
         X: Any,

@@ -6,10 +6,12 @@ from typing import Any, ClassVar, TypeVar
 import numpy as np
 from sklearn import get_config
 
+from skmix._estimators import cluster
 from skmix._estimators.base import ROUTED, MixedModel
+from skmix._model.cluster.futures import find_client
 from skmix._model.design import Design
 from skmix._model.fitted import FittedModel
-from skmix._model.frame import Frame
+from skmix._model.frame import Frame, is_dask_frame
 from skmix._model.reading import Input, read_design, read_training_design
 from skmix._model.roles import ColumnRoles
 from skmix.families import Family
@@ -22,6 +24,7 @@ class OneFactorModel(MixedModel[_Fitted]):
 
     group_column: Any
     row_effects: bool
+    _takes_dask: ClassVar[bool] = False
 
     # scikit-learn 1.6's default scorer reads this, and not `get_metadata_routing`.
     __metadata_request__score: ClassVar = {"groups": True}
@@ -47,8 +50,15 @@ class OneFactorModel(MixedModel[_Fitted]):
         return routing
 
     def _read_training(
-        self, frame: Frame, given: Input, family: Family, *, binary: bool
+        self, X: Any, given: Input, family: Family, *, binary: bool
     ) -> Design:
+        if self._takes_dask and is_dask_frame(X):
+            if client := find_client():
+                return cluster.read_training_design(
+                    self, client, X, given, family, binary=binary
+                )
+            X = X.compute()
+        frame = Frame(X, type(self).__name__)
         return read_training_design(frame, given, vars(self), family, binary=binary)
 
     def _read(

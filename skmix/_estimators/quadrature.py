@@ -54,23 +54,31 @@ def run(
         )
     check_size(n_points or 1, dimension)
     alpha = float(estimator.alpha)
-    if design.family._normal and design.term.grouped and optimizer is None:
+    linear, local = design.family._normal and optimizer is None, not design.remote
+    # Any number of nodes is exact for a linear model.
+    nominal: dict[str, Any] = {
+        "n_points": n_points or 1,
+        "enough_points": None if n_points else True,
+    }
+    if linear and local and design.term.grouped:
         limits = Limits(estimator.tol, estimator.max_iter, estimator.verbose)
-        linear = LinearSettings(False, alpha, limits, observed=True)
-        return replace(
-            fit_linear(design, linear, previous),
-            n_points=n_points or 1,  # any number is exact
-            enough_points=None if n_points else True,
+        fitted = fit_linear(
+            design, LinearSettings(False, alpha, limits, observed=True), previous
         )
+        return replace(fitted, **nominal)
     settings = QuadratureSettings(
         n_points,
         estimator.tol,
         estimator.max_iter,
         verbose=estimator.verbose or getattr(optimizer, "verbose", 0),
-        n_jobs=estimator.n_jobs,
+        n_jobs=estimator.n_jobs if local else None,
         row_effects=estimator.row_effects,
-        marquardt=optimizer and (read_tolerances(optimizer), optimizer.n_jobs),
+        marquardt=optimizer
+        and (read_tolerances(optimizer), optimizer.n_jobs if local else None),
     )
+    if linear and not local:
+        settings = replace(settings, n_points=1)
+        return replace(fit_quadrature(design, alpha, settings, previous), **nominal)
     return fit_quadrature(design, alpha, settings, previous)
 
 

@@ -7,7 +7,9 @@ from sklearn.base import RegressorMixin
 from sklearn.metrics import r2_score
 from sklearn.utils import Tags
 
+from skmix._estimators import cluster
 from skmix._estimators.base import fitted_model, read_rows
+from skmix._estimators.cluster import on_dask
 from skmix._estimators.families import needs_positive_response, read_family
 from skmix._estimators.one_factor import OneFactorModel
 from skmix._model.fitted import FittedModel, RandomEffects
@@ -54,6 +56,7 @@ class FamilyRegressor(RegressorMixin, OneFactorModel[_Fitted]):
         given = Input(y, groups, sample_weight, trials)
         return self._fit(X, given, read_family(self.family))
 
+    @on_dask(cluster.lazily)
     def predict(
         self, X: Any, groups: ArrayLike | None = None, effects: str = "posterior"
     ) -> Floats:
@@ -82,6 +85,7 @@ class FamilyRegressor(RegressorMixin, OneFactorModel[_Fitted]):
         law = self._predictor(X, Input(groups=groups), effects)
         return law.average_mean(self._fit_record.family)
 
+    @on_dask(cluster.lazily)
     def predict_interval(
         self,
         X: Any,
@@ -117,6 +121,7 @@ class FamilyRegressor(RegressorMixin, OneFactorModel[_Fitted]):
             X, Input(groups=groups, trials=trials), alpha, kind
         )
 
+    @on_dask(cluster.score)
     def score(
         self,
         X: Any,
@@ -139,6 +144,7 @@ class FamilyRegressor(RegressorMixin, OneFactorModel[_Fitted]):
         predicted = self.predict(X, self._groups_to_score(groups))
         return float(r2_score(y, predicted, sample_weight=sample_weight))
 
+    @on_dask(cluster.log_likelihood)
     def log_likelihood(
         self,
         X: Any,
@@ -164,6 +170,7 @@ class FamilyRegressor(RegressorMixin, OneFactorModel[_Fitted]):
         given = Input(y, groups, sample_weight, trials)
         return fitted_model(self).log_likelihood_of(read_rows(self, X, given))
 
+    @on_dask(cluster.random_effects)
     def estimate_random_effects(
         self,
         X: Any,

@@ -6,7 +6,7 @@ from skmix._engines.covariance.optimum import Optimum
 from skmix._engines.covariance.parametrisation import Parametrisation
 from skmix._engines.diagnosis import Diagnosis, moved_by
 from skmix._engines.response import shows_effects
-from skmix._model.design import Design, RandomTerm
+from skmix._model.design import Design
 from skmix._utils.messages import listing
 from skmix._utils.typing import Floats
 
@@ -60,16 +60,21 @@ def check_optimum(
 
 def has_infinite_variance(design: Design) -> bool:
     """Tell whether some factor has no group that holds both outcomes."""
-    signs = design.family._separation_signs(design.y, design.totals)
-    return any(
-        _separates(alone.term, signs) and shows_effects(alone)
-        for alone in design.each_term()
-    )
+    return any(_separates(each) and shows_effects(each) for each in design.each_term())
 
 
-def _separates(term: RandomTerm, signs: Floats) -> bool:
-    mixed = np.abs(np.bincount(term.codes, signs)) < np.bincount(term.codes)
-    return term.intercept and not mixed.any()
+def _signs(design: Design) -> Floats:
+    return design.family._separation_signs(design.y, design.totals)
+
+
+def _separates(design: Design) -> bool:
+    def has_mixed_group(shard: Design) -> bool:
+        codes = shard.term.codes
+        return bool(
+            np.any(np.abs(np.bincount(codes, _signs(shard))) < np.bincount(codes))
+        )
+
+    return design.term.intercept and not any(design.shards.gather(has_mixed_group))
 
 
 def _check_boundary(
@@ -112,8 +117,7 @@ def _check_infinite_variance(
     diagnosis: Diagnosis, design: Design, model: Parametrisation, found: Optimum
 ) -> None:
     """Record that the random effects separate the outcomes, if they do."""
-    signs = design.family._separation_signs(design.y, design.totals)
-    if not signs.any():
+    if not any(design.shards.gather(lambda shard: _signs(shard).any())):
         return
     cause, position = "", model.entry_positions.start
     if np.linalg.norm(found.factor) > CERTAIN_SD:
@@ -121,10 +125,10 @@ def _check_infinite_variance(
             "they predict the outcomes within groups almost perfectly, so the "
             "estimates are running off to infinity"
         )
-    for term, factor, span in zip(
-        design.terms, design.columns.factors, model.spans, strict=True
+    for alone, factor, span in zip(
+        design.each_term(), design.columns.factors, model.spans, strict=True
     ):
-        if found.factor[span].any() and _separates(term, signs):
+        if found.factor[span].any() and _separates(alone):
             diagnosis.unbounded[position, 1] = True
             cause = (
                 f"no group holds both outcomes, so '{diagnosis.names[position]}' has "

@@ -9,6 +9,7 @@ could not show this: it depends on rounding, and on where the search stopped.
 import numpy as np
 
 from skmix._engines.covariance.structure import CovarianceStructure
+from skmix._utils.shards import Shards
 from skmix._utils.typing import Floats, Ints
 
 # An eigenvalue below this share of the largest is rounding.
@@ -17,9 +18,7 @@ _NULL = 1e-13
 
 def unidentified_directions(
     structure: CovarianceStructure,
-    random: Floats,
-    codes: Ints,
-    weights: Floats,
+    rows: Shards[tuple[Floats, Ints, Floats]],
     *,
     residual: bool,
 ) -> tuple[Floats, Floats]:
@@ -27,14 +26,18 @@ def unidentified_directions(
 
     A slope on a binary feature that is constant within groups has one: the data
     show two variances, and Σ has three entries. Two rows a group with a slope have
-    one if there is a ``residual`` variance.
+    one if there is a ``residual`` variance. The ``rows`` are Z, the groups' codes and
+    the weights.
     """
-    d, sizes = structure.dimension, np.bincount(codes)
+    d = structure.dimension
     # Copies of a row differ by the residual alone, and so show it.
-    residual = residual and sizes.max() <= d and weights.max() <= 1
+    residual = residual and all(
+        rows.gather(lambda r: np.bincount(r[1]).max() <= d and r[2].max() <= 1)
+    )
     if not structure.blocks or (d == 1 and not residual):
         return np.zeros((0, d, d)), np.zeros(0)
-    grams = np.array([[np.bincount(codes, a * b) for a in random.T] for b in random.T])
+    parts = zip(*rows.gather(_by_group), strict=True)
+    sizes, grams = (np.concatenate(part, axis=-1) for part in parts)
     units = np.maximum(np.trace(grams), np.finfo(float).tiny)
     if residual:  # no group may outweigh the others, in either of its parts
         units += np.mean(units)
@@ -49,3 +52,10 @@ def unidentified_directions(
     null = vectors[:, values < _NULL * values[-1]].T
     in_residual = null[:, -1] * np.mean(units) if residual else np.zeros(len(null))
     return np.tensordot(null[:, : len(changes)], changes, 1), in_residual
+
+
+def _by_group(rows: tuple[Floats, Ints, Floats]) -> tuple[Ints, Floats]:
+    """Return each group's count of rows, and its ZᵀZ."""
+    random, codes, _ = rows
+    grams = [[np.bincount(codes, a * b) for a in random.T] for b in random.T]
+    return np.bincount(codes), np.array(grams)

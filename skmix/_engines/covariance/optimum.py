@@ -8,6 +8,7 @@ from skmix._engines.covariance.maxima import LocalMaximum
 from skmix._engines.covariance.posterior import Posterior
 from skmix._engines.covariance.structure import CovarianceStructure
 from skmix._engines.regression import Separation
+from skmix._model.fitted import SmallSample
 from skmix._solvers.quasi_newton import FLAT
 from skmix._utils.linalg import inverse_root
 from skmix._utils.typing import Floats
@@ -38,6 +39,7 @@ class Optimum:
     n_points: int = 1
     enough_points: bool | None = None  # None if that was not judged
     quadrature_error: float = 0.0  # of the log-likelihood, against more nodes
+    small_sample: SmallSample | None = None  # for a linear model
 
     @property
     def x(self) -> Floats:

@@ -174,8 +174,10 @@ def scale_effects(term: RandomTerm, weights: Floats) -> Scaling:
 def _may_be_saturated(design: Design, dimensions: list[int]) -> bool:
     """Tell whether the effects may be able to reproduce any response."""
     if len(dimensions) == 1:
-        sizes = np.bincount(design.term.codes, np.ceil(design.row_weights))
-        return bool(sizes.max() <= dimensions[0])
+        largest = design.shards.gather(
+            lambda d: np.bincount(d.term.codes, np.ceil(d.row_weights)).max()
+        )
+        return bool(max(largest) <= dimensions[0])
     levels = [len(term.labels) for term in design.terms]
     return bool(np.ceil(design.weights).sum() <= np.dot(levels, dimensions))
 

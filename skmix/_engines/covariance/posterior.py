@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from skmix._model.fitted import RandomEffects
-from skmix._utils.typing import Floats, Labels
+from skmix._utils.typing import Floats, Ints, Labels
 
 
 @dataclass(frozen=True)
@@ -18,6 +18,11 @@ class Posterior:
     covariances: Floats  # (n_groups, d, d)
     # Along the solver's coefficients, or in a fitted model along their error's root.
     mode_derivatives: Floats  # (n_groups, d, r)
+
+    def take(self, groups: Ints) -> "Posterior":
+        """Return the groups in another order."""
+        parts = self.modes, self.means, self.covariances, self.mode_derivatives
+        return Posterior(self.root, *(part[groups] for part in parts))
 
     def effects(self, labels: Labels) -> RandomEffects:
         """Return the means and SDs of u."""

@@ -303,6 +303,7 @@ def record_fields(
             model.fixed.aliased,
             to_user @ error_root,
             to_user @ free,
+            (law := found.small_sample) and replace(law, root=to_user @ law.root),
         ),
         "terms": tuple(terms),
         "log_likelihood": found.log_likelihood,

@@ -174,9 +174,7 @@ def fit_linear(
         starts.append((np.zeros(0), *warm[1:]))
     with likelihood.layout.blas_threads():
         maxima, exact = _search(likelihood, starts, settings.limits)
-        found, small_sample, joint = _conclude(
-            likelihood, maxima, model, hidden, settings
-        )
+        found, joint = _conclude(likelihood, maxima, model, hidden, settings)
     if exact:
         tiny = model.response.dispersion_param(model.response.rounding / 4)
         found = replace(found, dispersion_param=tiny, log_likelihood=np.inf)
@@ -184,10 +182,8 @@ def fit_linear(
         pairs = zip(likelihood.roots(found.factor), rows.random.columns, strict=True)
         squares = sum(np.sum((root.T @ z) ** 2 @ design.weights) for root, z in pairs)
         found = replace(found, mean_variance=float(squares / rows.n_rows))
-    fields = record_fields(design, model, found, diagnosis)
-    fields["fixed"] = replace(fields["fixed"], small_sample=small_sample)
     return LinearFit(
-        **fields,
+        **record_fields(design, model, found, diagnosis),
         joint=joint,
         restricted=settings.restricted,
         tol=settings.limits.tol,
@@ -231,7 +227,7 @@ def _conclude(
     model: Parametrisation,
     hidden: Hidden,
     settings: LinearSettings,
-) -> tuple[Optimum, SmallSample, JointPosterior | None]:
+) -> tuple[Optimum, JointPosterior | None]:
     """Add the coefficients, the errors and the effects to the highest maximum."""
     best, *others = maxima
     search, (_, factor, dispersion_param) = best.search, best.parts
@@ -276,9 +272,9 @@ def _conclude(
             )
             for other in others
         ],
+        small_sample=SmallSample(point.error_root, np.tensordot(errors.T, slopes, 1)),
     )
-    root = model.fixed.to_user @ point.error_root
-    return found, SmallSample(root, np.tensordot(errors.T, slopes, 1)), joint
+    return found, joint
 
 
 def _with_coefficients(found: LocalMaximum) -> Parts:

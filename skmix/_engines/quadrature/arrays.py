@@ -1,16 +1,18 @@
 """The scaled arrays on which a quadrature likelihood is built."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Self
 
 import numpy as np
 
 from skmix._engines.covariance.parametrisation import Parametrisation
+from skmix._engines.regression import Separation
 from skmix._engines.response import Response
 from skmix._engines.scaling import Scaling
 from skmix._model.design import Design
 from skmix._utils.shards import InMemory, Shards
-from skmix._utils.typing import Floats, Ints
+from skmix._utils.typing import Floats, Ints, Mask
 
 
 @dataclass(frozen=True)
@@ -59,12 +61,14 @@ class QuadratureArrays:
         """Return the solver's arrays for the training rows."""
         columns, level = model.effect_columns(design), model.response.level
         random = np.vstack([np.empty((0, len(design.y))), *columns]).T
+        each = partial(cls.for_fit, model=model)
         return replace(
             cls.of(design, model.response, random, design.offset),
             features=design.features,
             scaling=model.fixed,
             y=design.y - level if level else design.y,
             penalty=model.penalty,
+            remote=design.remote.view(each) if design.remote else None,
         )
 
     def fixed(self, rows: Ints | None = None) -> Floats:
@@ -74,6 +78,16 @@ class QuadratureArrays:
             by_column = features.flags.f_contiguous
             features = features.T.take(rows, 1).T if by_column else features[rows]
         return features if self.scaling is None else self.scaling.apply(features)
+
+    def separated(self, separation: Separation) -> Mask:
+        """Tell which rows a separating direction predicts perfectly."""
+        gains = self.separation_signs * (self.fixed() @ separation.direction)
+        return gains / self.response.unit > separation.threshold
+
+    @property
+    def separation_signs(self) -> Floats:
+        """The sign of the infinite predictor that makes each y certain, or 0."""
+        return self.response.family._separation_signs(self.y, self.totals)
 
     @property
     def shards(self) -> "Shards[QuadratureArrays]":

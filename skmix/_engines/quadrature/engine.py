@@ -127,6 +127,10 @@ def fit_quadrature(
         settings = replace(settings, expected_points=previous.n_points)
     arrays = QuadratureArrays.for_fit(design, model)
     found = find_optimum(arrays, model.structure, settings, start)
+    if design.group_order is not None:
+        found = replace(
+            found, posteriors=[found.posteriors[0].take(design.group_order)]
+        )
     return QuadratureFit(
         **record_fields(design, model, found, diagnosis),
         tol=settings.tol,

@@ -14,7 +14,9 @@ from skmix._engines.quadrature.arrays import QuadratureArrays
 from skmix._engines.quadrature.likelihood import Likelihood
 from skmix._engines.quadrature.maxima import find_maxima
 from skmix._engines.quadrature.posterior import find_posterior
+from skmix._engines.quadrature.sample import guess_from_sample
 from skmix._engines.quadrature.search import QuadratureSettings
+from skmix._engines.quadrature.small_sample import satterthwaite
 from skmix._engines.quadrature.start import Guess
 from skmix._engines.regression import Separation
 from skmix._utils.threads import thread_map
@@ -42,11 +44,14 @@ class Outset:
         cls, given: QuadratureArrays, structure: CovarianceStructure, warm: Parts | None
     ) -> Self:
         """Fit the GLM, and add a warm start if there is one."""
-        guess, arrays = Guess.from_regression(given), given
+        guess = (
+            guess_from_sample(given) if given.remote else Guess.from_regression(given)
+        )
+        arrays = given
         separation, basis = guess.separation, np.eye(len(guess.coefficients))
         if separation is not None:
             arrays, basis = _at_infinity(given, separation), separation.determined
-        if given.response.exact or (separation is not None and separation.rows.all()):
+        if given.response.exact or (separation and len(set(separation.counts)) == 1):
             structure = replace(structure, blocks=())  # there is nothing to search for
         guess = replace(guess, coefficients=guess.coefficients @ basis)
         starts = [guess.start(structure)]
@@ -118,11 +123,11 @@ def find_optimum(
             likelihood, settings, outset.starts, outset.guess
         )
         posterior, error = find_posterior(best.likelihood, best.maximum.search.point)
-    rows = arrays.random, arrays.codes, arrays.row_weights
+    rows = arrays.shards.view(lambda a: (a.random, a.codes, a.row_weights))
     unidentified = unidentified_directions(
-        best.maximum.structure, *rows, residual=has_residual(arrays)
+        best.maximum.structure, rows, residual=has_residual(arrays)
     )
-    return replace(
+    found = replace(
         outset.conclude(
             [result.maximum for result in results], [posterior], unidentified
         ),
@@ -130,32 +135,37 @@ def find_optimum(
         enough_points=best.enough_points,
         quadrature_error=error,
     )
+    if arrays.remote and arrays.response.family._normal and not arrays.response.exact:
+        point = best.maximum.search.point
+        law = satterthwaite(best.likelihood, point, found.error_root)
+        return replace(found, small_sample=law)
+    return found
 
 
 def has_residual(arrays: QuadratureArrays) -> bool:
     """Tell whether the rows have a variance of their own that effects could mimic."""
     # A binary row is a latent response, whose residual variance sets the scale.
     family = arrays.response.family
-    binary = family._support == "proportions" and bool(np.all(arrays.totals == 1))
-    return binary or family._normal
-
-
-def _separation_signs(arrays: QuadratureArrays) -> Floats:
-    return arrays.response.family._separation_signs(arrays.y, arrays.totals)
+    if family._support != "proportions":
+        return family._normal
+    return all(arrays.shards.gather(lambda shard: np.all(shard.totals == 1)))
 
 
 def _at_infinity(arrays: QuadratureArrays, separation: Separation) -> QuadratureArrays:
     """Return the limit along the separating direction, whose maximum is finite."""
-    fixed = arrays.fixed() @ separation.determined
-    fixed[separation.rows] = 0
-    certain = _INFINITE_MARGIN * _separation_signs(arrays)
+    fixed, rows = arrays.fixed() @ separation.determined, arrays.separated(separation)
+    fixed[rows] = 0
     return replace(
         arrays,
         features=fixed,
         scaling=None,
-        random=arrays.random * ~separation.rows[:, None],
-        offset=np.where(separation.rows, certain, arrays.offset),
+        random=arrays.random * ~rows[:, None],
+        offset=np.where(
+            rows, _INFINITE_MARGIN * arrays.separation_signs, arrays.offset
+        ),
         penalty=np.zeros((fixed.shape[1],) * 2),
+        remote=arrays.remote
+        and arrays.remote.view(lambda a: _at_infinity(a, separation)),
     )
 
 
@@ -166,12 +176,15 @@ def _far_enough(
     factor: Floats,
 ) -> Floats:
     """Go along the separating direction until the likelihood has stopped changing."""
-    rows = separation.rows
-    fixed = arrays.fixed(np.flatnonzero(rows))
-    signs = _separation_signs(arrays)[rows]
-    margins = signs * (arrays.offset[rows] + fixed @ coefficients)
-    sd = np.linalg.norm(arrays.random[rows] @ factor, axis=1)
-    # The random effect costs sd**2 / 2 of the log odds, or its own far quantile.
-    needed = _REPORTED_MARGIN + sd * np.minimum(sd / 2, 6.5)
-    gains = signs * (fixed @ separation.direction)
-    return coefficients + np.max((needed - margins) / gains) * separation.direction
+
+    def distance(shard: QuadratureArrays) -> float:
+        rows = np.flatnonzero(shard.separated(separation))
+        fixed, signs = shard.fixed(rows), shard.separation_signs[rows]
+        margins = signs * (shard.offset[rows] + fixed @ coefficients)
+        sd = np.linalg.norm(shard.random[rows] @ factor, axis=1)
+        # The random effect costs sd**2 / 2 of the log odds, or its own far quantile.
+        needed = _REPORTED_MARGIN + sd * np.minimum(sd / 2, 6.5)
+        gains = signs * (fixed @ separation.direction)
+        return float(np.max((needed - margins) / gains, initial=-np.inf))
+
+    return coefficients + max(arrays.shards.gather(distance)) * separation.direction

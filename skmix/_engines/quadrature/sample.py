@@ -1,0 +1,114 @@
+"""The starting regression and the test for separation, from a sample on one worker.
+
+A direction that separates all the rows also separates any sample. So it lies among the
+directions that the sample leaves free: those of its own separation, and those that its
+columns lack the rank for. If there are none, the whole is not separated. Otherwise the
+rows that such directions move, and that the sample's direction does not predict, join
+the sample, until no such row is left.
+"""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from skmix._engines.quadrature.arrays import QuadratureArrays
+from skmix._engines.quadrature.start import Guess
+from skmix._utils.linalg import triangular_factor
+from skmix._utils.typing import Floats, Ints
+
+# A sample has about this many rows, or this many for each coefficient.
+_SAMPLE_ROWS, _ROWS_PER_COEFFICIENT = 200_000, 50
+# A shard gives at least this many of its groups to the sample, and at most this many
+# rows to each later round.
+_FEWEST_GROUPS, _ADDED_ROWS = 50, 500
+_MAX_ROUNDS = 50
+# A direction is free if it moves the sample's rows by less than the first figure, and
+# it moves another row if by more than the second. Both are in the predictor's units.
+_FREE, _MOVED = 1e-7, 1e-5
+
+
+def guess_from_sample(arrays: QuadratureArrays) -> Guess:
+    """Return the guess for rows on a cluster, with the separation of them all."""
+    shards, p = arrays.shards, len(arrays.penalty)
+    n_rows = sum(shards.gather(lambda shard: len(shard.y)))
+    stride = -(-n_rows // max(_SAMPLE_ROWS, _ROWS_PER_COEFFICIENT * p))
+    sample = shards.keep(partial(_thin, stride)).combine(_stack)
+    for _ in range(_MAX_ROUNDS):
+        [(guess, free)] = sample.gather(_fit)
+        if stride == 1 or arrays.penalty.any() or not free.size:
+            break
+        added = shards.keep(partial(_doubtful_rows, guess, free))
+        if not any(added.gather(lambda rows: len(rows.y))):
+            break
+        sample = sample.keep(lambda *parts: _stack([*parts]), added.combine(_stack))
+    else:  # the search is left to find out, and says so if it does not converge
+        return replace(guess, separation=None)
+    if (separation := guess.separation) is None:
+        return guess
+    found = sum(shards.gather(lambda shard: int(shard.separated(separation).sum())))
+    return replace(guess, separation=replace(separation, counts=(found, n_rows)))
+
+
+def _thin(stride: int, shard: QuadratureArrays) -> QuadratureArrays:
+    """Keep whole groups if there are enough, each weighted for those left out."""
+    groups = min(stride, max(len(shard.group_weights) // _FEWEST_GROUPS, 1))
+    rows = np.flatnonzero(shard.codes % groups == 0)
+    rows = rows[:: -(-len(rows) * stride // (2 * len(shard.y)))]
+    return _select(shard, rows, len(shard.y) / len(rows))
+
+
+def _select(shard: QuadratureArrays, rows: Ints, weight: float) -> QuadratureArrays:
+    groups, codes = np.unique(shard.codes[rows], return_inverse=True)
+    return replace(
+        shard,
+        features=shard.fixed(rows),
+        scaling=None,
+        codes=codes,
+        group_weights=weight * shard.group_weights[groups],
+        **{name: getattr(shard, name)[rows] for name in _row_fields(shard)},
+    )
+
+
+def _stack(parts: list[QuadratureArrays]) -> QuadratureArrays:
+    starts = np.cumsum([0, *(len(part.group_weights) for part in parts)])
+    codes = [part.codes + start for part, start in zip(parts, starts, strict=False)]
+    names = ["features", "group_weights", *_row_fields(parts[0])]
+    joined: dict[str, Any] = {
+        n: np.concatenate([getattr(part, n) for part in parts]) for n in names
+    }
+    return replace(parts[0], codes=np.concatenate(codes), **joined)
+
+
+def _row_fields(arrays: QuadratureArrays) -> list[str]:
+    names = ["random", "offset", "y", "row_weights"]
+    return names + ["trials"] * (arrays.trials is not None)
+
+
+def _fit(sample: QuadratureArrays) -> tuple[Guess, Floats]:
+    """Return the sample's guess, without its rows, and the directions left free."""
+    guess = Guess.from_regression(sample)
+    if (separation := guess.separation) is not None:
+        separation = replace(separation, rows=separation.rows[:0])
+        return replace(guess, separation=separation), separation.undetermined
+    shares = sample.weights / sample.weights.sum()
+    _, values, basis = np.linalg.svd(triangular_factor(sample.fixed(), shares))
+    return guess, basis[np.count_nonzero(values > _FREE * sample.response.unit) :].T
+
+
+def _doubtful_rows(
+    guess: Guess, free: Floats, shard: QuadratureArrays
+) -> QuadratureArrays:
+    """Return the rows that tell most against the sample's verdict."""
+    fixed = shard.fixed()
+    moves = np.abs(fixed @ free).max(axis=1)
+    doubtful, gains = moves > _MOVED * shard.response.unit, -moves
+    if guess.separation is not None:
+        doubtful &= ~shard.separated(guess.separation)
+        gains = shard.separation_signs * (fixed @ guess.separation.direction)
+    rows = np.flatnonzero(doubtful)
+    if len(rows) > _ADDED_ROWS:  # the worst, and as many from all over
+        worst = rows[np.argpartition(gains[rows], _ADDED_ROWS // 2)[: _ADDED_ROWS // 2]]
+        rows = np.union1d(worst, rows[:: -(-2 * len(rows) // _ADDED_ROWS)])
+    return _select(shard, rows, 1.0)
