@@ -214,7 +214,7 @@ def _find(searches: _Searches, task: tuple[int, float]) -> End:
             return end
         # The other parameters may have a higher maximum here, with room to go on.
         surface = searches.profile.surface.fork()
-        x = surface.lowest_holding(end.x, quantity)
+        x = surface.lowest_holding(end.x, quantity, is_parameter=not searches.function)
         if (
             x is None
             or not (cost := surface.value(x))
@@ -264,7 +264,12 @@ def _search(
         def signed(x: Floats) -> float:
             return sign * _quantity(searches, position, x)
 
-        return ExtremeSearch(surface, start, scales, goal, signed).run()
+        if searches.function or position not in profile.forms:
+            return ExtremeSearch(surface, start, scales, goal, signed).run()
+        form = sign * profile.forms[position]
+        return ExtremeSearch(
+            surface, start, scales, goal, lambda x: float(x @ form @ x), form
+        ).run()
     direction = profile.directions[position]
     if not direction.any():
         return End(start.x, "bound")

@@ -1,4 +1,5 @@
 import pickle
+import warnings
 
 import numpy as np
 import pytest
@@ -7,8 +8,14 @@ from scipy.optimize import minimize
 from scipy.special import expit, log_expit, logsumexp
 from scipy.stats import norm
 
-from skmix import AGHQLogisticMixedModel, profile_conf_int
-from skmix.exceptions import CollinearityWarning, IntervalWarning, SeparationWarning
+from benchmarks._hard_designs import few_unequal_groups, nearly_singular, simulate
+from skmix import AGHQLogisticMixedModel, AGHQMixedRegressor, profile_conf_int
+from skmix.exceptions import (
+    CollinearityWarning,
+    IntervalWarning,
+    MultipleMaximaWarning,
+    SeparationWarning,
+)
 from tests.intervals.oracles import DEPTH, end_between
 from tests.quadrature.test_fit import groups_on_the_line
 from tests.support import binary_data, logistic, reference_data
@@ -163,3 +170,25 @@ def test_the_variance_of_a_handful_of_pairs(seed, unbounded):
     if unbounded:
         share = model.conf_int(function=lambda p: p[2] / (p[2] + np.pi**2 / 3))
         assert (share.status[0, 1], share.upper[0]) == ("bound", pytest.approx(1))
+
+
+@pytest.mark.parametrize(
+    ("design", "seed"), [(few_unequal_groups, 56), (nearly_singular, 8)]
+)
+def test_a_variance_in_a_singular_matrix_reaches_0(design, seed):
+    case = simulate(design, "gaussian", seed)
+    with warnings.catch_warnings(action="ignore", category=MultipleMaximaWarning):
+        model = case.model().fit(case.X, case.y)
+        without = case.model().set_params(random_slopes=None).fit(case.X, case.y)
+    assert model.log_likelihood_ - without.log_likelihood_ < 1.92
+    ci = model.conf_int(parameters=["var(x1)"])
+    assert (ci.lower[0], ci.status[0, 0]) == (0, "bound")
+
+
+def test_entries_of_a_covariance_end_where_functions_of_them_do():
+    rng = np.random.default_rng(0)
+    g, x = np.repeat(np.arange(30), 12), rng.normal(2, 1, size=(360, 2))
+    y = rng.normal(np.sum(np.c_[np.ones(360), x] * rng.normal(size=(30, 3))[g], axis=1))
+    model = AGHQMixedRegressor(family="gaussian", group_column=0, random_slopes=[1, 2])
+    entries = model.fit(np.c_[g, x], y).conf_int(parameters=range(3, 9))
+    assert_allclose(entries, model.conf_int(function=lambda p: p[3:9]), atol=1e-3)

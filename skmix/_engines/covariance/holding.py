@@ -10,6 +10,7 @@ own maximum gains nothing, and one that ends higher has found another.
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from skmix._engines.covariance.boundary import CovarianceObjective, settle_covar
 from skmix._engines.covariance.maxima import screen
 from skmix._engines.covariance.structure import CovarianceStructure, Parts
 from skmix._solvers.differences import jacobian
-from skmix._solvers.quasi_newton import Point
+from skmix._solvers.quasi_newton import Point, ascend
 from skmix._utils.typing import Floats
 
 # K is this many times λ²: near 4 would be the curvature of a quadratic profile's end.
@@ -27,6 +28,7 @@ _STEP = 1e-7
 _WORTHWHILE = 2e-3
 # A start on the boundary is widened by this SD, for a held variance needs some room.
 _ROOM = 0.03
+_FACE_ITER = 25
 
 
 @dataclass
@@ -38,6 +40,7 @@ class _Held:
     target: float
     multiplier: float
     stiffness: float
+    slopes: Callable[[Parts], Parts] | None  # of the quantity, if they are known
 
     @property
     def structure(self) -> CovarianceStructure:
@@ -56,9 +59,11 @@ class _Held:
 
     def expand(self, x: Floats) -> tuple[float, Floats]:
         """Return q - c and its gradient."""
-        slope = jacobian(
-            lambda y: self.quantity(self.split(y)), x, np.full(len(x), _STEP)
-        )
+        if self.slopes is not None:
+            slope = self.structure.join(*self.slopes(self.split(x)))
+        else:
+            steps = np.full(len(x), _STEP)
+            slope = jacobian(lambda y: self.quantity(self.split(y)), x, steps)
         return self.quantity(self.split(x)) - self.target, slope
 
     def evaluate(self, x: Floats) -> Point:
@@ -78,15 +83,73 @@ class _Held:
         return settle_covariance(self, point)
 
 
+@dataclass(frozen=True)
+class _Linear:
+    """A quantity that is linear in the coefficients and in Σ, as a parameter is."""
+
+    weights: Floats
+    matrix: Floats
+
+    @classmethod
+    def measure(
+        cls,
+        quantity: Callable[[Parts], float],
+        structure: CovarianceStructure,
+        at: Parts,
+    ) -> Self:
+        p, unit = len(at[0]), np.eye(structure.dimension)
+
+        def change(coefficients: Floats, line: Floats) -> float:
+            origin = np.zeros(p), 0 * unit, at[2]
+            return quantity((coefficients, line[:, None], at[2])) - quantity(origin)
+
+        weights = np.array([change(row, 0 * unit[0]) for row in np.eye(p)])
+        matrix = np.diag([change(np.zeros(p), line) for line in unit])
+        for i, j in zip(*structure.entries, strict=True):
+            if i != j:
+                both = change(np.zeros(p), unit[i] + unit[j])
+                matrix[i, j] = matrix[j, i] = (both - matrix[i, i] - matrix[j, j]) / 2
+        return cls(weights, matrix)
+
+    def value(self, parts: Parts) -> float:
+        return float(
+            self.weights @ parts[0] + np.vdot(self.matrix @ parts[1], parts[1])
+        )
+
+    def slopes(self, parts: Parts) -> Parts:
+        return self.weights, 2 * self.matrix @ parts[1], 0 * parts[2]
+
+
+def face_height(objective: CovarianceObjective, starts: Iterable[Parts]) -> float:
+    """Return the most that any singular start reaches while it stays singular."""
+    heights = [-np.inf]
+    for start in starts:
+        objective.structure = objective.structure.pivoted(start[1] @ start[1].T)
+        x = objective.structure.express(start)
+        if not np.diag(objective.split(x)[1])[objective.structure.searched].all():
+            point = objective.evaluate(x)
+            information = objective.rough_information(point)
+            search = ascend(objective, point, information, tol=0.5, max_iter=_FACE_ITER)
+            heights.append(search.point.value if search.converged else np.inf)
+    return max(heights)
+
+
 def higher_holding(
     objective: CovarianceObjective,
     end: Floats,
     quantity: Callable[[Parts], float],
     starts: Iterable[Parts],
+    *,
+    is_parameter: bool,
 ) -> Parts | None:
     """Return a point above ``end`` with about its quantity, if a start leads there."""
     parts, point = objective.split(end), objective.evaluate(end)
-    held = _Held(objective, quantity, quantity(parts), 0.0, 0.0)
+    slopes = None
+    if is_parameter:
+        linear = _Linear.measure(quantity, objective.structure, parts)
+        if linear.weights.any() or linear.matrix.any():  # it is not the dispersion
+            quantity, slopes = linear.value, linear.slopes
+    held = _Held(objective, quantity, quantity(parts), 0.0, 0.0, slopes)
     slope = held.expand(end)[1]
     if not slope @ slope > 0:
         return None

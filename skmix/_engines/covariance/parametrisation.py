@@ -136,6 +136,17 @@ class Parametrisation:
         random[correlated & random.any(axis=1)] = np.nan
         return directions
 
+    def forms(self, size: int) -> dict[int, Floats]:
+        """Return, for each entry of the user's Σ, the A for which it is xᵀAx."""
+        (rows, columns), forms = self.structure.entries, {}
+        own = self.fixed.transform.shape[1] + np.arange(len(rows))
+        for k, (i, j) in enumerate(zip(*self.entries, strict=True)):
+            half = np.zeros((size, size))
+            pairs = np.outer(self.to_effects[i, rows], self.to_effects[j, rows])
+            half[own[:, None], own] = pairs * (columns[:, None] == columns) / 2
+            forms[self.entry_positions.start + k] = half + half.T
+        return forms
+
     def from_user(self, parameters: Floats, *roots: Floats) -> Parts:
         """Return the solver's parts for the user's parameters and each term's √Σ."""
         fixed = parameters[: len(self.fixed.transform)].copy()

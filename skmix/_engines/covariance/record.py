@@ -233,7 +233,13 @@ class NormalEffectsFit(FittedModel[Posterior]):
         known = self.parameters.positive, self.diagnostics.unbounded
         directions = model.directions(len(maxima[0]))
         return Profile(
-            surface, maxima, self.parameters.names, model.parameters, directions, *known
+            surface,
+            maxima,
+            self.parameters.names,
+            model.parameters,
+            directions,
+            *known,
+            forms=model.forms(len(maxima[0])),
         )
 
     def _notes(self, ratios: str | None) -> list[str]:

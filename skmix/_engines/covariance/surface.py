@@ -2,12 +2,13 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
+from copy import copy
 from typing import Generic, TypeVar
 
 import numpy as np
 
 from skmix._engines.covariance.boundary import CovarianceObjective
-from skmix._engines.covariance.holding import higher_holding
+from skmix._engines.covariance.holding import face_height, higher_holding
 from skmix._engines.covariance.structure import Parts
 from skmix._solvers.quasi_newton import Point
 from skmix._solvers.rvm.surface import Surface
@@ -15,16 +16,33 @@ from skmix._utils.typing import Floats
 
 _Objective = TypeVar("_Objective", bound=CovarianceObjective)
 
+# Further maxima come from a dispersion that can stand in for the effects, or from the
+# faces where those starts lie. With this many rows for each effect, and every face this
+# far below an end, that end has none.
+_REPLICATED, _CLEAR = 3.0, 7.0
+
 
 class CovarianceSurface(Surface, Generic[_Objective]):
     """The cost over the solver's vector, with lone SDs kept at 0 or above."""
 
-    def __init__(self, objective: _Objective, fit: Floats, starts: list[Parts]) -> None:
+    def __init__(
+        self,
+        objective: _Objective,
+        fit: Floats,
+        starts: list[Parts],
+        rows_per_effect: float,
+    ) -> None:
         self._objective, self._starts = objective, starts
-        structure, (free, factor, dispersion_param) = (
-            objective.structure,
-            objective.split(fit),
-        )
+        # The cost of the fit, and how much more it is on the faces of the cone of Σ.
+        self._best, self._faces = 0.0, -np.inf
+        if starts and rows_per_effect >= _REPLICATED:
+            rough = self._screening()
+            height = rough.evaluate(fit).value
+            self._best = -copy(objective).evaluate(fit).value
+            with np.errstate(all="ignore"):
+                self._faces = height - face_height(rough, starts)
+        structure = objective.structure
+        free, factor, dispersion_param = objective.split(fit)
         # In a larger block a pivot of 0 is no edge: the covariances pass through it.
         lowest = np.full_like(factor, -np.inf)
         for block in structure.blocks:
@@ -49,12 +67,14 @@ class CovarianceSurface(Surface, Generic[_Objective]):
         return -self._at(x).gradient
 
     def lowest_holding(
-        self, x: Floats, quantity: Callable[[Floats], float]
+        self, x: Floats, quantity: Callable[[Floats], float], is_parameter: bool = False
     ) -> Floats | None:
         """Search from the extra starts, and from ``x`` if its Λ needs another order."""
         structure = self._objective.structure
         coefficients, factor, dispersion_param = self._objective.split(x)
         starts = [(coefficients, *start[1:]) for start in self._starts]
+        if self._faces > self.value(x) - self._best + _CLEAR:
+            starts = []
         if structure.pivoted(factor @ factor.T) != structure:
             starts.append((coefficients, factor, dispersion_param))
         if not starts:
@@ -63,7 +83,9 @@ class CovarianceSurface(Surface, Generic[_Objective]):
         def of_parts(parts: Parts) -> float:
             return quantity(self.locate(structure.express(parts)))
 
-        higher = higher_holding(self._screening(), x, of_parts, starts)
+        higher = higher_holding(
+            self._screening(), x, of_parts, starts, is_parameter=is_parameter
+        )
         return None if higher is None else self.locate(structure.express(higher))
 
     @abstractmethod

@@ -57,7 +57,7 @@ class ProfileSurface(Surface):
         return Quadratic(x, value, -model.slope_gradient, model.profile()[0], noise)
 
     def lowest_holding(
-        self, x: Floats, quantity: Callable[[Floats], float]
+        self, x: Floats, quantity: Callable[[Floats], float], is_parameter: bool = False
     ) -> Floats | None:
         """Scan the slopes that leave the quantity as it is, and climb from the best."""
         state, normal = self._at(x), approx_fprime(x, quantity)

@@ -108,6 +108,7 @@ class NestedSurface(MultilevelSurface):
     def __init__(
         self, nested: NestedLikelihood, fit: Floats, *, automatic: bool
     ) -> None:
+        self._laplace = nested.laplace
         super().__init__(nested.laplace, fit)
         self._objective, self._automatic = nested, automatic
 
@@ -126,5 +127,4 @@ class NestedSurface(MultilevelSurface):
         return fine if abs(errors[1] - errors[0]) > SETTLED else None
 
     def _screening(self) -> CovarianceObjective:
-        assert isinstance(self._objective, NestedLikelihood)
-        return copy(self._objective.laplace)
+        return copy(self._laplace)

@@ -50,9 +50,9 @@ class MultilevelSurface(CovarianceSurface[_Profiled]):
 
     def __init__(self, objective: MultilevelObjective, fit: Floats) -> None:
         found = as_maximum(objective, fit)
-        super().__init__(
-            objective, fit, extra_starts(objective, found) if found else []
-        )
+        starts = extra_starts(objective, found) if found else []
+        n_rows = max((len(codes) for codes in objective.layout.codes), default=0)
+        super().__init__(objective, fit, starts, n_rows / max(objective.layout.size, 1))
         self._model: Quadratic | None = None
         self._n_models = 0
 

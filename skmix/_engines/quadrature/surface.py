@@ -26,6 +26,8 @@ _QUICK = 7
 # Up to the first number of binary rows the dense rule costs about as little as any, and
 # up to the second it is affordable where no other will do.
 _FEW_ROWS, _AFFORDABLE_ROWS = 100, 5_000
+# Groups this small often allow any variance, so few of them start with that rule.
+_TINY_GROUP = 4
 # Under effects this wide a binary row is a threshold in all but name. If the likelihood
 # then falls by less than the second figure as all parameters grow by a factor of e, it
 # is at its limit; a row that no threshold explains would cost 1.
@@ -51,7 +53,8 @@ class QuadratureSurface(CovarianceSurface[Likelihood]):
         search = Search(point, likelihood.rough_information(point), 0, 0, True)
         found = LocalMaximum.of(likelihood, search)
         starts = extra_starts(likelihood, found, Guess.from_regression(arrays))
-        super().__init__(likelihood, fit, starts)
+        n_effects = arrays.group_weights.sum() * likelihood.structure.dimension
+        super().__init__(likelihood, fit, starts, arrays.weights.sum() / n_effects)
         self._n_models, d = 0, likelihood.structure.dimension
         self._counts = node_counts(d) if automatic else []
         if likelihood.response.family._normal:
@@ -60,7 +63,7 @@ class QuadratureSurface(CovarianceSurface[Likelihood]):
             return
         if dense := self._counts and d == 1 and len(arrays.y) <= _AFFORDABLE_ROWS:
             self._counts.append(DENSE_POINTS)
-            if len(arrays.y) <= _FEW_ROWS:
+            if len(arrays.y) <= min(_FEW_ROWS, _TINY_GROUP * n_effects):
                 likelihood.n_points = DENSE_POINTS
         if not likelihood.penalty.any():
             free, factor, none = likelihood.split(fit)

@@ -39,7 +39,7 @@ class RestartedSurface(FunctionSurface):
         self._scan = None if criterion.held else criterion.parts(_ratios(criterion))
 
     def lowest_holding(
-        self, x: Floats, quantity: Callable[[Floats], float]
+        self, x: Floats, quantity: Callable[[Floats], float], is_parameter: bool = False
     ) -> Floats | None:
         """Search all ratios for the lowest cost with ``quantity`` as at ``x``."""
         if len(x) > 2:

@@ -15,6 +15,7 @@ import numpy as np
 from skmix._solvers.quadratic import Quadratic
 from skmix._solvers.rvm.directions import spanning_moves
 from skmix._solvers.rvm.function import function_end
+from skmix._solvers.rvm.quadric import quadric_end
 from skmix._solvers.rvm.search import End, Goal
 from skmix._solvers.rvm.surface import Surface
 from skmix._utils.typing import Floats
@@ -38,10 +39,17 @@ class ExtremeSearch:
     scales: Floats
     goal: Goal
     function: Callable[[Floats], float]
+    form: Floats | None = None  # A, if the function is xᵀAx
 
     def run(self) -> End:
         """Search from the peak, and then from any sample that promises more."""
-        ends = [self._local(self.peak.x, self.function)]
+        first = None
+        if self.form is not None:
+            known = self.peak, self.scales, self.goal
+            first = quadric_end(self.surface.fork(), *known, self.form)
+            if first and first.status == "bound":
+                return first
+        ends = [first or self._local(self.peak.x, self.function)]
         if ends[0].status in ("unbounded", "higher"):
             return ends[0]
         samples = self._samples()

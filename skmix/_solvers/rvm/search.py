@@ -92,10 +92,10 @@ class EndSearch:
         self._outside: list[float] = []  # each deficit since the last admissible point
         self._tolerance = TOLERANCE
 
-    def run(self) -> End:
+    def run(self, max_iter: int = MAX_ITER) -> End:
         """Iterate until the end is found, or shown not to exist."""
         model = self._start
-        for iteration in range(MAX_ITER):
+        for iteration in range(max_iter):
             widening = 10 ** sum(iteration >= count for count in _PATIENCE)
             # Noise that grows along the way is a ridge being lost in rounding.
             noise = max(min(10 * model.noise, NEAR), 2 * self._goal.noise)

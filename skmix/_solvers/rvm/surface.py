@@ -1,9 +1,9 @@
 """A negative log-likelihood, or *cost*, as a search for an interval's end sees it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from copy import copy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
@@ -50,12 +50,13 @@ class Surface(ABC):
         return None
 
     def lowest_holding(
-        self, x: Floats, quantity: Callable[[Floats], float]
+        self, x: Floats, quantity: Callable[[Floats], float], is_parameter: bool = False
     ) -> Floats | None:
         """Search from other starts for a lower cost with ``quantity`` as at ``x``.
 
         A search for an end follows one local maximum of the other parameters. A
         surface that can have several says here where another is higher.
+        ``is_parameter`` promises that the quantity is one of the model's parameters.
         """
         return None
 
@@ -201,3 +202,5 @@ class Profile:
     directions: Floats  # (n_params, size)
     positive: Mask  # the parameters that end at 0
     unbounded: Mask  # (n_params, 2): the sides known to be infinite
+    # For each parameter that is xᵀAx and has no direction, that A.
+    forms: Mapping[int, Floats] = field(default_factory=dict, kw_only=True)
