@@ -71,7 +71,7 @@ def _converge(
     values, left = seen.log_likelihood.copy(), np.arange(len(peak.height))
     for n_points in counts:
         rule, tolerance = product_rule(n_points, len(factor)), _TOLERANCE
-        if len(factor) > 1 and peak.eta.size * len(rule.basis) > _CHEAP:
+        if costly := len(factor) > 1 and peak.eta.size * len(rule.basis) > _CHEAP:
             tolerance = _WIDE_TOLERANCES[own < n_points == _FEWEST_POINTS]
         found, other = Nodes(block, factor, peak, rule).moments()
         unsettled = ~(np.abs(moments[..., left] - other).max(axis=(0, 1)) < tolerance)
@@ -79,7 +79,7 @@ def _converge(
             values[left], moments[..., left] = found, other
         if n_points >= _FEWEST_POINTS and not unsettled.any():
             break
-        if n_points >= _FEWEST_POINTS and len(factor) > 1:
+        if n_points >= _FEWEST_POINTS and costly:
             block, peak = block.select(unsettled), peak.select(unsettled)
             left = left[unsettled]
     return values - seen.log_likelihood, moments
