@@ -19,6 +19,8 @@ from skmix import (
     AGHQLogisticMixedModel,
     AGHQMixedRegressor,
     MarquardtLevenberg,
+    MixedEffectsClassifier,
+    MixedEffectsRegressor,
     SemiparametricMixtureRegressor,
     TwoVarianceLMM,
     families,
@@ -54,11 +56,16 @@ def results(model, X, y, extras):
         "predictions": mean(model, X, **placed),
         "prediction intervals": model.predict_interval(X, **placed),
         "log-likelihood": call(model.log_likelihood, X, y, extras=extras),
-        "effects": effects.mean,
-        "effects' SDs": effects.sd,
         "simulated": drawn == y if y.dtype.kind == "U" else drawn,
         "wald": model.conf_int(method="wald", **shown),
     }
+    by_factor = effects if isinstance(effects, dict) else {"": effects}
+    for factor, each in by_factor.items():
+        found[f"{factor}effects"], found[f"{factor}effects' SDs"] = each.mean, each.sd
+    if isinstance(effects, dict):
+        found["anova"] = model.anova()
+        found["means"] = model.marginal_means("arm").drop(columns="arm")
+        found["R²"] = model.r_squared().conditional
     for kind in ("mode", "marginal", "zero"):
         found[kind] = mean(model, X, effects=kind, **placed)
     if model.store_data:
@@ -68,8 +75,17 @@ def results(model, X, y, extras):
 
 def attributes(model):
     """Return the public fitted attributes."""
-    names = [name for name in vars(model) if name[0] != "_" == name[-1]]
-    return {name: np.asarray(getattr(model, name)).tolist() for name in names}
+    found = {}
+    for name, value in vars(model).items():
+        if name[0] != "_" == name[-1]:
+            parts = value if isinstance(value, dict) else {"": value}
+            for factor, part in parts.items():
+                part = np.asarray(part)
+                labels = factor and part.dtype == object
+                found[name + factor] = (
+                    [*map(repr, part.tolist())] if labels else part.tolist()
+                )
+    return found
 
 
 def kinds():
@@ -189,6 +205,43 @@ def kinds():
     }
 
 
+def formula_kinds():
+    """Return the same for the estimators that take a formula."""
+    rng = np.random.default_rng(1)
+    g, h, x = np.arange(144) // 12, np.arange(144) % 6, rng.normal(size=144)
+    columns = {"site": [f"s{k}" for k in g], "half": h // 3, "item": h, "x1": x}
+    frame = pd.DataFrame(columns | {"arm": rng.choice([*"abc"], 144)})
+    frame["t"] = rng.integers(1, 5, 144)
+    eta = rng.normal(size=12)[g] + rng.normal(size=24)[2 * g + h // 3] + 0.5 * x
+    eta += 0.7 * rng.normal(size=6)[h]
+    y, counts = (
+        rng.normal(eta + x * rng.normal(size=12)[g]),
+        rng.poisson(np.exp(eta + 2)),
+    )
+    linear, classifier = MixedEffectsRegressor, MixedEffectsClassifier
+    poisson, light = {"family": "poisson"}, {"store_data": False}
+    crossed = "x1 + arm + (1 | site) + (1 | item)"
+    cases = {
+        "crossed": (linear, "x1 * arm + (x1 | site) + (1 | item)", {}, y),
+        "light": (linear, "arm + scale(x1) + (x1 || site) + precision(t)", light, y),
+        "one-variance": (linear, "arm + bs(x1, df=4) + (1 | site)", {}, y),
+        "no-factor": (linear, "arm + poly(x1, 2)", {"criterion": "ml"}, y),
+        "one-factor": (linear, "arm + offset(log(t)) + (1 | site)", poisson, counts),
+        "nested": (
+            classifier,
+            "x1 + arm + (1 | site/half)",
+            {},
+            np.where(y > 0, *"ba"),
+        ),
+        "laplace": (linear, crossed, {"family": "negative_binomial"}, counts),
+        "laplace-light": (classifier, crossed, {"link": "probit"} | light, y > 0),
+    }
+    return {
+        f"formula-{name}": (cls, {"formula": formula} | options, frame, response)
+        for name, (cls, formula, options, response) in cases.items()
+    }
+
+
 def write(path, cls, arguments, X, y, extras=None):
     extras = extras or {}
     model = cls(**arguments)
@@ -215,7 +268,7 @@ def write(path, cls, arguments, X, y, extras=None):
 if __name__ == "__main__":
     folder = HERE / sys.argv[1]
     folder.mkdir(exist_ok=True)
-    for name, kind in kinds().items():
+    for name, kind in (kinds() | formula_kinds()).items():
         path = folder / f"{name}.pickle"
         if name in (sys.argv[2:] or [name]) and not path.exists():
             write(path, *kind)
