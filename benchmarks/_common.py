@@ -81,11 +81,10 @@ def r_peer(package):
     return False
 
 
-def run_r(script):
+def run_r(script, timeout=None):
     """Run R code that prints numbers, and return them."""
-    done = subprocess.run(
-        ["Rscript", "-"], input=script, capture_output=True, text=True, check=True
-    )
+    options = {"capture_output": True, "text": True, "check": True, "timeout": timeout}
+    done = subprocess.run(["Rscript", "-"], input=script, **options)
     return [float(word) for word in done.stdout.split()]
 
 

@@ -3,6 +3,7 @@
 import tempfile
 import warnings
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -150,7 +151,9 @@ def time_lme4(work, n_points):
 
 def compare(work, n_points, glmm, lme4):
     others = {"glmm": glmm_fit(glmm, work, n_points)} if glmm else {}
-    (model, seconds), *theirs = timed(lambda: work.fit(n_points), *others.values())
+    (model, seconds), *theirs = timed(
+        lambda: work.fit(n_points), *others.values(), budget=8
+    )
     peers = dict(zip(others, theirs, strict=True))
     # It has no quadrature for slopes, and takes over ten minutes on 100,000 rows.
     if lme4 and not work.slopes and len(work.y) < 20_000:
@@ -165,7 +168,7 @@ def compare(work, n_points, glmm, lme4):
 
 
 def automatic(work):
-    [(model, seconds)] = timed(lambda: work.fit("auto"), budget=6)
+    [(model, seconds)] = timed(lambda: work.fit("auto"), budget=2)
     return {
         "Workload": work.name,
         "Nodes chosen": model.n_quadrature_points_,
@@ -178,6 +181,25 @@ def profiling(work, n_points):
     return {"Nodes": n_points, "Time over one fit's": f"{ends / fit:.1f}x"}
 
 
+def small_profiles():
+    """Yield the times of fits whose intervals cost far more than they do."""
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"group": np.arange(12) // 2, "x": rng.normal(size=12)})
+    y = rng.logistic(X.x + 2 * rng.normal(size=6)[X.group]) > 0
+    for work in [
+        with_slopes("Gaussian, two slopes, 30 groups of 12", "gaussian", 30, 12, 2),
+        Workload("Six binary pairs", X, y, 1),
+    ]:
+        with warnings.catch_warnings(action="ignore"):
+            calls = partial(work.fit, "auto"), work.fit("auto").conf_int
+            (_, fit), (_, ends) = timed(*calls, budget=3)
+        yield {
+            "Workload": work.name,
+            "fit": f"{fit:.3f} s",
+            "conf_int": f"{ends:.2f} s",
+        }
+
+
 def main():
     glmm, lme4, works = python_peer("glmm"), r_peer("lme4"), list(workloads())
     rows = [compare(work, work.n_points, glmm, lme4) for work in works]
@@ -188,6 +210,7 @@ def main():
         "Toenail: all profile intervals",
         [profiling(works[0], k) for k in (1, 25, "auto")],
     )
+    print_table("Small fits, and their profile intervals", list(small_profiles()))
     rows = [compare(work, 1, glmm, lme4=False) for work in other_workloads()]
     print_table("Gaussian slopes, four effects and tiny models", rows)
 
