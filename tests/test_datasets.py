@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from skmix import datasets
+from skmix import MixedEffectsRegressor, datasets
 from tests.support import logistic
 
 
@@ -43,3 +43,13 @@ def test_generators_draw_from_the_papers_models(make, slopes, truth):
     assert_array_equal(y, make(40_000, random_state=0)[1])
     model = logistic(random_slopes=slopes, n_quadrature_points="auto").fit(X, y)
     assert np.abs((model.params_ - truth) / model.standard_errors_).max() < 3.5
+
+
+def test_the_schools_have_the_stated_effects():
+    X, y = datasets.make_schools(900, as_frame=True, random_state=0)
+    assert X.hours.isna().mean() == pytest.approx(0.05, abs=0.01)
+    assert set(X.groupby("school").size().agg(["min", "max"])) == {3, 40}
+    model = MixedEffectsRegressor("score ~ method + hours + (I(hours - 5) | school)")
+    model.fit(X.assign(score=y).dropna())
+    truth = [50, 0, 8, 2, 16, 0, 2.25, 81]
+    assert np.all(np.abs(model.params_ - truth) < 3 * model.standard_errors_)

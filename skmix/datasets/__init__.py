@@ -1,10 +1,11 @@
-"""Small public data sets, and simulations from the papers."""
+"""Small public data sets, and simulated ones."""
 
 from skmix.datasets._generators import (
     make_logistic_intercepts,
     make_logistic_mixture,
     make_logistic_slopes,
     make_neyman_scott,
+    make_schools,
 )
 from skmix.datasets._loaders import (
     load_cbpp,
@@ -28,4 +29,5 @@ __all__ = [
     "make_logistic_mixture",
     "make_logistic_slopes",
     "make_neyman_scott",
+    "make_schools",
 ]

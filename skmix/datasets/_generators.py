@@ -1,4 +1,4 @@
-"""The simulations of the papers."""
+"""Simulated data: those of the papers, and the tutorial's."""
 
 from typing import Any
 
@@ -8,6 +8,55 @@ from scipy.special import expit
 
 from skmix._utils.arguments import check_integer, check_positive
 from skmix.datasets._bundle import pack
+
+
+def make_schools(
+    n_schools: int = 18, *, as_frame: bool = False, random_state: Any = None
+) -> tuple[Any, Any]:
+    """Simulate the test scores of pupils in schools of 3 to 40, with some gaps.
+
+    Each school teaches by one of three methods, which add 0, 0 and 8 points to a base
+    of 50. An hour of study adds 2 points. The schools differ in their score at 5 hours
+    with an SD of 4, and independently in what an hour adds with an SD of 1.5. The
+    pupils differ with an SD of 9.
+
+    Parameters
+    ----------
+    n_schools : int, default=18
+        The number of schools.
+    as_frame : bool, default=False
+        Whether X and y are pandas objects.
+    random_state : int, RandomState or Generator, default=None
+        The seed, or the source of random numbers.
+
+    Returns
+    -------
+    X : ndarray or DataFrame of shape (n_pupils, 3)
+        The ``school`` and its ``method`` as text, and a pupil's weekly ``hours`` of
+        study, of which about 5% are missing.
+    y : ndarray or Series of shape (n_pupils,)
+        The ``score``.
+
+    Examples
+    --------
+    >>> from skmix.datasets import make_schools
+    >>> X, y = make_schools(as_frame=True, random_state=0)
+    >>> sorted(set(X.method))
+    ['lecture', 'online', 'workshop']
+    """
+    check_integer(n_schools, "n_schools", 1)
+    rng, schools = _generator(random_state), np.arange(n_schools)
+    sizes = np.geomspace(3, 40, n_schools).round().astype(int)
+    school = np.repeat(schools, rng.permutation(sizes))
+    hours = rng.uniform(0, 10, len(school)).round(1)
+    level, slope = rng.normal(0, [4, 1.5], (n_schools, 2))[school].T
+    mean = 50 + 8 * (school % 3 == 2) + 2 * hours + level + slope * (hours - 5)
+    columns = {
+        "school": np.array([f"S{k + 1:02}" for k in schools], object)[school],
+        "method": np.array(["lecture", "online", "workshop"], object)[school % 3],
+        "hours": np.where(rng.random(len(school)) < 0.05, np.nan, hours),
+    }
+    return pack(columns, rng.normal(mean, 9).round(1), "score", as_frame)
 
 
 def make_logistic_intercepts(
@@ -33,7 +82,7 @@ def make_logistic_intercepts(
     variance : float, default=2.0
         The variance of u.
     as_frame : bool, default=False
-        Whether X and y are pandas objects, which needs pandas.
+        Whether X and y are pandas objects.
     random_state : int, RandomState or Generator, default=None
         The seed, or the source of random numbers.
 
@@ -80,7 +129,7 @@ def make_logistic_slopes(
     covariance : array-like of shape (2, 2), default=((2, 1), (1, 1))
         The covariance of u.
     as_frame : bool, default=False
-        Whether X and y are pandas objects, which needs pandas.
+        Whether X and y are pandas objects.
     random_state : int, RandomState or Generator, default=None
         The seed, or the source of random numbers.
 
@@ -117,7 +166,7 @@ def make_neyman_scott(
     n_groups : int, default=100
         The number of groups.
     as_frame : bool, default=False
-        Whether X and y are pandas objects, which needs pandas.
+        Whether X and y are pandas objects.
     random_state : int, RandomState or Generator, default=None
         The seed, or the source of random numbers.
 
@@ -153,7 +202,7 @@ def make_logistic_mixture(
     n_groups : int, default=100
         The number of groups.
     as_frame : bool, default=False
-        Whether X and y are pandas objects, which needs pandas.
+        Whether X and y are pandas objects.
     random_state : int, RandomState or Generator, default=None
         The seed, or the source of random numbers.
 
