@@ -258,7 +258,9 @@ def plot_means(
         means += ax.plot(
             at, estimate, "o-" if n_lines > 1 or along_numbers else "o", color=color
         )
-        bars.append(ax.vlines(at, lower, upper, color=color))
+        # One broken line, since a legend keeps clear of lines but not of collections.
+        ends = np.c_[lower, upper, np.full(len(at), np.nan)]
+        bars += ax.plot(np.repeat(at, 3), ends.ravel(), color=color)
     if n_lines > 1:
         box = legend(ax, means, [label_text(cell[n_of:]) for cell in cells[:: len(x)]])
         box.set_title(":".join(names[n_of:]), {"size": "small"})
