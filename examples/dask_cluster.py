@@ -2,30 +2,52 @@
 On a Dask cluster
 =================
 
-All parallel work goes through joblib, so its Dask backend spreads grid searches,
-starts, derivatives, interval ends and resamples over a cluster. This needs the
-``dask`` extra. For a real cluster, give ``Client`` the scheduler's address.
+A Dask data frame is fitted where it lies: the workers hold the rows, and only sums
+come back. This needs the ``dask`` extra. ``LocalCluster`` uses the cores of one
+machine; for a real cluster, give ``Client`` the scheduler's address.
 """
 
+import tempfile
+
+import dask.dataframe as dd
 import joblib
-import numpy as np
 from distributed import Client, LocalCluster
 
 from skmix import AGHQLogisticMixedModel
-from skmix.datasets import load_toenail
+from skmix.datasets import make_logistic_slopes
+
+
+def fit_from_parquet(folder):
+    """Fit rows that never come to this process, and predict them lazily."""
+    rows = dd.read_parquet(folder)
+    X, y = rows.drop(columns="y"), rows.y
+    model = AGHQLogisticMixedModel(group_column="group", random_slopes=["time"])
+    print(model.fit(X, y).summary())
+    probabilities = model.predict_proba(X)  # a Dask array, not yet computed
+    print(
+        "\nMean predicted probability:", probabilities[:, 1].mean().compute().round(3)
+    )
+
+
+def bootstrap_on_the_workers(X, y):
+    """Spread the refits of a model that is in memory, through joblib."""
+    model = AGHQLogisticMixedModel(group_column="group").fit(X, y)
+    with joblib.parallel_config(backend="dask"):
+        options = {"n_resamples": 100, "random_state": 0, "n_jobs": -1}
+        print("", model.conf_int(method="bootstrap", **options), sep="\n")
+
 
 # Worker processes import this file, and must not start clusters of their own.
 if __name__ == "__main__":
-    X, y = load_toenail(return_X_y=True, as_frame=True)
-    model = AGHQLogisticMixedModel(group_column="patient").fit(X, y)
-    options = {"method": "bootstrap", "n_resamples": 200, "random_state": 0}
-
-    addresses = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    X, y = make_logistic_slopes(10_000, as_frame=True, random_state=0)
+    shuffled = X.assign(y=y).sample(frac=1, random_state=0, ignore_index=True)
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with (
-        LocalCluster(n_workers=2, threads_per_worker=1, **addresses) as cluster,
+        tempfile.TemporaryDirectory() as folder,
+        LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster,
         Client(cluster),
-        joblib.parallel_config(backend="dask"),
     ):
-        intervals = model.conf_int(n_jobs=-1, **options)
-    print(intervals)
-    print("As on one core:", np.array_equal(intervals, model.conf_int(**options)))
+        dd.from_pandas(shuffled, npartitions=4).to_parquet(folder)
+        fit_from_parquet(folder)
+        few = X.group % 25 == 0
+        bootstrap_on_the_workers(X[few], y[few])

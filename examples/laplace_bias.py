@@ -1,45 +1,23 @@
 """
-A pipeline, and the bias of Laplace's approximation
-===================================================
+The bias of Laplace's approximation
+===================================
 
-With few binary rows to a group, one quadrature point is not enough. A grid search
-by held-out likelihood shows it, and so do the estimates themselves.
+With few binary rows in a group, one quadrature point is not enough. The estimates
+settle near the truth as points are added.
 """
 
 import matplotlib.pyplot as plt
-from sklearn.compose import make_column_transformer
-from sklearn.model_selection import GridSearchCV, GroupKFold
-from sklearn.pipeline import Pipeline
-from sklearn.preprocessing import StandardScaler
+import pandas as pd
 
-from skmix import AGHQLogisticMixedModel, log_likelihood_scorer, plotting
+from skmix import AGHQLogisticMixedModel, plotting
 from skmix.datasets import make_logistic_slopes
 
-X, y = make_logistic_slopes(as_frame=True, random_state=0)
-
-# %%
-# The group column passes through the transformer, and the model finds it by name.
-columns = make_column_transformer(
-    (StandardScaler(), ["time"]),
-    remainder="passthrough",
-    verbose_feature_names_out=False,
-).set_output(transform="pandas")
+X, y = make_logistic_slopes(10_000, as_frame=True, random_state=0)
 model = AGHQLogisticMixedModel(group_column="group", random_slopes=["time"])
-points = [1, 3, 7, 15]
-search = GridSearchCV(
-    Pipeline([("columns", columns), ("model", model)]),
-    {"model__n_quadrature_points": points},
-    scoring=log_likelihood_scorer,
-    cv=GroupKFold(),
-).fit(X, y, groups=X.group)
-
-print("the truth:                   intercept -2.50  var(time) 1.00")
-for count, score in zip(points, search.cv_results_["mean_test_score"], strict=True):
-    intercept, *_, variance = (
-        model.set_params(n_quadrature_points=count).fit(X, y).params_
-    )
-    estimates = f"intercept {intercept:.2f}  var(time) {variance:.2f}"
-    print(f"{count:2d} points: score {score:.5f}    {estimates}")
+estimates = {"truth": [-2.5, -0.15, 0.1, 0.2, 2, 1, 1]}
+for count in (1, 3, 7, 15):
+    estimates[count] = model.set_params(n_quadrature_points=count).fit(X, y).params_
+pd.DataFrame(estimates, model.param_names_).rename_axis(columns="points").round(2)
 
 # %%
 # The default, ``n_quadrature_points="auto"``, adds points until these lines are level.

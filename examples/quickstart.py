@@ -2,15 +2,13 @@
 Quick start
 ===========
 
-Fit a logistic mixed model to the toenail trial, and print its summary.
+Eighteen people slept three hours a night, and their reaction times were measured each
+day. The model gives each of them a line of their own around the common one.
 """
 
-from skmix import AGHQLogisticMixedModel
-from skmix.datasets import load_toenail
+from skmix import MixedEffectsRegressor
+from skmix.datasets import load_sleepstudy
 
-toenail = load_toenail()
-
-# The first column of the data holds the patients. With a data frame, which
-# load_toenail(as_frame=True) gives, group_column="patient" would do as well.
-model = AGHQLogisticMixedModel(group_column=0).fit(toenail.data, toenail.target)
-print(model.summary(feature_names=toenail.feature_names))
+sleep = load_sleepstudy(as_frame=True).frame
+model = MixedEffectsRegressor("reaction ~ days + (days | subject)").fit(sleep)
+print(model.summary())

@@ -1,0 +1,152 @@
+"""
+Mixed models in machine learning
+================================
+
+A column of identifiers, such as a patient or a customer, has many values and few rows
+for each. A mixed model is a way to use it that needs no tuning. This tutorial puts one
+in a pipeline, tunes it, and measures it against one-hot coding and target encoding.
+:doc:`1_first_model` explains the model itself.
+"""
+
+# %%
+# A pipeline
+# ----------
+# The toenail trial followed 294 patients for up to seven visits. The outcome is whether
+# the infection was still moderate or severe. We spell out the treatment as text, as it
+# would come in most tables.
+import matplotlib.pyplot as plt
+import pandas as pd
+from sklearn.compose import make_column_transformer
+from sklearn.ensemble import HistGradientBoostingClassifier
+from sklearn.linear_model import LogisticRegression
+from sklearn.model_selection import GridSearchCV, GroupKFold, KFold, cross_val_score
+from sklearn.pipeline import Pipeline
+from sklearn.preprocessing import OneHotEncoder, StandardScaler, TargetEncoder
+
+from skmix import MixedEffectsClassifier, log_likelihood_scorer
+from skmix.datasets import load_toenail
+
+X, y = load_toenail(return_X_y=True, as_frame=True)
+drugs = X.treatment.map({0: "itraconazole", 1: "terbinafine"})
+X = X[["patient", "month"]].assign(treatment=drugs)
+X.head(3)
+
+# %%
+# The patients stay in ``X``, so they follow their rows through every split. The
+# transformer must pass that column on, and keep its name. In the formula, the dot
+# stands for all other columns, and ``(1 | patient)`` gives each patient a
+# :term:`random intercept <random effect>`.
+
+
+def with_patients(coding, model):
+    """Return a pipeline that codes the patients in the given way."""
+    columns = make_column_transformer(
+        (StandardScaler(), ["month"]),
+        (OneHotEncoder(drop="first", sparse_output=False), ["treatment"]),
+        (coding, ["patient"]),
+        verbose_feature_names_out=False,
+    ).set_output(transform="pandas")
+    return Pipeline([("columns", columns), ("model", model)])
+
+
+mixed = with_patients("passthrough", MixedEffectsClassifier(". + (1 | patient)"))
+mixed.fit(X, y)[-1].coef_table().round(2)
+
+# %%
+# A grid search over quadrature points
+# ------------------------------------
+# To fit a model for two classes, skmix averages over each patient's unknown intercept
+# at a few well-chosen values. This is :term:`quadrature <AGHQ>`. One point is
+# :term:`Laplace's approximation`, which most other programs use. More points cost time
+# and buy accuracy.
+#
+# ``log_likelihood_scorer`` scores whole patients that were held out, so it goes with
+# ``GroupKFold``. Higher is better.
+grid = {"model__n_quadrature_points": [1, 3, 7, 15, 31, "auto"]}
+search = GridSearchCV(mixed, grid, scoring=log_likelihood_scorer, cv=GroupKFold())
+results = search.fit(X, y, groups=X.patient).cv_results_
+points = pd.Index(results["param_model__n_quadrature_points"], name="points")
+pd.DataFrame({"score": results["mean_test_score"]}, points).round(4)
+
+# %%
+# One point is clearly worst, and beyond a few points the score hardly moves. The
+# default, ``"auto"``, adds points until the estimates settle, so you can leave this
+# argument out of your own searches.
+#
+# Which cross-validation answers which question
+# ---------------------------------------------
+# The split must imitate the way that the model will be used.
+#
+# .. list-table::
+#    :header-rows: 1
+#
+#    * - The rows to predict
+#      - The split
+#    * - More rows of known patients, in no order
+#      - ``KFold(shuffle=True)``
+#    * - Later visits of known patients
+#      - Train on the early rows, and test on the late ones
+#    * - New patients
+#      - ``GroupKFold``
+#
+# A shuffled split lets a patient's own rows, even later ones, into the training set.
+# Its score would be far too good as a promise about new patients.
+early = (X.month < 4).to_numpy()
+splits = {
+    "known patients": KFold(shuffle=True, random_state=0),
+    "later visits": [(early.nonzero()[0], (~early).nonzero()[0])],
+    "new patients": list(GroupKFold().split(X, groups=X.patient)),
+}
+
+# %%
+# Against one-hot coding and target encoding
+# ------------------------------------------
+# Both rivals also shrink each patient towards the mean. One-hot coding does it through
+# the penalty ``C``, which we tune on the training rows. ``TargetEncoder`` replaces each
+# patient by a smoothed mean of the outcome. The table holds the log loss on held-out
+# rows, so lower is better.
+one_hot = OneHotEncoder(handle_unknown="ignore", sparse_output=False)
+inner = KFold(3, shuffle=True, random_state=0)
+# Before scikit-learn 1.9, give TargetEncoder random_state=0 in place of cv.
+target = TargetEncoder(target_type="binary", cv=inner)
+strengths = {"C": [0.1, 0.3, 1, 3, 10, 30]}
+tuned = GridSearchCV(
+    LogisticRegression(max_iter=1000), strengths, scoring="neg_log_loss", cv=inner
+)
+trees = HistGradientBoostingClassifier(max_depth=2, max_iter=50)
+models = {
+    "mixed model": mixed,
+    "one-hot, logistic": with_patients(one_hot, tuned),
+    "target encoding, logistic": with_patients(target, LogisticRegression()),
+    "target encoding, boosting": with_patients(target, trees),
+    "patients ignored, logistic": with_patients("drop", LogisticRegression()),
+}
+losses = pd.DataFrame(index=list(models), columns=list(splits), dtype=float)
+for question, cv in splits.items():
+    for name, model in models.items():
+        scores = cross_val_score(model, X, y, cv=cv, scoring="neg_log_loss")
+        losses.loc[name, question] = -scores.mean()
+losses.round(3)
+
+# %%
+axes = losses[::-1].plot.barh(
+    subplots=True, layout=(1, 3), sharey=True, legend=False, figsize=(10, 3), color="C0"
+)
+axes[0, 1].set_xlabel("held-out log loss (lower is better)")
+plt.tight_layout()
+plt.show()
+
+# %%
+# - For **known patients**, using the identifier nearly halves the loss. The mixed model
+#   is about level with tuned one-hot coding, and ahead of target encoding.
+# - For **new patients**, the identifier can add nothing, and the best outcome is to
+#   lose nothing. The mixed model does that, because it averages over the patients that
+#   it might meet. The other codings treat a new patient as a typical one, and are too
+#   sure of themselves.
+# - For **later visits**, ignoring the patients does best, and boosting comes next.
+#   Patients recover at different rates, so an intercept that was learned in the first
+#   months says too much about the last ones.
+#
+# This is one data set with two features. A mixed model is linear in its features, so
+# with many rows and strong interactions, boosting can win. :doc:`/groups` lists the
+# tools of scikit-learn that need care when the groups are a column of ``X``.
