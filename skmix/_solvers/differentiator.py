@@ -1,8 +1,12 @@
 """The derivatives that a problem lacks, by finite differences.
 
-The steps are those of `stencil`, for a signal well above the noise in f or in its
-given gradient, which `noise` measures. The counts are those of Philipps et al.: for
-m parameters, 2m values and m(m - 1)/2 more for the mixed terms, or else 2m gradients.
+The *noise* is the numerical error in the objective f or in its given gradient, which
+`noise` measures. The *signal* is the second difference that a step aims for, well above
+that noise, and `stencil` tunes the steps to it. The *metric* is a positive definite
+version of the last Hessian, from which the next steps are planned.
+
+The costs are those of Philipps et al. For m parameters, a Hessian takes 2m values and
+m(m - 1)/2 more for the mixed terms, or else 2m gradients.
 """
 
 from collections.abc import Callable, Sequence
@@ -22,20 +26,24 @@ Task = Callable[[Problem, Floats], Any]
 Mapper = Callable[[Task, Sequence[Floats]], list]
 Sampler = Callable[[Floats], Floats]
 
-# The signal as a multiple of the noise. Within this range it is the geometric mean
-# of the noise and 1, the scale of a log-likelihood.
+# The range of the signal, in multiples of the noise. Within this range it is the
+# geometric mean of the noise and 1, the scale of a log-likelihood.
 _WEAKEST, _STRONGEST = 1e3, 1e6
-# Where that would make a step span standard errors, this multiple has to do.
+# The least multiple under heavy noise, where _WEAKEST would make a step span several
+# standard errors.
 _FAINTEST = 100.0
 # The same range for a difference of gradients, which loses only one order.
 _FAINTEST_SLOPE, _STRONGEST_SLOPE = 30.0, 1e5
-# The noise shows along this share of a step that has the strongest signal.
+# The noise is measured along this share of the step that gives the strongest signal.
 _PROBE = 0.07
-# Coarse noise that was found again is expected to fall by no more than this.
+# Once coarse noise has been measured twice, its estimate falls by only this factor from
+# one point to the next.
 _FADING = 1.5
-# Given derivatives make a point cheap, so quiet ones are probed only this often.
+# With a given gradient and little noise, measuring the noise would dominate the cost,
+# so it is done only once in this many points.
 _PROBE_PERIOD = 5
 _MAX_ROUNDS = 6
+# A floor on the noise, to keep divisions by it finite.
 _QUIETEST = 1e-200
 
 
@@ -48,7 +56,7 @@ class Accuracy(IntEnum):
 
 
 class Differentiator:
-    """Expands a problem at one point after another, learning its scales."""
+    """Builds quadratic models at successive points, learning the scales and noise."""
 
     def __init__(self, problem: Problem, mapper: Mapper | None = None) -> None:
         self.problem, self._mapper = problem, mapper
@@ -111,7 +119,7 @@ class Differentiator:
         return Quadratic(x, value, gradient, hessian, self._noise)
 
     def _guess_noise(self, x: Floats, value: float, gradient: Floats) -> None:
-        """Expect less noise than last time, so that an overestimate dies away."""
+        """Lower the estimate of the noise, so that an overestimate dies away."""
         size = abs(value) or self._size
         remembered = self._noise * min(size / self._size, 1) / self._fading
         movable = self._movable
@@ -150,7 +158,8 @@ class Differentiator:
             steps, (first, bends) = stencil.steps, stencil.differences()
             second = steps @ first.T
             second = (second + second.T) / 2
-            # A smooth gradient is straight over so short a step.
+            # A smooth gradient is linear over so short a step, so a bend suggests
+            # noise.
             due |= np.abs(steps @ bends.T).max() > np.abs(second).max() / _FAINTEST
             if due and self._probe_gradients(x, gradient, stencil) and not last:
                 stencil = self._stencil(x, gradient)
@@ -202,8 +211,8 @@ class Differentiator:
         steps, signal = stencil.steps, self._scales[0]
         noise = self._probe(Problem.gradient, x, gradient, steps.mean(axis=0))
         changes = np.abs(stencil.differences()[0]).max(axis=0)
-        # The change over the longest step stands for the curvature, but cannot be
-        # known to be less than the noise.
+        # Estimate the curvature from the gradient's change over the longest step,
+        # taking that change to be at least the noise.
         curvature = np.maximum(changes, noise) / np.abs(steps).max(axis=0)
         scaled = np.nan_to_num(noise / np.sqrt(curvature), posinf=0).max()
         self._slope_noise = max(float(scaled), self._slope_noise)
@@ -277,8 +286,8 @@ class Differentiator:
         usable = np.isfinite(metric).all() and np.diag(metric).min() > 0
         self._metric = metric if usable else None
         gradient, hessian = inverse @ first, inverse @ second @ inverse.T
-        # Turning the steps back leaves rounding error on a parameter without effect,
-        # which would pass for curvature once scaled to a unit diagonal.
+        # Transforming back to the parameters' axes leaves rounding error on a parameter
+        # without effect. Scaled to a unit diagonal, that would look like curvature.
         spread = np.linalg.norm(inverse, axis=1)
         error = noise * spread
         idle = np.all(np.abs(hessian) < np.outer(error, spread), axis=1)

@@ -1,7 +1,7 @@
 """Backtracking along a line.
 
-Other searches remain where a paper prescribes one, where a step is cut by bounds or by
-interpolation, and where each group has its own length.
+A solver has its own line search only where a paper prescribes one, where a step is cut
+by bounds or by interpolation, or where each group has its own step length.
 """
 
 from collections.abc import Callable
@@ -16,7 +16,7 @@ def backtrack(
     shortest: float,
     shrink: float = 2.0,
 ) -> _Found | None:
-    """Shorten a step until ``attempt`` accepts it, by returning something."""
+    """Shorten a step until ``attempt`` returns something other than None."""
     while length > shortest:
         if (found := attempt(length)) is not None:
             return found

@@ -13,16 +13,19 @@ import numpy as np
 from skmix._solvers.quadratic import EPS, Quadratic
 from skmix._utils.typing import Floats
 
-# Uneven, because a rounded straight line is straight again at even spacing.
+# Where the line is sampled. The spacing is uneven, because rounded values of a linear
+# function at even spacing can be exactly linear again.
 _POSITIONS = np.array([0, 0.127, 0.293, 0.411, 0.587, 0.697, 0.873, 1])
 # With fewer distinct samples, the line is too short to show the rounding.
 _DISTINCT = 5
+# The factor by which such a line is lengthened.
 _WIDENING = 4.0
-# Rounded values stay the same over this share of a line along which they changed.
+# Rounding makes a function a staircase. A change of value counts as a stair only if the
+# new value persists over this share of the line.
 _TREAD = 1e-4
 # Noise is coarse if it is this many times the rounding of double precision.
 COARSE = 1e3
-# Noise up to this size is small for a log-likelihood.
+# The largest noise that the convergence tests allow for, in log-likelihood units.
 LOUDEST = 0.1
 # At a minimum of exactly 0, a step must still span many floating-point numbers.
 _ULPS = 100.0
@@ -59,7 +62,7 @@ def _measure(line: Callable[[Floats], Floats], length: float, reach: float) -> f
         if not 0 < (length := _WIDENING * length) <= reach:
             return 0.0
         end = line(np.array([length]))[0]
-    # A real plateau gives way to a slope, and not to another plateau.
+    # Rounding leads to another flat stretch; a true plateau leads to a slope.
     if not np.isfinite(end) or end not in line(length * (1 - _TREAD * np.r_[1, -1])):
         return 0.0
     while length < reach:

@@ -191,7 +191,7 @@ class _Part:
 
 
 class _Remembered:
-    """A function of a value and a gradient, called once for each recent point."""
+    """Caches a function that returns a value and a gradient, for recent points."""
 
     def __init__(self, function: Callable) -> None:
         self._function = function

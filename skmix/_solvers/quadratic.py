@@ -17,6 +17,7 @@ from skmix._utils.typing import Floats, Mask
 EPS = float(np.finfo(float).eps)
 # With a unit diagonal, an eigenvalue below this is lost in rounding.
 SINGULAR = 64 * EPS
+# A step may exceed the radius by this share, since the radius is only a guide.
 _RADIUS_TOLERANCE = 1e-3
 # A cautious step follows negative curvature if that gains this many times more.
 _SADDLE_GAIN = 100.0
@@ -47,7 +48,7 @@ class Quadratic:
         return replace(self, x=x, value=value, gradient=gradient)
 
     def free(self, lower: Floats, upper: Floats) -> Mask:
-        """Tell which parameters are not pressed against a bound by the descent."""
+        """Tell which parameters are not held at a bound by the gradient."""
         low, high = self.x <= lower, self.x >= upper
         return ~(low & (high | (self.gradient > 0)) | high & (self.gradient < 0))
 
@@ -67,11 +68,12 @@ def trust_step(
     *,
     cautious: bool = False,
 ) -> Floats:
-    """Minimise the model within a ball; gains below ``noise`` earn no move.
+    """Minimise the model within a ball.
 
-    Under negative curvature that minimum is always on the ball's surface, and often
-    in another basin. A ``cautious`` step takes twice the inflation that makes H
-    definite, and follows the curvature only where the gradient has run out.
+    Under negative curvature that minimum is always on the ball's surface, and often in
+    another basin. The step follows such curvature only for a gain above ``noise``. A
+    ``cautious`` step takes twice the inflation that makes H definite, and follows the
+    curvature only where the gradient offers far less.
     """
     values, vectors = np.linalg.eigh(hessian)
     descent = -gradient @ vectors
@@ -88,7 +90,8 @@ def trust_step(
         damping += (length / radius - 1) / slope
     worthwhile = noise + cautious * _SADDLE_GAIN * (descent @ step)
     if values[0] < -64 * floor and -0.5 * values[0] * radius**2 > worthwhile:
-        # At a saddle the gradient has no part in the way down: go there regardless.
+        # At a saddle the gradient may be orthogonal to the direction of negative
+        # curvature, so spend the rest of the radius along it.
         spare = max(radius**2 - step[1:] @ step[1:], step[0] ** 2)
         sign = descent[0] or vectors[np.abs(vectors[:, 0]).argmax(), 0]
         step[0] = np.copysign(np.sqrt(spare), sign)

@@ -20,9 +20,9 @@ FLAT = 1e-11
 NEGLIGIBLE = 1e-8
 # The relative error of a computed log-likelihood.
 _NOISE = 1e-12
-_SUFFICIENT_INCREASE = 1e-4
+_SUFFICIENT_INCREASE = 1e-4  # Armijo's rule: the least share of the predicted gain
 _MAX_BACKTRACKS = 30
-# BFGS that has not converged by then is better off with a fresh Hessian.
+# After this many iterations, plus one for each parameter, BFGS gets a fresh Hessian.
 _RESTART = 25
 
 
@@ -145,9 +145,10 @@ def ascend(
 def bfgs_update(
     curvature: Floats, step: Floats, change: Floats, *, damped: bool = False
 ) -> Floats:
-    """Update a definite matrix of curvatures with a step and the gradient's change.
+    """Update a positive definite Hessian estimate with a step and a gradient change.
 
-    A change that would spoil it is ignored, or ``damped`` as Powell does.
+    An update that would lose definiteness is skipped, or with ``damped`` is modified by
+    Powell's damping.
     """
     expected = curvature @ step
     predicted, measured = step @ expected, step @ change
@@ -181,7 +182,8 @@ def _line_search(objective: Differentiable, point: Point, step: Floats) -> Point
         slope = step @ point.gradient
         trial = objective.evaluate(point.x + step)
         gain = trial.value - point.value
-        # So near the maximum that values cannot judge a step, gradients still can.
+        # When the predicted gain is below rounding error, judge the step by the
+        # gradient.
         if slope < point.noise and gain > -point.noise:
             if abs(step @ trial.gradient) < slope or attempt:
                 return trial

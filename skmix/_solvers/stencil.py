@@ -26,8 +26,10 @@ SLACK, _SHORTFALL = 10.0, 3.0
 # A signal above the first number is a good part of a standard error, where neither
 # a longer nor a shorter step is harmless. The second then replaces both factors.
 _LARGE_SIGNAL, _TIGHT_SLACK = 1e-3, 2.0
-# Where f is nearly straight, the first difference may be this many times the noise.
+# Where f is nearly linear, a step stops growing once its first difference is this many
+# times the noise.
 SLOPE_SIGNAL = 3e10
+# The step before any curvature is known, relative to |x|, as in Philipps et al.
 FIRST_STEP = 1e-4
 _MAX_ROUNDS = 16
 _SHORTEST_STEP = 1e4 * EPS  # relative to |x|
@@ -103,7 +105,10 @@ class Stencil:
                 break
 
     def rein_in(self, second: Floats) -> bool:
-        """Shorten the steps that are flat alone but not in pairs, if there are any."""
+        """Shorten any steps with little curvature but large mixed terms.
+
+        Return whether there were any.
+        """
         excess = np.abs(second).max(axis=1) / (SLACK**2 * self._signal)
         flat = np.abs(np.diag(second)) < self._signal / SLACK**2
         self._pending = flat & (excess > SLACK)
@@ -111,7 +116,7 @@ class Stencil:
         return bool(self._pending.any())
 
     def _sample(self, sample: Callable[[Floats], Floats]) -> tuple[Mask, Mask]:
-        """Design the pending steps, and tell on which sides each step is finite."""
+        """Evaluate the pending steps, and tell on which sides each step is finite."""
         x, pending = self._x, self._pending
         # Each step must be exactly what the floating-point sum makes of it.
         steps = ((x + self._lengths[:, None] * self._planned) - x)[pending]
@@ -132,7 +137,7 @@ class Stencil:
         return ideal, np.maximum(first, second) <= SLACK * noise
 
     def _plan(self, metric: Floats | None) -> tuple[Floats, Mask]:
-        """Return steps along the principal axes, or along its own axis at a bound."""
+        """Return steps along the principal axes; near a bound, along a coordinate."""
         room = np.minimum(self._above, self._below)
         if metric is None:
             steps = np.diag(FIRST_STEP * np.where(self._x, np.abs(self._x), 1))

@@ -7,7 +7,8 @@ import numpy as np
 from skmix._utils.typing import Floats
 
 _CHUNK_VALUES = 32_768
-# With at least this share left of every column, the Gram matrix is accurate enough.
+# A Cholesky factor is accurate enough if each pivot keeps this share of its column's
+# length.
 _WELL_CONDITIONED = 1e-3
 
 
@@ -44,7 +45,7 @@ def centered_root(matrix: Floats, shares: Floats) -> tuple[Floats, Floats]:
     """
     origin, width = matrix[0], matrix.shape[1]
     chunks = [*row_chunks(*matrix.shape)]
-    # Measured from a row, a constant column is exactly 0.
+    # Subtracting the first row makes a constant column's mean exact.
     means = origin + sum(shares[rows] @ (matrix[rows] - origin) for rows in chunks)
     gram = sum(weighted_gram(matrix[rows] - means, shares[rows]) for rows in chunks)
     root = accurate_cholesky(np.asarray(gram))

@@ -23,7 +23,7 @@ def warn(message: str, category: type[Warning]) -> None:
 
 @contextmanager
 def held_warnings() -> Iterator[list[tuple[str, type[Warning]]]]:
-    """Collect this thread's calls of `warn`, as a worker must for its client."""
+    """Collect this thread's calls of `warn`, so that a worker can send them back."""
     held: list[tuple[str, type[Warning]]] = []
     token = _held.set(held)
     try:

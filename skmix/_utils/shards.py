@@ -1,4 +1,4 @@
-"""Data cut into parts that stay where they are, and functions that go to them."""
+"""Data split into parts that may live on other machines, and functions run on them."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -10,13 +10,17 @@ _Result = TypeVar("_Result")
 
 
 class Shards(ABC, Generic[_Part]):
-    """Each method calls a function with a part, and with that of any other shards."""
+    """Data in parts.
+
+    `keep` and `gather` call ``function(part, *other_parts)`` for each part, where the
+    other arguments are the matching parts of ``others``.
+    """
 
     @abstractmethod
     def keep(
         self, function: Callable[..., _Result], *others: "Shards[Any]"
     ) -> "Shards[_Result]":
-        """Leave the results beside the parts."""
+        """Return the results as shards, each stored where its part is."""
 
     @abstractmethod
     def gather(
@@ -26,10 +30,10 @@ class Shards(ABC, Generic[_Part]):
 
     @abstractmethod
     def combine(self, function: Callable[[list[Any]], _Result]) -> "Shards[_Result]":
-        """Bring all parts to one place, and leave a function of their list there."""
+        """Call a function on the list of all parts, and keep the result as one part."""
 
     def view(self, function: Callable[..., _Result]) -> "Shards[_Result]":
-        """Stand for results that are cheaper to compute anew than to keep."""
+        """Like `keep`, but the results may be recomputed at each use and not stored."""
         return self.keep(function)
 
 
@@ -50,5 +54,5 @@ class InMemory(Shards[_Part]):
         return [function(self.part, *(other.part for other in others))]
 
     def combine(self, function: Callable[[list[Any]], _Result]) -> Shards[_Result]:
-        """Hold a function of the list of the one part."""
+        """Call a function on a list of the one part, and hold the result."""
         return InMemory(function([self.part]))

@@ -3,7 +3,7 @@
 joblib serialises a task's arguments with every call. Here the shared object is
 serialised once, into an array, which joblib hands to each worker once: its processes
 map one file, and Dask scatters it. A worker then keeps the object, and later tasks
-carry only a token. The array follows to a worker that reports not having it.
+carry only a token. The array is sent again to a worker that reports not having it.
 """
 
 import pickle

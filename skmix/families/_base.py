@@ -16,12 +16,16 @@ _DISPERSION_STEP = 2e-3
 # The trapezoid rule over a normal predictor: its step in eta, and its reach in SDs.
 _STEP = 0.25
 _REACH = 9.0
+# Rows share a rule if their SDs round up to the same power of 2, up to this exponent.
 _LARGEST_BAND = 6
-# A log density this close to 0, at a predictor this far out, is that of a certainty.
+# A response has probability 1 in the limit if its log density is within _CERTAIN of 0
+# at a predictor of ±_FAR.
 _CERTAIN, _FAR = 1e-9, 60.0
-# When |f'''| <= |f''|, a Newton step of this length gains a quarter of its promise.
+# If a log density f has |f'''| <= |f''|, a Newton step up to this length achieves at
+# least a quarter of its predicted gain.
 SELF_CONCORDANT_STEP = 1.5
-# Shortcuts that hold for a class's own density, and not for a subclass's.
+# Closed forms that hold only for a class's own density. A user's subclass that changes
+# the density or the mean gets the generic versions back.
 _SHORTCUTS = (
     "dispersion_derivatives",
     "_average_mean",
@@ -146,7 +150,7 @@ class Family(ABC):
 
     @np.errstate(all="ignore")
     def _separation_signs(self, y: Floats, trials: Any) -> Floats:
-        """Return the sign of the infinite predictor that makes each y certain, or 0."""
+        """Return ±1 for each y whose probability tends to 1 at eta = ±inf, else 0."""
         if self._support is not None:
             rising = (y == 1) & (self._support == "proportions")
             return rising - 1.0 * ((y == 0) & self._discrete)
@@ -157,11 +161,11 @@ class Family(ABC):
         return high - low * 1.0
 
     def _describe_misfit(self, y: Floats, weights: Floats) -> str | None:
-        """Say why responses that the family can take do not suit it, if so."""
+        """Return a warning if y is valid for the family but ill suited to it."""
         return None
 
     def _safe_step(self) -> float:
-        """Return how far a Newton step may move a predictor, and surely ascend."""
+        """Return the change in eta up to which a Newton step is sure to ascend."""
         return 0.02
 
     def _check(self, y: Floats, trials: Floats | None) -> None:
@@ -192,7 +196,7 @@ class Family(ABC):
         raise NotImplementedError
 
     def _link_variance(self, mean: float, dispersion: float) -> float | None:
-        """Return a row's own variance on the scale of the link, if that is known."""
+        """Return the residual variance on the scale of the link, if that is known."""
         return None
 
     def _cdf(self, y: Floats, eta: Floats, trials: Any, dispersion: float) -> Floats:

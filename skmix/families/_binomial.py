@@ -59,7 +59,7 @@ class Binomial(Family):
         trials = 1.0 if trials is None else trials
         values = values - (xlogy(y, y) + xlogy(1 - y, 1 - y))
         if np.max(trials) > _MANY_TRIALS:
-            # Both terms see the same rounding error of the gap, which so cancels.
+            # Both terms are written in the same p - y, so its rounding error cancels.
             middle = np.where(inside, y, 0.5)
             gap, limit = link.probability(eta) - middle, np.minimum(y, 1 - y) / 2
             near = np.clip(gap, -limit, limit)

@@ -17,8 +17,10 @@ from skmix.families._special import (
 
 # A dispersion this small is 0 for every purpose, and needs no case of its own.
 _NO_DISPERSION = 1e-100
+# The least argument of log1p, to keep the result finite.
 _ABOVE_MINUS_ONE = -1 + 1e-16
-# NumPy draws no Poisson variable of a larger mean; the noise there is 1e-9 of it.
+# NumPy cannot draw a Poisson variable with a much larger mean. The mean itself is used
+# instead, since the SD is then only 1e-9 of it.
 _LARGEST_MEAN = 1e18
 
 

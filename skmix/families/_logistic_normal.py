@@ -15,8 +15,10 @@ from skmix._utils.typing import Floats
 
 # The step, in units of the narrower of the two densities, for an error near 1e-11.
 _STEP = 0.7
+# How many SDs the rule covers; the normal tail beyond is below 1e-13.
 _NORMAL_REACH = 7.5
-# Up to here the rule runs over Z; beyond, over the logistic variable instead.
+# Rows in the same band of s share a rule over Z. Above the last band, the rule runs
+# over the logistic variable instead.
 _SD_BANDS = (1.0, 2.0, 4.0, 8.0)
 
 
@@ -34,9 +36,10 @@ def averaged_log_odds(eta: Floats, sd: Floats) -> Floats:
 
 
 def _log_average(center: Floats, sd: Floats) -> Floats:
-    """Return log E[expit(center + sd * Z)], to a small error beside 1 at worst.
+    """Return log E[expit(center + sd * Z)].
 
-    The error is also small relative to the result when center >= -sd**2 / 2.
+    The expectation has a small absolute error, and a small relative one too when
+    center >= -sd**2 / 2.
     """
     result = np.empty(len(center))
     bands = np.searchsorted(_SD_BANDS, sd)

@@ -1,8 +1,8 @@
 """Special functions that keep their digits when counts run into the millions.
 
-Densities are written as a saturated part, which depends on y alone, less a deviance.
-Neither is then a small difference of large terms. The saturated parts need the
-error of Stirling's formula,
+Densities are written as a saturated part, which does not depend on the mean, minus
+half a deviance. Neither is then a small difference of large terms. The saturated parts
+need the error of Stirling's formula,
 
     δ(x) = log Γ(x) - (x - 1/2) log x + x - log(2π)/2.
 """

@@ -1,8 +1,10 @@
-"""Wang's three algorithms for the joint maximum over G and the slopes.
+"""Wang's three algorithms for the joint maximum over G and the slopes b.
 
-Each is a generator of iterates. `solve` stops it when the paper's conditions hold:
-(6) the gradient in the slopes is 0, and (7) the gradient function is nowhere
-positive. Each is sent the peaks that the test has found.
+G is the mixing distribution, and CNM is the constrained Newton method of `cnm`. Each
+algorithm is a generator of iterates. `solve` stops it when the paper's conditions hold:
+(6) the gradient in the slopes is 0, and (7) the gradient function is nowhere positive.
+Testing (7) finds the peaks of the gradient function, which are sent back to the
+generator for its next iteration.
 """
 
 from collections.abc import Callable, Generator
@@ -22,7 +24,8 @@ from skmix._utils.typing import Floats
 Iterates: TypeAlias = Generator[State, Peaks, None]
 
 _MAX_INNER = 100
-# This many iterations that improve neither the likelihood nor its gradients end it.
+# The search ends after this many iterations in a row that improve neither the
+# likelihood nor its gradients.
 _PATIENCE = 10
 
 
@@ -34,10 +37,10 @@ class MixtureSettings:
     tol: float
     max_iter: int
     limit: int | None = None
-    only_finite: bool = False  # without the limit there is no maximum
+    only_finite: bool = False  # skip the search that has no limit on the points
     verbose: int = 0
     n_jobs: int | None = None  # over the starts
-    row_effects: bool = True  # whether rows without groups are meant as such
+    row_effects: bool = True  # whether one effect for each row is intended
 
 
 @dataclass(frozen=True)
@@ -52,7 +55,7 @@ class SearchEnd:
     converged: bool
 
     def state(self, arrays: MixtureArrays) -> State:
-        """Return the state there."""
+        """Rebuild the solver's state at this point."""
         return State(make_components(arrays, self.b), self.support, self.weights)
 
 
@@ -82,7 +85,7 @@ def _profile(state: State, tol: float) -> Iterates:
 
 
 def _modify_support(state: State, tol: float) -> Iterates:
-    """CNM-MS (Algorithm 4): one iteration of CNM, then a local maximum in all."""
+    """CNM-MS (Algorithm 4): one iteration of CNM, then Newton's method in G and b."""
     while True:
         state = newton.maximize(cnm.iterate(state, (yield state)), tol)
 
@@ -101,7 +104,7 @@ def solve(state: State, settings: MixtureSettings) -> SearchEnd:
     if not settings.only_finite:
         state, n_iter, converged = _run(state, settings)
     if limit is not None and (settings.only_finite or len(state.support) > limit):
-        # An exact fit has no dispersion left for fewer points to start from.
+        # An exact fit has a dispersion of 0, which is no start for a smaller mixture.
         state = finite.maximize(start if state.exact else state, limit, settings.tol)
         model = newton.expand(state)
         free = model.free
@@ -131,7 +134,8 @@ def _run(state: State, settings: MixtureSettings) -> tuple[State, int, bool]:
                 f"log-likelihood {state.value:.6f}  "
                 f"gradient function {peaks.supremum:.1e}"
             )
-        # The profile is flatter than ℓ with G held, so condition 6 gets a margin.
+        # This distance is measured with G held fixed. The profile is flatter and its
+        # maximum further away, so condition 6 is tested with a margin.
         error = max(peaks.supremum, 1e3 * distance)
         if error <= tol:
             return _tidy(state, settings), n_iter, True
@@ -143,7 +147,7 @@ def _run(state: State, settings: MixtureSettings) -> tuple[State, int, bool]:
 
 
 def _tidy(state: State, settings: MixtureSettings) -> State:
-    """Resolve the clusters that CNM leaves for one point, keeping the certificate."""
+    """Merge each cluster of nearby support points, if condition 7 still holds."""
     if settings.algorithm == "cnm-ms":
         return state
     tidy = newton.maximize(newton.settle(state), settings.tol, slopes=False)
@@ -151,7 +155,7 @@ def _tidy(state: State, settings: MixtureSettings) -> State:
 
 
 def best_mixing(state: State, settings: MixtureSettings) -> State:
-    """Return the best G at the state's own slopes, by the quickest means."""
+    """Maximise the likelihood over G, with the slopes held at those of the state."""
     tol, limit = settings.tol, settings.limit
     for _ in range(0 if settings.only_finite else _MAX_INNER):
         peaks = find_peaks(state, tol)

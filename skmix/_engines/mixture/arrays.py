@@ -39,11 +39,11 @@ class Domain:
 
     @property
     def free(self) -> bool:
-        """Whether a shift of all points leaves them allowed."""
+        """Whether the support points may lie anywhere on the real line."""
         return self.low == -np.inf and self.high == np.inf
 
     def nearest(self, theta: Floats) -> Floats:
-        """Return the allowed points nearest to some others."""
+        """Return the allowed point nearest to each value."""
         theta = np.clip(theta, self.low, self.high)
         if self.points is None:
             return theta
@@ -61,9 +61,9 @@ class MixtureArrays:
     offset: Floats  # (n_rows,)
     y: Floats  # (n_rows,)
     trials: Any  # (n_rows,), or 1; for a Gaussian y, any known variances
-    weights: Floats  # (n_rows,), the power of each row's density
+    weights: Floats  # (n_rows,), the weight of each row's log density
     codes: Ints  # (n_rows,), ascending; no group is empty
-    counts: Floats  # (k,), the multiple of each group's log-likelihood
+    counts: Floats  # (k,), the weight of each group's log-likelihood
 
     @cached_property
     def total(self) -> float:
@@ -82,13 +82,13 @@ class MixtureArrays:
 
     @cached_property
     def separation_signs(self) -> Floats:
-        """The sign of the infinite θ that makes each whole group certain, or 0."""
+        """Per group, ±1 if its probability tends to 1 as θ goes to ±inf, or else 0."""
         rows = self.response.family._separation_signs(self.y, self.trials)
         return np.trunc(self.sum(rows) / self.sum(np.ones(len(rows))))
 
     @cached_property
     def cache(self) -> dict[str, Any]:
-        """Room for a family's sums that no parameter changes."""
+        """Storage for a family's sums that do not depend on the parameters."""
         return {}
 
     def sum(self, values: Floats) -> Floats:
@@ -98,7 +98,7 @@ class MixtureArrays:
         return np.add.reduceat(values, self.starts, axis=-1)
 
     def select(self, groups: np.ndarray) -> Self:
-        """Return the design of the groups that a mask picks."""
+        """Return the arrays of the groups that a mask selects."""
         rows = groups[self.codes]
         return type(self)(
             self.response,

@@ -10,7 +10,8 @@ from skmix._engines.mixture.state import State
 from skmix._solvers.quasi_newton import bfgs_update, positive_definite
 from skmix._utils.typing import Floats
 
-_SLOPE_TEST = 1 / 2  # the paper's ρ
+# The paper's ρ: a step must cut the directional derivative to this share.
+_SLOPE_TEST = 1 / 2
 _MAX_TRIALS = 30
 # The first trial moves no slope by more units than this.
 _REACH = 0.5
@@ -19,8 +20,8 @@ _REACH = 0.5
 class BFGS:
     """An ascent of ``move(state, b).value``, whose gradient is ∂ℓ/∂b at the result.
 
-    It starts from the information with G held, where the paper's identity would
-    depend on the units.
+    The first Hessian estimate is the information in b with G held fixed. The paper
+    starts from the identity matrix, which would make the steps depend on the units.
     """
 
     def __init__(self, move: Callable[[State, Floats], State], state: State) -> None:
@@ -30,7 +31,7 @@ class BFGS:
 
     @property
     def decrement(self) -> float:
-        """The squared distance to the maximum, as far as BFGS knows."""
+        """The estimated squared distance to the maximum, in standard errors."""
         return float(
             self._gradient @ np.linalg.solve(self._information, self._gradient)
         )
@@ -61,7 +62,8 @@ class BFGS:
                 high = length
             else:
                 best = trial, expand(trial).slope_gradient
-                # The new gradient is tested against the old; the paper repeats one.
+                # Compare the new gradient with the old. As printed, the paper's test
+                # has the same gradient on both sides.
                 rate = direction @ best[1]
                 if abs(rate) <= _SLOPE_TEST * slope or trial.exact:
                     break

@@ -1,4 +1,4 @@
-"""What a fitted mixture shows about its groups, its slopes and its other maxima."""
+"""Diagnostics of a fitted mixture: its groups, its slopes and its other maxima."""
 
 from dataclasses import replace
 
@@ -15,12 +15,15 @@ from skmix._engines.response import shows_effects
 from skmix._model.design import Design
 from skmix._utils.typing import Floats
 
-# A profile that never falls further than this leaves a 99% interval unbounded.
+# Half the 99% quantile of chi-squared with 1 degree of freedom. A profile that never
+# falls further than this leaves a 99% interval unbounded.
 _SHALLOW = 3.32
-# Keeping classes of groups apart costs their entropy. Above this, that rules out a
-# shallow profile unless nearly every group has a point of its own.
+# Giving each class of groups its own support points lowers the log-likelihood by the
+# entropy of the classes. A larger entropy than this rules out a shallow profile, unless
+# many groups have a point of their own already.
 _HIGH_ENTROPY = 15.0
-# A flat direction that reaches this far, in the solver's units, runs off to infinity.
+# An estimate this far out along a flat direction, in the solver's units, is taken to be
+# diverging.
 _RUNAWAY = 5.0
 
 
@@ -32,7 +35,8 @@ def limit_support(
 ) -> MixtureSettings:
     """Decide how many points the rows can support, and check the groups."""
     response, limit = model.response, settings.limit
-    # A free dispersion lets each single row have a spike of its own.
+    # With one row in each group, a support point at each row and a dispersion near 0
+    # make the likelihood unbounded.
     free = bool(response.size) and not response.may_vanish
     spikes, discrete = free and not design.replicated, model.domain.points is not None
     identified = (limit is not None or discrete) if spikes else shows_effects(design)
@@ -64,7 +68,7 @@ def check_optimum(
     found: MixtureOptimum,
     settings: MixtureSettings,
 ) -> None:
-    """Record what the search itself shows."""
+    """Record separation, non-convergence, unidentified slopes and other maxima."""
     p, b = len(model.scaling.center), model.vector(found.mixture.params)
     diagnosis.add_aliased(design, model.slopes.aliased)
     if found.separation is not None:
@@ -93,7 +97,7 @@ def check_optimum(
     elif flat.any() and found.converged:
         _add_undetermined(diagnosis, flat, "other values fit equally well")
     if found.separation is not None and model.domain.free and not np.ptp(design.y):
-        # The intercept alone makes every row certain, whatever the slopes.
+        # The intercept alone fits every row with probability 1, whatever the slopes.
         diagnosis.no_error[:] = diagnosis.unbounded[:p] = True
     if len(found.maxima) > 1:
         drops = [found.maxima[0][0] - value for value, _ in found.maxima[1:]]
@@ -116,11 +120,12 @@ def _add_undetermined(diagnosis: Diagnosis, chosen: np.ndarray, reason: str) -> 
 def find_plateaus(
     diagnosis: Diagnosis, state: State, features: Floats, settings: MixtureSettings
 ) -> Floats:
-    """Return how far below the fit each slope's profile is at infinity, at most.
+    """Bound how far each slope's profile lies below the fit at an infinite slope.
 
-    Far out, a feature that is constant within groups only sorts them into classes,
-    and G gives each class points of its own. If that costs little, the curvature at
-    the fit is no guide at all. ``features`` has the design's order of rows.
+    Take a feature that is constant within groups. With a huge slope, it only sorts the
+    groups into classes by its value, and G gives each class support points of its own.
+    If that fits almost as well, the curvature at the fit says nothing of the slope's
+    uncertainty. The rows of ``features`` are sorted as in ``state.arrays``.
     """
     arrays, drops = state.arrays, np.full(len(diagnosis.names), np.inf)
     if not arrays.domain.free or settings.only_finite:

@@ -1,10 +1,10 @@
-"""The constrained Newton method for G at fixed slopes (Wang, Algorithm 1).
+"""The constrained Newton method (CNM) for G at fixed slopes (Wang, Algorithm 1).
 
-An iteration adds every peak of the gradient function to the support. The
-log-likelihood in the weights is then close to -|Sᵀπ - 2|²/2 plus a constant (the
-paper's Q, whose norm lacks its square). Dax reduces the maximum of that over the
-simplex to non-negative least squares: with P = Sᵀ - 2, minimise
-|Pπ|² + (Σπ - 1)² and normalise.
+An iteration adds every peak of the gradient function to the support. Let S be the (m,
+k) density ratios of `state`. The log-likelihood in the weights π is then close to Q(π)
+= -|Sᵀπ - 2|²/2 plus a constant. (The paper prints Q without the square.) Dax's method
+reduces the maximum of Q over the simplex to non-negative least squares: with P = Sᵀ -
+2, minimise |Pπ|² + (Σπ - 1)², and normalise π to sum to 1.
 """
 
 import numpy as np
@@ -19,17 +19,17 @@ from skmix._utils.typing import Floats
 ARMIJO = 1 / 3  # the paper's ν
 _MAX_HALVINGS = 30
 _MAX_ITER = 200
-# Above this height some group has next to no density. Q then lets its density only
-# double in an iteration, and a step of EM does far better.
+# A peak above this height (see `peaks`) means that some group has almost no density
+# under G. Maximising Q can only double that density, and a step of EM does far better.
 _STARVED = 3.0
 # Points closer than this many units are the same.
 _SAME = 1e-9
-# Support points times groups, of which several arrays are held.
+# The limit on support points times groups, to bound the memory used.
 _MAX_VALUES = 2e8
 
 
 def npmle(state: State, tol: float) -> State:
-    """Run CNM until the gradient function is below ``tol``, or nothing changes."""
+    """Find the nonparametric MLE of G: run CNM to ``tol``, or until it stalls."""
     for _ in range(_MAX_ITER):
         peaks = find_peaks(state, tol)
         if peaks.supremum <= tol or (better := iterate(state, peaks)) is state:
@@ -39,7 +39,7 @@ def npmle(state: State, tol: float) -> State:
 
 
 def iterate(state: State, peaks: Peaks) -> State:
-    """Take one iteration: expand, reweigh, prune and collapse."""
+    """Add the peaks to the support, update the weights, and drop or merge points."""
     gaps = np.abs(peaks.points[:, None] - state.support)
     known = (gaps <= _SAME * state.arrays.response.unit) | np.isnan(gaps)
     new = peaks.points[~known.any(axis=1)]
@@ -97,7 +97,7 @@ def _dax(ratios: Floats, shares: Floats, weights: Floats) -> Floats:
 
 
 def collapse(state: State) -> State:
-    """Merge neighbours, and send stragglers to infinity, where that costs nothing."""
+    """Merge neighbouring points, and move end points to infinity, unless ℓ falls."""
     if state.arrays.domain.points is not None:
         return state
     state = _send_to_infinity(state)
@@ -116,7 +116,7 @@ def collapse(state: State) -> State:
 
 
 def mergers(state: State) -> tuple[Floats, Floats, Floats]:
-    """Return, for each pair of neighbours as one point: that point, L, and the gain."""
+    """For each pair of neighbours, return the merged point, its L and ℓ's change."""
     support, weights, posterior = state.support, state.weights, state.posterior
     both, moments = weights[:-1] + weights[1:], weights * support
     points = np.nan_to_num(
@@ -129,7 +129,7 @@ def mergers(state: State) -> tuple[Floats, Floats, Floats]:
 
 
 def merge(state: State, pairs: np.ndarray, points: Floats, logs: Floats) -> State:
-    """Put one point for each of some disjoint pairs, named by their left points."""
+    """Merge some disjoint pairs of neighbours, each given by its left index."""
     support = state.support.copy()
     weights = state.weights.copy()
     rows = state.logs.copy()
@@ -144,7 +144,7 @@ def _send_to_infinity(state: State) -> State:
     for end, limit in ((0, arrays.domain.low), (-1, arrays.domain.high)):
         certain = arrays.separation_signs == np.sign(limit)
         if np.isinf(limit) and np.isfinite(state.support[end]) and certain.any():
-            # Only a point that already makes such groups likely is on its way there.
+            # Try only a point that already fits all the separated groups well.
             if state.logs[end, certain].min() < -0.1:
                 continue
             support = state.support.copy()

@@ -1,10 +1,11 @@
-"""Each group's log density as a function of its intercept, at fixed slopes.
+"""Each group's log density as a function of its intercept θ, at fixed slopes.
 
     Lᵢ(θ) = Σⱼ wᵢⱼ log f(yᵢⱼ | ηᵢⱼ + θ)
 
-The vector b holds the p slopes, then any dispersion parameter: q entries in
-all. Results have shape (m, k) for m points and k groups. A point may be infinite:
-L is then 0 for a group that it makes certain, and -inf for any other.
+Row j of group i has the weight wᵢⱼ and the fixed predictor ηᵢⱼ, and f is the family's
+density. The vector b holds the p slopes, then any dispersion parameter: q entries in
+all. Results have shape (m, k) for m points and k groups. A point may be infinite. L is
+then 0 for a group that is separated in that direction, and -inf for any other.
 """
 
 from collections.abc import Iterator
@@ -20,13 +21,18 @@ from skmix._utils.typing import Floats
 # Points times rows in one pass, which then stays in cache.
 _CHUNK_VALUES = 50_000
 _MODE_ITERATIONS = 80
-# A row's log density is as steep as it gets this far on the wrong side of its shoulder.
+# A separated row's log density has reached its steepest slope at this many units on the
+# side where the row is improbable.
 _STEEP = 20.0
 
 
 @dataclass(frozen=True)
 class Derivatives:
-    """The derivatives of L at some points; the last two are summed with masses."""
+    """The derivatives of L at some points.
+
+    The last two are weighted sums over the groups. The weights, or *masses*, are the
+    posterior probabilities of the points times the groups' frequency weights.
+    """
 
     first: Floats  # (m, k): ∂L/∂θ
     second: Floats  # (m, k): ∂²L/∂θ²
@@ -36,7 +42,7 @@ class Derivatives:
 
 
 class Components:
-    """The plain path, for any family."""
+    """L and its derivatives for any family; `tuned` has faster special cases."""
 
     def __init__(self, arrays: MixtureArrays, b: Floats) -> None:
         self.arrays, self.b, p = arrays, b, len(arrays.fixed)
@@ -89,9 +95,10 @@ class Components:
 
     @cached_property
     def modes(self) -> tuple[Floats, Floats]:
-        """Roughly where each L peaks, and its width there.
+        """Roughly where each L has its maximum, and the standard error there.
 
-        An L that rises for ever is tilted, so that its shoulder serves as its peak.
+        A separated group's L has no maximum. A linear term is added to it, which puts
+        one where L levels off.
         """
         arrays, unit = self.arrays, self.arrays.response.unit
         tilt = -arrays.separation_signs * np.minimum(arrays.sizes, 1) / 2
@@ -117,10 +124,10 @@ class Components:
         return theta, curvature**-0.5
 
     def about_modes(self) -> tuple[Floats, Floats, Floats]:
-        """Return how fast the slopes lower each mode, shape (p, k).
+        """Return minus the derivative of each group's mode in the slopes, shape (p, k).
 
-        With it come the gradient and the information in the slopes of Σᵢ cᵢ Lᵢ, when
-        each group stays at its mode.
+        Also return the gradient and the information in the slopes of Σᵢ cᵢ Lᵢ, with
+        each group's intercept kept at its mode.
         """
         arrays = self.arrays
         first, second = self._row_slopes(self.eta + self.modes[0][arrays.codes])
@@ -131,7 +138,7 @@ class Components:
         return levels, weighted @ first, weighted * masses @ within.T
 
     def chunks(self, n_points: int) -> Iterator[slice]:
-        """Cut some points into runs whose rows fit in cache."""
+        """Split the points into slices whose working arrays fit in cache."""
         step = max(_CHUNK_VALUES // self._width, 1)
         return (slice(start, start + step) for start in range(0, n_points, step))
 

@@ -39,28 +39,29 @@ from skmix._utils.typing import Floats, Labels, Mask
 
 @dataclass(frozen=True, kw_only=True)
 class MixtureFit(FittedModel[Floats]):
-    """Slopes, and a discrete law of the intercepts.
+    """Slopes, and a discrete distribution of the intercepts.
 
     The posterior is each group's probability of each support point. The fixed intercept
-    is 0, since the points hold it, and the points' errors are joint with the slopes'.
+    is 0, because the support points include it. The points and the slopes have one
+    joint covariance matrix.
     """
 
     mixture: Mixture
-    at_infinity: Mask  # the points that only stand in for infinity
+    at_infinity: Mask  # the infinite points, which are stored as large numbers
     domain: Domain
     max_gradient: float
     center: Floats  # of the features, where the points' covariance is taken
     joint_covariance: Floats  # of the points, then the parameters
-    support_moves: Floats  # from each point to the nearest place about as good
-    support_variances: Floats  # that each point could have unnoticed
-    other_maxima: list[Floats]  # the parameters at lower ones
-    plateaus: Floats  # how far below the fit each profile is at infinity, at most
+    support_moves: Floats  # from each infinite point to a finite stand-in; else 0
+    support_variances: Floats  # see `support_variance`
+    other_maxima: list[Floats]  # the parameters at the lower local maxima
+    plateaus: Floats  # see `find_plateaus`
     scanned: bool  # whether the fit looked along the slopes for further maxima
     scale: float  # of the predictor: 1, or the residual SD without effects
     settings: MixtureSettings
 
     def configured(self, attributes: dict[str, Any]) -> Self:
-        """Also take over the mixture, and the limits for refits and profiles."""
+        """Also take the mixture, ``tol`` and ``max_iter`` from the attributes."""
         limits = {name: attributes[name] for name in ("tol", "max_iter")}
         parts = {
             name: attributes[f"{name}_"] for name in ("support", "weights", "params")
@@ -90,7 +91,7 @@ class MixtureFit(FittedModel[Floats]):
     def predictor(
         self, design: Design, effects: str, *, uncertain: bool = False
     ) -> Predictor:
-        """Return the law of each row's predictor, and if asked add the fit's error."""
+        """Return each predictor's distribution; ``uncertain`` adds estimation error."""
         eta, support = self.fixed.predictor(design), self.mixture.support
         if effects in ("mode", "zero"):
             positions = self.term.positions(design.term)
@@ -140,13 +141,13 @@ class MixtureFit(FittedModel[Floats]):
 
     @np.errstate(all="ignore")
     def gradient_function(self, points: Floats) -> Floats:
-        """Return the slope of the log-likelihood towards a mass at each point."""
+        """Return the log-likelihood's derivative towards a point mass at each point."""
         state = self._state_of(self.training_design("The gradient function"))
         return state.arrays.total * np.expm1(heights(state, points))
 
     @np.errstate(all="ignore")
     def profile(self, depth: float, *, coefficients: bool) -> Profile | None:
-        """Return the likelihood to profile, with every maximum within a depth."""
+        """Return the profile, with the local maxima within ``depth`` of the fit."""
         model, state, profile = self.plain_profile()
         if self.diagnostics.no_maximum or not len(state.b):
             return None
@@ -165,7 +166,7 @@ class MixtureFit(FittedModel[Floats]):
 
     @np.errstate(all="ignore")
     def plain_profile(self) -> tuple[MixtureParametrisation, State, Profile]:
-        """Rebuild the solver's state at the fit, and a profile from its maxima."""
+        """Rebuild the state at the fit, and a profile with only the known maxima."""
         design = self.training_design("Profiling")
         model = MixtureParametrisation.build(design, self.domain)
         state = model.state(model.arrays(design), self.mixture)
@@ -214,7 +215,7 @@ class MixtureFit(FittedModel[Floats]):
         return Refit(self, design, fit, unidentified)
 
     def sign(self, design: Design) -> Signature:
-        """Return what a likelihood-ratio test must know, given the training rows."""
+        """Return the signature that a likelihood-ratio test compares between models."""
         domain, limit = self.domain, self.settings.limit
         points = None if domain.points is None else domain.points.tolist()
         setting = f"mixture of {limit} in {domain.low, domain.high, points}"
@@ -229,7 +230,7 @@ class MixtureFit(FittedModel[Floats]):
         )
 
     def parameter_names(self, columns: Columns) -> list[str]:
-        """Return the parameters' names for columns of some names."""
+        """Return the parameters' names, given those of the columns."""
         return (
             columns.coefficient_names
             + ["dispersion"] * self.parameters.blocks["dispersion"]
@@ -250,11 +251,14 @@ class MixtureFit(FittedModel[Floats]):
         ]
         mixing = {"intercept": self.mixture.support, "weight": self.mixture.weights}
         notes = [
-            "Here they hold the number of points fixed, and are often too narrow. "
-            "conf_int() profiles over all mixing distributions."
+            "These intervals hold the number of points fixed, and are often too "
+            "narrow. conf_int() profiles over all mixing distributions."
         ]
         if self.at_infinity.any():
-            notes.append("An infinite point is shown where the likelihood is level.")
+            notes.append(
+                "An infinite point is shown at a finite value, beyond which the "
+                "likelihood no longer changes."
+            )
         blocks = {"fixed": "Slopes", "dispersion": "Response"}
         table = Table("Mixing distribution", names, mixing)
         return Description(
@@ -263,7 +267,7 @@ class MixtureFit(FittedModel[Floats]):
 
     @property
     def _nearby(self) -> MixtureSettings:
-        """How to search again near the fit; any algorithm has the same maximum."""
+        """The settings for refits, by CNM-MS: all algorithms have the same maxima."""
         return replace(self.settings, algorithm="cnm-ms", verbose=0, n_jobs=1)
 
     @np.errstate(all="ignore")
@@ -285,9 +289,10 @@ def fit_mixture(
     n_init: int,
     previous: MixtureFit | None,
 ) -> MixtureFit:
-    """Search from ``n_init`` starts, of which a previous fit of the same model is one.
+    """Search from ``n_init`` starts, counting a usable ``previous`` fit as one.
 
-    With 0 the search only follows that fit, as for a resample.
+    With ``n_init=0`` the search starts from ``previous`` alone, as a bootstrap refit
+    does.
     """
     model = MixtureParametrisation.build(design, domain)
     diagnosis = Diagnosis(design.columns.coefficient_names + model.response.names)

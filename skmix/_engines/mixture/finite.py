@@ -13,6 +13,8 @@ from skmix._engines.mixture.state import State
 _MAX_EXCHANGES = 100
 # How many of the highest peaks, and of the cheapest mergers, to follow to a maximum.
 _CANDIDATES = 3
+# At the limit on points, an exchange must gain this much log-likelihood, so that the
+# search does not go on for gains of rounding size.
 _WORTHWHILE = 1e-7
 
 
@@ -58,7 +60,7 @@ def _reduce(state: State, limit: int, tol: float, slopes: bool) -> State:
 
 
 def _made_finite(state: State) -> State:
-    """Bring points back from infinity, when no finite one is left."""
+    """Clip the support to the groups' modes, after a merger that made ℓ infinite."""
     centres = state.components.modes[0]
     support = np.clip(state.support, centres.min(), centres.max())
     return State(state.components, state.arrays.domain.nearest(support), state.weights)

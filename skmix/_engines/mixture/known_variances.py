@@ -39,10 +39,10 @@ class KnownGaussian(Gaussian):
 
 
 def with_known_variances(response: Response, design: Design) -> Response:
-    """Take away a Gaussian response's dispersion, if the sample has variances."""
+    """Remove a Gaussian response's dispersion, if the design has known variances."""
     if design.variances is None:
         return response
-    # The residuals give no unit when they are much smaller than their variances say.
+    # Residuals far smaller than the known variances imply would give too small a unit.
     typical = np.exp(np.average(np.log(design.variances), weights=design.weights) / 2)
     unit = max(response.unit, float(typical))
     return replace(response, family=KnownGaussian(), unit=unit, rounding=0.0)
@@ -54,7 +54,7 @@ def row_constants(design: Design) -> Floats | float:
 
 
 def fingerprint(design: Design) -> str:
-    """Name the variances, whatever the rows' order and however copies are written."""
+    """Hash the variances, ignoring row order and whether repeats are weights."""
     if design.variances is None:
         return ""
     pairs = np.column_stack([design.y + 0.0, design.variances])  # -0.0 becomes 0.0

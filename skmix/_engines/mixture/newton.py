@@ -1,8 +1,9 @@
 """The local maximum over weights, support and slopes together (Wang, section 4.4.2).
 
-Wang uses BFGS here; the exact Hessian costs little more than the gradient, and
-Newton's method is faster. The objective is ℓ - K Σπ, whose maximum over π >= 0 has
-Σπ = 1, so no weight needs eliminating. The vector is (π, θ, b).
+Wang uses BFGS here. The exact Hessian costs little more than the gradient, and Newton's
+method is faster. The vector is (π, θ, b): m weights, m support points, and the slopes
+with any dispersion parameter. The objective is ℓ - K Σπ, where K is the weighted number
+of groups. Its maximum over π >= 0 has Σπ = 1, so that constraint need not be imposed.
 """
 
 from dataclasses import dataclass
@@ -18,10 +19,12 @@ from skmix._utils.typing import Floats, Mask
 
 _MAX_ITER = 300
 _MAX_HALVINGS = 30
-# A step moves no point or slope by more units than this, so the search stays local.
+# A step moves no point by more units than this, so the search stays local. A slope may
+# also move by a quarter of its own size.
 _REACH = 1.0
 # Eigenvalues of the information, scaled to a unit diagonal, below this count as 0.
 _FLAT = 1e-10
+# A scaled eigenvalue below this is negative beyond rounding, and marks a saddle point.
 _SADDLE = -1e-6
 
 
@@ -41,14 +44,14 @@ class Expansion:
 
     @property
     def slope_information(self) -> Floats:
-        """The information in b with G held."""
+        """The information in b with G held fixed."""
         return self.information[2 * self.m :, 2 * self.m :]
 
     def profile(self) -> tuple[Floats, Floats, Floats]:
-        """Return the information of the profile in b, and two facts about (π, θ).
+        """Return the information in b of the profile likelihood.
 
-        These are its response to b, and its covariance with b held. Where the data do
-        not determine G, the undetermined directions are left out.
+        Also return the derivative of the best (π, θ) in b, and the covariance of (π, θ)
+        with b held fixed. Directions of G that the data do not determine are left out.
         """
         n, free = 2 * self.m, np.flatnonzero(self.free[: 2 * self.m])
         information = self.information[np.ix_(free, free)]
@@ -61,7 +64,7 @@ class Expansion:
 
 
 def expand(state: State) -> Expansion:
-    """Differentiate twice."""
+    """Return the gradient and the information of the objective in (π, θ, b)."""
     arrays, ratios, m = state.arrays, state.ratios, len(state.support)
     finite, posterior = np.isfinite(state.support), state.posterior
     masses = posterior * arrays.counts
@@ -119,7 +122,7 @@ def settle(state: State) -> State:
 
 
 def decrement(gradient: Floats, information: Floats) -> float:
-    """Return g'H⁻¹g, with the eigenvalues of H made positive."""
+    """Return the Newton decrement g'H⁻¹g, with the eigenvalues of H made positive."""
     scale, values, vectors = _scaled_spectrum(information)
     return float(
         ((gradient / scale) @ vectors) ** 2 @ (1 / np.maximum(abs(values), _FLAT))
@@ -162,7 +165,7 @@ def _direction(model: Expansion, tol: float) -> tuple[Floats | None, bool]:
 
 
 def _line_search(state: State, model: Expansion, step: Floats) -> State | None:
-    """Try the whole step, then the one to the simplex's edge, then halves of that."""
+    """Try the whole step, then the step that takes a weight to 0, then halvings."""
     arrays, m, slope = state.arrays, model.m, float(step @ model.gradient)
     unit, components = arrays.response.unit, state.components
     to_edge = np.where(step[:m] < 0, -state.weights / step[:m], np.inf)
@@ -180,7 +183,7 @@ def _line_search(state: State, model: Expansion, step: Floats) -> State | None:
         if weights.any():
             trial = State(components, support, weights)
             gain = trial.value - state.value
-            # So near the maximum that values cannot judge it, Newton's step is right.
+            # When the predicted gain is below rounding error, trust Newton's step.
             blind = length * slope < state.noise and (length == 1 or not weights.all())
             if gain > (-state.noise if blind else 0):
                 return trial

@@ -1,14 +1,17 @@
-"""A cheap likeness of the profile, in which each group's L is a parabola.
+"""A normal approximation to the profile, in which each group's L is a parabola.
 
-Group i has its mode at mᵢ, with the width wᵢ. A move t of the slopes takes that mode
-to mᵢ - zᵢ't, where zᵢ is the mean of the group's features, and changes the sum of the
-heights at the modes by g't - Σₐ λₐ tₐ²/2. Up to a constant the log-likelihood is
+Group i has its mode at mᵢ, with the standard error, or *width*, wᵢ. A move t of the
+slopes takes that mode to mᵢ - zᵢ't, where zᵢ is the mean of the group's features. It
+changes the sum of the L at their modes by g't - Σₐ λₐ tₐ²/2, where g and λ are the
+gradient and the information within groups. With group weights cᵢ, and support points θⱼ
+of weights πⱼ, the log-likelihood is a constant plus
 
     Σᵢ cᵢ log Σⱼ πⱼ exp(-(mᵢ - zᵢ't - θⱼ)² / 2wᵢ²) + g't - Σₐ λₐ tₐ²/2.
 
 This is exact for a Gaussian response of known variance, and close for any other when
-the groups are informative. EM maximises it for n moves at once, in arrays of shape
-(n, k, m). A move has d entries, each in units of the width of the profile's peaks.
+the groups are informative. EM maximises it for n moves at once, in arrays of shape (n,
+k, m) for k groups and m points. A move has d entries, each in units of the width of the
+profile's peaks.
 """
 
 from dataclasses import dataclass
@@ -22,10 +25,12 @@ from skmix._engines.mixture.arrays import MixtureArrays
 from skmix._engines.mixture.state import State
 from skmix._utils.typing import Floats
 
-# With more information than this within groups, a direction has room for one peak.
+# A direction with more information than this within groups can have only one peak, and
+# is not searched.
 _MOST_INFORMATION = 10.0
 # The profile's peaks are about as narrow as this quantile of the groups' widths.
 _NARROW = 0.25
+# Updates of the weights alone in each step of EM; they reuse the densities.
 _WEIGHT_STEPS = 5
 # Single precision is slow near underflow, and a density this low is as good as none.
 _LEAST_LOG = -40.0
@@ -45,7 +50,7 @@ class Candidate(NamedTuple):
 
 @dataclass(frozen=True)
 class NormalGroups:
-    """The groups at some slopes, and the directions that their rows leave loose."""
+    """The approximation, along the directions with little information within groups."""
 
     arrays: MixtureArrays
     modes: Floats  # (k,): m
@@ -58,7 +63,7 @@ class NormalGroups:
 
     @classmethod
     def build(cls, state: State, basis: Floats) -> Self:
-        """Find the loose directions in the span of some columns of slopes."""
+        """Find those directions of the slopes in the span of ``basis``'s columns."""
         arrays, (modes, widths) = state.arrays, state.components.modes
         levels, gradient, within = state.components.about_modes()
         levels, within = basis.T @ levels, basis.T @ within @ basis
@@ -105,7 +110,7 @@ class NormalGroups:
             support = arrays.domain.nearest(support)
             gaps = (self.modes - moves @ self.levels)[:, :, None] - support[:, None]
             gaps = gaps.astype(np.float32)
-            # Such a group's L stays level beyond its shoulder.
+            # A separated group's L stays level beyond its shoulder.
             if arrays.separation_signs.any():
                 gaps *= gaps * arrays.separation_signs[:, None].astype(np.float32) >= 0
             logs = gaps**2 * (-0.5 / self.widths[:, None] ** 2).astype(np.float32)
@@ -124,7 +129,10 @@ class NormalGroups:
         return list(map(Candidate, values, moves, support, weights.astype(float)))
 
     def _clusters(self, modes: Floats) -> tuple[Floats, Floats]:
-        """Give a point to each run of modes about a width long; unused ones weigh 0."""
+        """Return a start for G, with a point for each run of modes about a width long.
+
+        Each row of ``modes`` has its own start, padded with points of weight 0.
+        """
         n, order = len(modes), np.argsort(modes, axis=1)
         modes, widths = np.take_along_axis(modes, order, axis=1), self.widths[order]
         steps = np.diff(modes) / np.minimum(widths[:, 1:], widths[:, :-1])

@@ -17,13 +17,17 @@ from skmix._model.design import Design
 from skmix._utils.linalg import inverse_root
 from skmix._utils.typing import Floats
 
-# Two searches that end closer than this, in standard errors with G held, end together.
+# Two searches have found the same maximum if they end closer than this, in standard
+# errors with G held fixed.
 _SAME_PLACE = 0.03
-# Where to look for a valley between two maxima; halfway there may be a third.
+# Where to look for a valley between two maxima, as shares of the way. The midpoint is
+# avoided, since a third maximum may lie there.
 _PROBES = (0.38, 0.85)
-# A point at infinity is held this far beyond every group's shoulder...
+# An infinite point is reported this far beyond every group's mode, where the
+# probability of a separated group is 1 to rounding error.
 _FAR = 35.0
-# ...and separated rows get at least this margin.
+# Under separation, the reported coefficients give each separated row a predictor at
+# least this far out.
 _REPORTED_MARGIN = 25.0
 # Information below this share of what it would be with G known, or below this much
 # in the solver's units, counts as none.
@@ -33,12 +37,12 @@ _NO_INFORMATION = 1e-5
 
 @dataclass(frozen=True)
 class MixtureOptimum:
-    """The best maximum found. Its points are finite, and marked where they stand in."""
+    """The best maximum found. Infinite points are stored as large finite ones."""
 
     mixture: Mixture
     at_infinity: np.ndarray
-    moves: Floats  # from each point to the nearest place that fits about as well
-    support_variances: Floats  # the variance that each point could have unnoticed
+    moves: Floats  # from each infinite point to a finite stand-in; else 0
+    support_variances: Floats  # see `support_variance`
     maxima: list[tuple[float, Floats]]  # the value and params of each, best first
     center: Floats  # of the features, where the points' covariance is taken
     covariance: Floats  # of the points, then params
@@ -181,7 +185,7 @@ def _separated(
     settings: MixtureSettings,
     n_starts: int,
 ) -> MixtureOptimum:
-    """Fit the rows that are not separated, then go out until the others are certain."""
+    """Fit the rows that are not separated, then move along the separating direction."""
     family, p = model.response.family, design.features.shape[1]
     if separation.rows.all():
         fit = _without_rows(model, p)

@@ -1,7 +1,8 @@
-"""The link between the user's mixture model and the solver's scaled one.
+"""The map between the user's mixture model and the solver's scaled one.
 
-With a free support the features are centred, and the points absorb the shift. A
-restricted support is a statement about the user's own origin, which then stays.
+With an unrestricted support the features are centred, and the support points absorb the
+shift. A restricted support is given relative to the user's own origin, so the features
+are then not centred.
 """
 
 from dataclasses import dataclass
@@ -31,7 +32,7 @@ class Mixture:
 
     @property
     def median(self) -> float:
-        """The median of the support."""
+        """The median of the mixing distribution."""
         return float(self.support[np.searchsorted(np.cumsum(self.weights), 0.5 - 1e-9)])
 
 
@@ -52,7 +53,7 @@ class MixtureParametrisation:
 
     @classmethod
     def plain(cls, design: Design, unit: float) -> Self:
-        """Return the link for rows whose fixed part is all in their offset."""
+        """Return the parametrisation for rows whose fixed part is all in the offset."""
         response = with_known_variances(Response(design.family, unit), design)
         return cls(response, Domain(), Scaling(False, np.zeros(0), np.zeros((0, 0))))
 
@@ -64,7 +65,7 @@ class MixtureParametrisation:
         return Scaling(False, zeros, self.scaling.transform[skip:, skip:])
 
     def arrays(self, design: Design) -> MixtureArrays:
-        """Return the solver's arrays for a sample."""
+        """Return the solver's arrays for a design."""
         order = np.argsort(design.term.codes, kind="stable")
         fixed = self.slopes.apply(design.features[order] - self.scaling.center)
         constants = row_constants(design)
@@ -81,7 +82,7 @@ class MixtureParametrisation:
         )
 
     def sorted_features(self, design: Design) -> Floats:
-        """Return the user's features in the order of `design`."""
+        """Return the user's features with the rows sorted by group, as in `arrays`."""
         return design.features[np.argsort(design.term.codes, kind="stable")]
 
     def regression(self, design: Design) -> Regression:
@@ -122,6 +123,6 @@ class MixtureParametrisation:
         return State(components, support, mixture.weights)
 
     def shift(self, params: Floats) -> float:
-        """Return what the solver's points have over the user's."""
+        """Return the solver's support points minus the user's."""
         center = self.scaling.center
         return float(center @ params[: len(center)]) - self.response.level

@@ -2,9 +2,10 @@
 
     d(θ) = Σᵢ cᵢ Sᵢ(θ) - K
 
-is the derivative of the log-likelihood towards a point mass at θ. G is optimal if
-and only if d is nowhere positive. The search works on the *height*
-log(1 + d / K), which cannot overflow.
+is the derivative of the log-likelihood towards a point mass at θ. Group i has the
+weight cᵢ and the density ratio Sᵢ of `state`, and K = Σᵢ cᵢ. The mixing distribution is
+optimal if and only if d is nowhere positive. The search works on the *height* log(1 + d
+/ K), which cannot overflow.
 """
 
 from dataclasses import dataclass
@@ -18,12 +19,14 @@ from skmix._utils.typing import Floats
 _GRID_POINTS = 100
 # The grid has at least this many points to the width of any group's peak.
 _PER_WIDTH = 4
-# Beyond the last shoulder, d changes like exp(-distance).
+# Further grid points on a side with separated groups, by their distance beyond the last
+# mode. There d changes like exp(-distance), so they can thin out.
 _TAIL = np.array([0.25, 0.5, 0.75, 1, 1.5, 2, 2.5, 3, 4, 5, 6, 8, 11, 15, np.inf])
 _MAX_REFINEMENTS = 30
-# A peak is refined until this share of its height, or of the tolerance, is left.
+# A peak is refined until the next step would gain less than this share of its height,
+# or of the tolerance.
 _PRECISION = 1e-3
-# Groups times grid points: about a minute's work for each look at d.
+# The limit on groups times grid points: about a minute for each evaluation of d.
 _MAX_WORK = 5e9
 
 
@@ -92,8 +95,8 @@ def search_grid(components: Components) -> Floats:
     grid = np.clip(np.concatenate(parts), domain.low, domain.high)
     if len(grid) * len(centres) > _MAX_WORK:
         raise ValueError(
-            f"The {len(centres):,} groups fix their intercepts so closely that the "
-            f"search needs {len(grid):,} points; the limit on their product is "
+            f"The {len(centres):,} groups determine their intercepts so precisely that "
+            f"the search needs {len(grid):,} points; the limit on their product is "
             f"{_MAX_WORK:.0e}. Give support as an array of fewer points."
         )
     return grid

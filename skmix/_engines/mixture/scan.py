@@ -1,8 +1,10 @@
-"""A walk along the slope of each feature that is constant within groups.
+"""A search for further local maxima along the slopes of group-level features.
 
-Such a slope only shifts groups against one another. The likelihood peaks wherever
-that lines some of them up, so its profile can have many narrow maxima, which a few
-starts would miss. Those too narrow for the walk's steps are left to `Screen`.
+The slope of a feature that is constant within groups only shifts the groups' intercepts
+against one another. The likelihood peaks wherever some of them coincide, so the profile
+can have many narrow maxima, which a few starts would miss. A *walk* evaluates the
+profile at even steps along one such slope. Maxima too narrow for its steps are left to
+`Screen`.
 """
 
 from dataclasses import replace
@@ -19,15 +21,16 @@ from skmix._engines.mixture.state import State
 from skmix._utils.typing import Floats, Mask
 
 _MAX_STEPS = 40
-# A walk ends this far below the best point, and reports maxima less deep than the next.
+# A walk ends once the log-likelihood is this far below the best value it has seen.
 _ABYSS = 10.0
+# Only maxima within this much log-likelihood of the best are reported.
 _SHALLOW = 4.0
-# How many of the screen's maxima the likelihood itself judges.
+# How many of the screen's maxima are evaluated with the exact likelihood.
 _SCREENED = 8
 
 
 def between_groups(arrays: MixtureArrays, features: Floats) -> Mask:
-    """Tell which features vary between groups only; the rows are in design order."""
+    """Tell which features vary between groups only; rows are sorted as in `arrays`."""
     levels = features[arrays.starts]
     constant = np.all(features == levels[arrays.codes], axis=0)
     return np.asarray(constant & (np.ptp(levels, axis=0) > 0))
@@ -55,7 +58,7 @@ def scan_for_maxima(
 
 @np.errstate(all="ignore")
 def screen(state: State, settings: MixtureSettings) -> Screen:
-    """Screen the profile in all the slopes."""
+    """Search the normal approximation of the profile over all the slopes."""
     groups = NormalGroups.build(state, np.eye(len(state.arrays.fixed)))
     return Screen.run(state, groups, settings)
 
@@ -95,7 +98,7 @@ def _walk(state: State, step: Floats, settings: MixtureSettings) -> list[State]:
         if not np.isfinite(moved.value):
             break
         last, state = state, best_mixing(moved, settings)
-        # The slope shows a maximum between two steps that the values would not.
+        # The gradient can reveal a maximum between two steps that the values miss.
         climbs = expand(state).slope_gradient @ step > settings.tol
         if (rising or state.value > last.value + settings.tol) and not climbs:
             maxima.append(

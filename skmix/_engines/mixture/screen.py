@@ -1,9 +1,10 @@
 """A dense search for the narrow maxima that informative groups give the profile.
 
-Large counts or small variances fix each group's intercept closely. The profile is
-then a broad trend, which falls as the slopes spread the intercepts out, under a great
-many peaks, each where some intercepts coincide. `NormalGroups` is cheap enough to be
-tried at all of them, and the likelihood itself then judges the best few.
+Large counts or small variances determine each group's intercept precisely. The profile
+is then a broad trend, which falls as the slopes spread the intercepts out, plus many
+peaks, each where some intercepts coincide. The approximation of `NormalGroups` is cheap
+enough to evaluate at all of them. The best few are then evaluated with the exact
+likelihood.
 """
 
 from dataclasses import dataclass, replace
@@ -26,20 +27,22 @@ from skmix._utils.typing import Floats
 _SPACING = 0.5
 # A region of a smaller radius, in those widths, holds a single peak.
 _ONE_PEAK = 1.5
-# Groups whose modes spread over more widths than this can line up far from the trend.
+# If the SD of the groups' modes exceeds this many widths, a high peak can lie far from
+# the top of the trend.
 _DISTINCT = 3.0
 # Trials times groups times support points: about half a second's work.
 _WORK = 3e7
 _FEWEST_TRIALS, _MOST_TRIALS = 40, 10_000
-# The steps of EM in each later round, and how far below the best one may enter it.
+# For each round after the first: the steps of EM, and how far below the best a
+# candidate may be and still take part.
 _ROUNDS = ((4, np.inf), (20, 20.0))
-# The most that the likeness is trusted to misjudge a maximum by, in log units.
+# The error in log-likelihood that is allowed for in the approximation at a maximum.
 _ERROR = 1.5
 
 
 @dataclass(frozen=True)
 class Screen:
-    """The distinct maxima of the likeness around a state, best first."""
+    """The distinct maxima of the normal approximation around a state, best first."""
 
     state: State
     directions: Floats
@@ -47,8 +50,9 @@ class Screen:
 
     @classmethod
     def run(cls, state: State, groups: NormalGroups, settings: MixtureSettings) -> Self:
-        """Try many moves, and climb further from ever fewer of them."""
-        # The likeness has no limit on its points, and says nothing of a fit that has.
+        """Evaluate many moves of the slopes, then refine the best in rounds of EM."""
+        # The approximation has no limit on its support points, so it does not apply to
+        # a fit that has reached its limit.
         limited = len(state.support) >= (settings.limit or np.inf)
         moves = None if limited or state.exact else _first_moves(groups)
         candidates = [] if moves is None else groups.climb(moves, 0)
@@ -74,7 +78,7 @@ class Screen:
     def outermost(
         self, axes: Floats, depth: float, settings: MixtureSettings
     ) -> list[State]:
-        """Return the furthest maxima along each axis that are less than so deep."""
+        """Return the furthest maxima along each axis within ``depth`` of the state."""
         candidates, found = _within(self.candidates, depth + _ERROR), {}
         for axis in [*axes, *-axes] if candidates else []:
             reach = np.array(
@@ -120,7 +124,7 @@ def _first_in_cells(moves: Floats) -> np.ndarray:
 
 
 def _first_moves(groups: NormalGroups) -> Floats | None:
-    """Cover the region where a peak could beat the trend; None if it has one peak."""
+    """Return moves that cover the region of high peaks; None if it has only one."""
     d, k = groups.levels.shape
     if not 0 < d < k:
         return None
@@ -144,9 +148,10 @@ def _first_moves(groups: NormalGroups) -> Floats | None:
 
 
 def _region(groups: NormalGroups) -> tuple[Floats, Floats, float]:
-    """Return an ellipsoid's centre and radii, and the modes' least SD in widths.
+    """Return the centre and radii of an ellipsoid that should hold the high peaks.
 
-    The trend is that of a normal G: -k log SD, for the SD of the modes.
+    Also return the least SD that any move gives the modes, in widths. The trend is that
+    of a normal G: -k log SD for k groups.
     """
     k, modes = len(groups.modes), groups.modes - groups.modes.mean()
     centered = groups.levels - groups.levels.mean(axis=1, keepdims=True)

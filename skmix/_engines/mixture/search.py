@@ -21,9 +21,10 @@ from skmix._utils.workers import Workers
 
 # Log-likelihoods closer than this are equal.
 SAME_HEIGHT = 1e-4
-# The square root of a dispersion that is just off its boundary.
+# The square root of a small dispersion, for a start just off the boundary at 0.
 _NUDGE = 1e-3
-# A loss within groups of this many log units is more than another maximum would regain.
+# A model that loses this much log-likelihood within groups is taken not to regain it at
+# another maximum.
 _DECISIVE = 10.0
 
 
@@ -41,7 +42,7 @@ def absorbs_dispersion(
 
 @dataclass(frozen=True)
 class MultiStart:
-    """The searches of one sample, given the coefficients of its regression."""
+    """The searches for one design, given its ordinary regression's coefficients."""
 
     design: Design
     coefficients: Floats
@@ -90,7 +91,7 @@ class MultiStart:
         return outcomes
 
     def _afresh(self, model: MixtureParametrisation) -> Self:
-        """Return the search that another model would have had by itself."""
+        """Return this search, starting from another model's own regression."""
         return replace(self, coefficients=model.regression(self.design).start()[0])
 
     def _starts(
@@ -116,21 +117,21 @@ class MultiStart:
 def _overdispersed(
     arrays: MixtureArrays, poisson: MixtureArrays, best: SearchEnd
 ) -> bool:
-    """Tell whether the rows within groups rule out a Poisson model as high as a fit.
+    """Tell whether the variation within groups rules out a Poisson fit as good.
 
-    Its narrower densities are no easier for a G to cover, so it cannot make up
-    between the groups for what it loses within them.
+    The Poisson densities are narrower, so no G fits them better between the groups.
+    That model therefore cannot regain what it loses within them.
     """
     ceiling = _ceiling(poisson, best.b[:-1])
     return ceiling < max(best.value, _ceiling(arrays, best.b) - _DECISIVE)
 
 
 def _ceiling(arrays: MixtureArrays, b: Floats) -> float:
-    """Return a generous guess at the log-likelihood with a free intercept a group."""
+    """Estimate from above the log-likelihood with a free intercept for each group."""
     components = make_components(arrays, b)
     _, gradient, information = components.about_modes()
     heights = components.at_rows(components.eta + components.modes[0][arrays.codes])
-    # Twice what Newton's method promises from the slopes.
+    # Twice the gain that a Newton step in the slopes predicts.
     gain = decrement(gradient, information)
     return float(heights @ (arrays.counts * (arrays.separation_signs == 0))) + gain
 

@@ -8,7 +8,8 @@ from skmix._engines.mixture.tuned import make_components
 from skmix._utils.typing import Floats
 
 _FIRST_POINTS = 10
-# Slopes that spread the groups this many times wider than others do are of no use.
+# A start is too far out if it shifts the predictor by an SD of this many units, and of
+# this many times the SD of the groups' modes.
 _WILD = 10.0
 
 
@@ -32,9 +33,9 @@ def starting_slopes(
 ) -> list[Floats]:
     """Return the paper's start, the ordinary regression, and others on either side.
 
-    A slope can stand in for much of the intercepts' spread, so that spread sets how
-    far the others lie. Each also halves any dispersion, which at the first start
-    holds the variation between groups too.
+    A slope can absorb much of the variation of the intercepts, so their SD sets how far
+    away the other starts lie. These also divide any dispersion by 2 to 16, because the
+    regression's estimate includes the variation between groups.
     """
     p, response = len(arrays.fixed), arrays.response
     if n_starts == 1 or not len(first):

@@ -2,8 +2,9 @@
 
     ℓ(G, b) = Σᵢ cᵢ log fᵢ(G),    fᵢ(G) = Σⱼ πⱼ exp Lᵢ(θⱼ)
 
-Everything else is written in the ratios Sⱼᵢ = exp Lᵢ(θⱼ) / fᵢ(G), which are of
-moderate size even when the densities underflow.
+G has m support points θⱼ with weights πⱼ. Each of the k groups has a frequency weight
+cᵢ and a log density Lᵢ (see `components`). Everything else is written in the ratios Sⱼᵢ
+= exp Lᵢ(θⱼ) / fᵢ(G), which are of moderate size even when the densities underflow.
 """
 
 from functools import cached_property
@@ -16,6 +17,7 @@ from skmix._engines.mixture.tuned import make_components
 from skmix._utils.typing import Floats
 from skmix.families._special import LARGEST_EXPONENT
 
+# The relative rounding error of a computed log-likelihood.
 _NOISE = 1e-13
 
 
@@ -51,7 +53,7 @@ class State:
         return self.relative(self.logs)
 
     def relative(self, logs: Floats) -> Floats:
-        """Return S for other points' L."""
+        """Return the ratios S at other points, given L there."""
         return np.exp(np.minimum(logs - self.log_f, LARGEST_EXPONENT))
 
     @property

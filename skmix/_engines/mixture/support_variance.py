@@ -1,9 +1,11 @@
-"""How sharply the data fix each support point.
+"""How precisely the data determine each support point.
 
-The most likely G is discrete even if the true one is not, so an interval that took
-its points literally would be too short. Giving point j a variance v changes group
-i's log-likelihood by about v wᵢⱼ (L'' + L'²) / 2, with w the posterior probability.
-The sum of squares of that score in v says how large a v the data would not notice.
+The maximum-likelihood mixing distribution is discrete even if the true one is not, so
+an interval that took its points as exact would be too short. Spreading point j out with
+a variance v changes group i's log-likelihood by about v wᵢⱼ (L'' + L'²) / 2, where w is
+the posterior probability and L the group's log density. The sum of squares of that
+score is the information in v. A point's *support variance* is the standard error of v
+divided by two: a variance too small for the data to detect.
 """
 
 import numpy as np
@@ -11,10 +13,11 @@ import numpy as np
 from skmix._engines.mixture.state import State
 from skmix._utils.typing import Floats
 
-# The places tried for an infinite point, by their distance beyond every group's peak.
+# The finite places tried for an infinite point, as distances beyond the last mode.
 _DISTANCES = np.arange(-2, 12, 0.25)
-# Such a point could lie anywhere beyond the place that costs this much. A normal of
-# the given SD, centred one SD further out, stands for that.
+# An infinite point could lie anywhere beyond the place at which the log-likelihood is
+# lower by _COST. It is represented by a normal of SD _TAIL_SD, centred one SD further
+# out.
 _COST = 0.5
 _TAIL_SD = 2.0
 

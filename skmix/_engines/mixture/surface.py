@@ -17,18 +17,18 @@ from skmix._solvers.quasi_newton import Point, maximize
 from skmix._solvers.rvm.surface import Surface
 from skmix._utils.typing import Floats
 
-# The profile's error is below the gradient function's supremum, and far below it
-# after Newton's method.
+# The tolerance on the gradient function, whose supremum bounds the profile's error.
+# After Newton's method the error is far smaller, and _NOISE allows for it.
 _TOL = 1e-6
 _NOISE = 1e-9
-# How many other maxima to climb with a quantity held.
+# How many other local maxima to refine while a quantity is held fixed.
 _CLIMBS = 3
-# Newton's steps back to the value of a quantity that is not linear.
+# Newton steps that bring a nonlinear quantity back to its held value.
 _CORRECTIONS = 5
 
 
 class ProfileSurface(Surface):
-    """Minus the profile log-likelihood in b. Each value is certified over all G."""
+    """Minus the profile log-likelihood in b, maximised over G at each evaluation."""
 
     def __init__(self, state: State, settings: MixtureSettings) -> None:
         self._state, self._settled = state, False
@@ -59,11 +59,12 @@ class ProfileSurface(Surface):
     def lowest_holding(
         self, x: Floats, quantity: Callable[[Floats], float], is_parameter: bool = False
     ) -> Floats | None:
-        """Scan the slopes that leave the quantity as it is, and climb from the best."""
+        """Scan the slopes that keep the quantity fixed, and refine the best maxima."""
         state, normal = self._at(x), approx_fprime(x, quantity)
         if state is None or not 0 < np.linalg.norm(normal) < np.inf:
             return None
-        # Differences are rough, which the steps back to the target make up for.
+        # The finite-difference normal is inexact; the Newton steps below correct for
+        # it.
         target, slopes = quantity(x), normal[None, : len(state.arrays.fixed)]
         free = null_space(slopes) if slopes.size else slopes[:0]
         found = maxima_within(state, free, self._settings) if free.size else []

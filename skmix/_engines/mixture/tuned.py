@@ -15,7 +15,7 @@ _FEW_TRIALS = 1e3
 
 
 def make_components(arrays: MixtureArrays, b: Floats) -> Components:
-    """Return the fastest components that serve a design."""
+    """Return the fastest implementation of `Components` for the family."""
     family = arrays.response.family
     if tuned_kernel(family) == "normal":
         return _Gaussian(arrays, b)
@@ -27,7 +27,7 @@ def make_components(arrays: MixtureArrays, b: Floats) -> Components:
 
 
 class _Gaussian(Components):
-    """A group is its precision, and its residuals' weighted mean and sum of squares."""
+    """Uses each group's precision, and its residuals' mean and sum of squares."""
 
     def __init__(self, arrays: MixtureArrays, b: Floats) -> None:
         super().__init__(arrays, b)
@@ -81,7 +81,7 @@ class _Gaussian(Components):
 
 
 class _Poisson(Components):
-    """A group is its total count, and the total of its rows' means."""
+    """Uses each group's total count, and the total of its rows' means."""
 
     def __init__(self, arrays: MixtureArrays, b: Floats) -> None:
         super().__init__(arrays, b)
@@ -110,7 +110,7 @@ class _Poisson(Components):
 
 
 class _LogitComponents(Components):
-    """The odds factor into a row's and a point's, leaving one log for each pair."""
+    """Uses exp(η + θ) = exp(η) exp(θ), so each row and point costs only one log."""
 
     def __init__(self, arrays: MixtureArrays, b: Floats) -> None:
         super().__init__(arrays, b)

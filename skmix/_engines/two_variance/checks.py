@@ -1,4 +1,4 @@
-"""What a two-variance fit shows about its own proof and its groups."""
+"""Diagnostics of a two-variance fit: its groups, and whether its maximum is proven."""
 
 import numpy as np
 
@@ -40,7 +40,7 @@ def check_optimum(
     *,
     intended: bool,
 ) -> None:
-    """Record groups that show nothing, and a maximum that is missing or unproven."""
+    """Record unidentified variances, and a maximum that is missing or unproven."""
     design, flat = problem.design, found.kind == "flat"
     diagnosis.unbounded[-2, 1] = flat and has_no_effect(criterion)
     by_groups = design.term.matrix is None

@@ -17,7 +17,8 @@ import numpy as np
 from skmix._engines.two_variance.rotation import Rotated
 from skmix._utils.typing import Floats
 
-# A ratio this far beyond the last feature of the criterion stands for infinity.
+# A ratio this many times the largest at which the criterion still changes shape is
+# treated as infinite.
 _INFINITE = 1e14
 _CHUNK_VALUES = 1_000_000
 # A Cholesky pivot below this share of its diagonal has lost too many digits.
@@ -44,12 +45,12 @@ class Parts(NamedTuple):
 
 @dataclass(frozen=True)
 class Criterion:
-    """The function to maximise."""
+    """The function f to maximise: the ML or REML likelihood, times any prior."""
 
     data: Rotated
     restricted: bool
     prior: Prior
-    log_scale: float  # log|XᵀX| in the user's units less that in the solver's
+    log_scale: float  # log|XᵀX| in the user's units minus that in the solver's
     rounding: float = 0.0  # a sum of squared residuals below this is 0
     held: float | None = None  # σe², if it is known
 
@@ -60,7 +61,7 @@ class Criterion:
 
     @cached_property
     def df(self) -> float:
-        """ν."""
+        """The degrees of freedom ν, including those of the prior."""
         return float(
             self.data.counts.sum() - self.restricted * self.p + sum(self.prior.c)
         )
@@ -76,7 +77,8 @@ class Criterion:
         """The ratio that stands for a residual variance of 0."""
         data, values = self.data, self.data.eigenvalues
         totals = np.einsum("ij,ij->j", data.rows, data.rows)
-        # A column of [X y] with a small share outside Z shows it at a large ratio.
+        # If only a small share of a column of [X y] lies outside the span of Z, that
+        # share matters only at a large ratio.
         outside = data.rows[: data.residual_row, :-1] ** 2 @ (1 / totals[:-1])
         least = self.held or (self.floor if self.floor > self.rounding else np.inf)
         share = outside.min(initial=1 / max(totals[-1] / least, 1))
@@ -91,7 +93,7 @@ class Criterion:
 
     @property
     def residual_df(self) -> float:
-        """The multiple of log e in -2 log f as e goes to 0."""
+        """The coefficient of log e in -2 log f as e goes to 0."""
         data = self.data
         chosen = data.residual_row if self.restricted else data.eigenvalues == 0
         return float(data.counts[chosen].sum() + self.prior.c[0])
@@ -149,10 +151,11 @@ class Criterion:
 
     @cached_property
     def _aligned(self) -> tuple[Floats, Floats]:
-        """The rows with X turned so that its last columns lie inside Z; the turn.
+        """The rows with X rotated, and the rotation matrix.
 
-        At a large ratio those columns are tiny, and rounding in the others would
-        swamp them if the two kinds were mixed.
+        The rotation puts last the columns of X that lie in the span of Z. At a large
+        ratio those columns are tiny, and rounding in the others would swamp them if the
+        two kinds were mixed.
         """
         rows, outside = self.data.rows.copy(), self.data.residual_row
         turn, triangle = np.linalg.qr(rows[:outside, :-1][::-1].T, mode="complete")

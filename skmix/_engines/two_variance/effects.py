@@ -1,7 +1,10 @@
-"""The random effects given the data: the BLUPs, and their uncertainty.
+"""The random effects u given the data: the BLUPs, and their uncertainty.
 
-A direction with eigenvalue s keeps the share x = ρs / (1 + ρs) of its residual. With
-G the directions' loadings, Cov(u | y, β) = σs² (Σs - G diag(x) Gᵀ).
+The k directions are those of `rotation`. With ρ = σs² / σe², the BLUP takes the share x
+= ρs / (1 + ρs) of the residual along a direction with eigenvalue s. With G the (q, k)
+loadings of the effects on the directions,
+
+    Cov(u | y, β) = σs² (Σs - G diag(x) Gᵀ).
 """
 
 from dataclasses import dataclass
@@ -21,11 +24,11 @@ from skmix._utils.typing import Floats
 
 @dataclass(frozen=True)
 class Effects:
-    """The law of u given y and β, with variances over σs²."""
+    """The distribution of u given y and β, with variances divided by σs²."""
 
     means: Floats  # (q,)
     variances: Floats  # (q,)
-    mean_derivatives: Floats  # (q, r): along the root of the coefficients' error
+    mean_derivatives: Floats  # (q, r): ∂means/∂β times a square root of Cov(β)
     explained: Floats | None  # (q, k): G diag(x)^½, if a row can mix related effects
 
     @classmethod
@@ -37,7 +40,7 @@ class Effects:
         coefficients: Floats,
         error_root: Floats,
     ) -> Self:
-        """Shrink each direction's residual, and carry it to the effects."""
+        """Shrink the residual along each direction, and map it to the effects."""
         known, n_effects = problem.known, problem.n_effects
         inflation = 1 + ratio * directions.eigenvalues
         gains = ratio * np.sqrt(directions.eigenvalues) / inflation
@@ -78,7 +81,7 @@ class Effects:
         free: Floats | None,
         coefficients: Floats,
     ) -> RandomEffects:
-        """Return some rows' effects, with the part that counts as fixed."""
+        """Return the effects to report, adding back any part estimated as fixed."""
         term, columns = problem.design.term, problem.design.columns
         chosen = np.arange(problem.n_effects)
         labels = term.labels if term.matrix is None else chosen

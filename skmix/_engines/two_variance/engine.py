@@ -37,11 +37,11 @@ from skmix._utils.typing import Floats
 from skmix.exceptions import GroupsWarning
 from skmix.families import Gaussian
 
-# A known covariance is rarely good to more digits than would show a residual
-# variance below this share of the whole.
+# A known covariance matrix is rarely accurate enough to tell a residual variance below
+# this share of the total from 0.
 _RESOLUTION = 1e-7
-# A relative error in the eigenvalues costs the maximum about its square, so beyond
-# this one no gap can be proven.
+# A relative error in the eigenvalues moves the maximum value by about its square. With
+# a larger error than this, the fit is not claimed to be proven.
 _ACCURACY = 1e-3
 
 
@@ -62,8 +62,9 @@ class TwoVarianceSettings:
 class TwoVarianceFit(FittedModel[Effects]):
     """A linear mixed model whose two covariances are known up to their scales.
 
-    After the features, its fixed effects have a column for each direction of the
-    random effects that a singular precision leaves free.
+    A singular precision matrix leaves the random effects unpenalised along its null
+    space. Each such *free* direction is estimated as a fixed effect, whose column
+    follows those of the features.
     """
 
     known: KnownCovariance
@@ -74,7 +75,7 @@ class TwoVarianceFit(FittedModel[Effects]):
     identified: bool  # whether the data tell the two variances apart
     ratio: float  # σs² / σe², finite even if the latter is 0
     maxima: Floats  # (m, 3): residual variance, random variance, criterion
-    gap: float
+    gap: float  # a bound on how far the criterion can exceed its value at the fit
     effective_df: float
     typical_variance: float  # of a training row's random part, over σs²
     share: float  # of the random part in the training rows' variance
@@ -98,7 +99,7 @@ class TwoVarianceFit(FittedModel[Effects]):
         return float(self.maxima[0, 1] * self.typical_variance)
 
     def average(self, design: Design) -> Averages:
-        """Summarise the training rows; what a precision leaves free counts as fixed."""
+        """Summarise the training rows, counting the free directions as fixed."""
         averages = super().average(design)
         if self.free is None or not (self.free.size and self.fixed.intercept):
             return averages
@@ -114,7 +115,7 @@ class TwoVarianceFit(FittedModel[Effects]):
     def predictor(
         self, design: Design, effects: str, *, uncertain: bool = False
     ) -> Predictor:
-        """Return the law of each row's predictor, and if asked add the fit's error."""
+        """Return each predictor's distribution; ``uncertain`` adds estimation error."""
         Z = self._matrix_to_predict(design) if self.uses_groups(effects) else None
         posterior, features = self.term.posterior, self._features(design, Z)
         mean = self.fixed.times(features, self.fixed.coefficients) + design.offset
@@ -160,7 +161,7 @@ class TwoVarianceFit(FittedModel[Effects]):
         return self._mean(problem) + np.sqrt(self.maxima[0, :2]) @ parts
 
     def draw_predictor(self, design: Design, rng: np.random.Generator) -> Floats:
-        """Draw from the model, and add the BLUP of what that leaves of the rows."""
+        """Draw the predictor given y: simulate, then add the BLUP of y - draw."""
         problem = self._problem(design)
         noise, random = np.sqrt(self.maxima[0, :2, None]) * self._draw(problem, rng)
         eta = self._mean(problem) + random
@@ -192,7 +193,7 @@ class TwoVarianceFit(FittedModel[Effects]):
         return replace(super().without_rows(), solution=None)
 
     def sign(self, design: Design) -> Signature:
-        """Return what a likelihood-ratio test must know, given the training rows."""
+        """Return the signature that a likelihood-ratio test compares between models."""
         effects = design.term.times(np.ones((1, int(self.identified))))
         return Signature.of(
             design,
@@ -204,7 +205,7 @@ class TwoVarianceFit(FittedModel[Effects]):
         )
 
     def parameter_names(self, columns: Columns) -> list[str]:
-        """Return the parameters' names for columns of some names."""
+        """Return the parameters' names, given those of the columns."""
         return _parameter_names(columns)
 
     def unrestricted(self) -> tuple[float, bool]:
@@ -297,7 +298,7 @@ class TwoVarianceFit(FittedModel[Effects]):
         """Return Z, which has a row of zeros for an unseen group."""
         term, levels = design.term, self.known.levels
         if self._by_groups:
-            if levels is not None and term.grouped:  # a relative needs no rows
+            if levels is not None and term.grouped:  # Σs covers unseen groups too
                 positions = match_labels(term.labels, levels)[term.codes]
             else:
                 positions = self.term.positions(term)

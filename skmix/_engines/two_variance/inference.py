@@ -23,6 +23,7 @@ from skmix._utils.messages import warn
 from skmix._utils.typing import Floats, Mask
 from skmix.exceptions import IntervalWarning
 
+# The optimality gap and the iteration limit of each refit.
 _TOL, _MAX_ITER = 1e-6, 100
 
 
@@ -75,7 +76,7 @@ class Solution:
         """Draw the rotated response from the fit, and return the refit's parameters."""
         rng, data = np.random.default_rng(seed), self.criterion.data
         variances = self.maxima[0] @ [np.ones(len(data.rows)), data.eigenvalues]
-        # A row that stands for many holds the root of their sum of squares.
+        # A row with several degrees of freedom holds the root of a sum of squares.
         draws = np.sqrt(2 * rng.standard_gamma(np.maximum(data.counts, 0) / 2))
         draws *= rng.choice([-1, 1], len(draws)) * np.sqrt(variances)
         rows = data.rows.copy()
@@ -99,7 +100,7 @@ class Solution:
 
     @property
     def _free(self) -> Floats:
-        """The directions of the two published variances; a held one has none."""
+        """The gradients of the reported variances, random first; 0 for a held one."""
         return np.array([[0.0, 1.0], [not self.criterion.held, 0.0]])
 
     def _value(self, variances: Floats) -> float:
@@ -124,7 +125,7 @@ def _rows(criterion: Criterion, x: Floats) -> tuple[Floats, Floats]:
     variances = x[-2] + x[-1] * data.eigenvalues
     residuals = data.rows @ np.r_[-x[:-2], 1]
     if not criterion.residual_df and criterion.floor <= criterion.rounding:
-        # The residual row stands for nothing.
+        # The residual row has no degrees of freedom, so it must contribute nothing.
         residuals[data.residual_row], variances[data.residual_row] = 0, 1
     return residuals, variances
 

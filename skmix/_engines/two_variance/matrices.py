@@ -24,7 +24,7 @@ class KnownCovariance:
     """Σs, which is the identity if ``covariance`` is None."""
 
     covariance: Floats | None  # (q, q)
-    null_space: Floats | None  # (q, k): what a singular precision leaves free
+    null_space: Floats | None  # (q, k): of a singular precision matrix
     levels: Labels | None  # (q,), sorted, if the effects belong to groups
     factor: Floats | None = None  # (q, r): a root, if Σs is too ill-conditioned to use
     error: float = 0.0  # the relative error of inverting a precision
@@ -69,7 +69,7 @@ class KnownCovariance:
 
 @dataclass(frozen=True)
 class Indicator:
-    """A Z with one entry in each row, which is never formed."""
+    """A Z with at most one entry in each row, stored without forming the matrix."""
 
     codes: Ints  # each row's column
     entries: Floats | None  # None if all are 1

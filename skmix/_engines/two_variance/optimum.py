@@ -41,9 +41,13 @@ def is_unbounded(criterion: Criterion) -> bool:
 
 
 def has_no_effect(criterion: Criterion) -> bool:
-    """Tell whether a flat criterion ignores σs², rather than trade it against σe²."""
+    """Tell whether a flat criterion is constant in σs².
+
+    The other way to be flat is to depend only on a weighted sum of σs² and σe².
+    """
     ratio = criterion.largest_ratio
-    # In the limit ρD' counts the dimensions that Z adds: none, or else all ν.
+    # As ρ grows, ρD' (see `criterion`) tends to the number of dimensions that Z adds to
+    # X. For a flat criterion that is either 0 or all ν.
     added = ratio * criterion.parts(np.array([ratio])).D_slope[0]
     return bool(added <= criterion.df / 2)
 

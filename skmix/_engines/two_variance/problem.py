@@ -1,4 +1,4 @@
-"""The link between the user's rows and the rotated ones."""
+"""The map from the user's rows to the rotated ones, and the basis of the fixed part."""
 
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -17,7 +17,8 @@ from skmix._utils.typing import Floats
 
 # The relative error of a residual that is left by rounding alone.
 _ROUNDING = 100 * np.finfo(float).eps
-# The least and the most of a null direction that is put down to its own error.
+# The limits on the relative error assumed in a null vector of a precision matrix. One
+# that lies outside the span of X by less than its error counts as inside.
 _EIGENVECTOR_ERROR = 1e-6, 1e-2
 
 
@@ -81,7 +82,7 @@ class LinearProblem:
         return self.Z.n_columns if isinstance(self.Z, Indicator) else self.Z.shape[1]
 
     def signature(self, held: float | None) -> dict[str, Any]:
-        """Return quadratic forms that tell ZΣsZᵀ and Σe from others, unless plain."""
+        """Return a fingerprint of ZΣsZᵀ and Σe, for comparing two fitted models."""
         design, covariance, noise = self.design, self.known.covariance, self.noise
         weights = design.weights
         if noise.factor is not None:
@@ -118,7 +119,7 @@ class LinearProblem:
 
 @dataclass(frozen=True)
 class FixedBasis:
-    """The fixed part: the features, then what a singular precision leaves free."""
+    """The fixed part: the features, then the null space of a singular precision."""
 
     scaling: Scaling
     n_shown: int  # the intercept and the features
@@ -128,7 +129,7 @@ class FixedBasis:
 
     @classmethod
     def build(cls, problem: LinearProblem) -> tuple[Self, Floats]:
-        """Scale the columns; also return [X y], with least squares taken off y."""
+        """Scale the columns; also return [X y], with y as least-squares residuals."""
         design, intercept = problem.design, problem.design.columns.intercept
         features, weights = design.features, design.weights / problem.noise.variances
         scaling, free = whiten(features, weights, intercept=intercept), None
@@ -159,9 +160,10 @@ class FixedBasis:
 
 
 def _identified(problem: LinearProblem, design: Floats, weights: Floats) -> Floats:
-    """Return the null directions that the features do not span already.
+    """Return the null directions of the precision that X does not span already.
 
-    The effects stay orthogonal to the others: beside an intercept, they sum to 0.
+    The effects are kept orthogonal to the remaining null directions. With an intercept,
+    for example, they sum to 0.
     """
     null_space = problem.known.null_space
     assert null_space is not None

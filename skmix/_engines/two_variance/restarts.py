@@ -1,7 +1,7 @@
-"""The highest point among those that share a value of some quantity.
+"""The global maximum of the criterion while some quantity is held fixed.
 
 With a coefficient or a variance held at an interval's end, the criterion can have
-several maxima in the ratio, and the search for that end has followed only one.
+several maxima in the variance ratio. The search for that end has followed only one.
 """
 
 from collections.abc import Callable
@@ -17,19 +17,20 @@ from skmix._solvers.problem import Problem
 from skmix._solvers.rvm.surface import FunctionSurface
 from skmix._utils.typing import Floats
 
-_TOL, _MAX_ITER = 1e-4, 20  # a start needs no more
-# Beyond the grid of maxima, ratios are scanned until they are this far down, which
-# is the depth of an interval at a level of 1e-10...
+_TOL, _MAX_ITER = 1e-4, 20  # loose, since the result is only a start
+# Ratios are scanned until the criterion is this far below its maximum. That covers
+# intervals up to a confidence level of 1 - 1e-10.
 _DEPTH = 21.0
-# ...in these steps of log ρ, at which no maximum of few groups is missed by 0.01.
+# The scan's step in log ρ. With few groups, it misses no maximum's value by 0.01.
 _STEP = 0.08
 _SECANT_STEPS = 8
-# Differences of the quantity, and how closely it is held, in its own scale.
+# The finite-difference step for the quantity, and the step at which the search for its
+# held value stops. Both are relative to the parameters' scale.
 _DIFFERENCE, _HELD = 1e-3, 1e-6
 
 
 class RestartedSurface(FunctionSurface):
-    """A cost over any coefficients, then the residual and the random variance."""
+    """A cost whose parameters are any coefficients, then σe² and σs²."""
 
     smooth = True
 
@@ -49,7 +50,7 @@ class RestartedSurface(FunctionSurface):
     def _holding_coefficients(
         self, x: Floats, quantity: Callable[[Floats], float]
     ) -> Floats | None:
-        """Refit on the quantity's tangent plane, and return from there to its level."""
+        """Refit with the quantity linearised and held, then restore its exact value."""
         criterion, level = self._criterion, quantity(x)
         # The columns are orthonormal, so this is about a standard error.
         unit = np.sqrt(x[-2:].sum() / criterion.data.counts.sum())
@@ -70,7 +71,7 @@ class RestartedSurface(FunctionSurface):
     def _holding_variances(
         self, x: Floats, quantity: Callable[[Floats], float]
     ) -> Floats | None:
-        """At each ratio that could do better, scale both variances to the level."""
+        """At each promising ratio, scale both variances to restore the quantity."""
         criterion, scan, level = self._criterion, self._scan, quantity(x)
         if scan is None:  # no other parameter is left to vary
             return None

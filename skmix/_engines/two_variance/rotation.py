@@ -1,12 +1,12 @@
 """Rotating the rows so that they become independent.
 
-After whitening by Σe, the covariance of y is σe² I + σs² Z Σs Zᵀ. Along an
-eigenvector of the second matrix, with eigenvalue s, it is σe² + s σs². So the rows
-of [X y] are turned to those *directions*; what is left over has s = 0.
+After whitening by Σe, the covariance of y is σe² I + σs² Z Σs Zᵀ. Along an eigenvector
+of the second matrix, with eigenvalue s, the variance is σe² + s σs². So the rows of [X
+y] are rotated to those eigenvectors, the *directions*. What is left over has s = 0.
 
-This is the appendix of Lavine and Hodges but for its projection off X, which
-`terms` adds. Leaving X in serves ML and REML alike, needs one decomposition in
-place of two, and for plain groups needs none.
+This follows the appendix of Lavine and Hodges, except that they first project X out,
+which here only `terms` does. Leaving X in serves ML and REML alike. It needs one
+decomposition in place of two, and none for independent groups.
 """
 
 from dataclasses import dataclass, replace
@@ -27,20 +27,24 @@ from skmix._model.matrices import check_order
 from skmix._utils.linalg import triangular_factor
 from skmix._utils.typing import Floats, Ints
 
-# A unit column of X lies inside Z if no more is outside than the error of Z's
-# directions, which grows with their condition number between these limits.
+# A unit column of X counts as in the span of Z if the part outside is within the error
+# of Z's directions. That error grows with their condition number, between these limits.
 _INSIDE = 1e-10, 3e-7
-# A Gram matrix of unit columns gives a length above this to eight digits.
+# The Gram matrix of unit columns gives singular values above this to eight digits.
 _GRAM_LENGTH = 1e-4
 # Beyond this many operations, a Gram matrix takes the place of the more exact SVD.
 _SVD_WORK = 2e9
-# Fractional weights that add up to a whole number miss it by less than this.
+# Residual degrees of freedom below this are rounding in a sum of fractional weights.
 _NO_FREEDOM = 1e-9
 
 
 @dataclass(frozen=True)
 class Rotated:
-    """Independent rows of [X y]. One with zeros in X may stand for many."""
+    """Independent rows of [X y].
+
+    A row with zeros in X may replace many with the same eigenvalue. Its y is then the
+    root of their sum of squares, and its count is their number.
+    """
 
     rows: Floats  # (r, p + 1)
     eigenvalues: Floats  # (r,), rising
@@ -69,16 +73,20 @@ class Rotated:
 
 @dataclass(frozen=True)
 class Directions:
-    """The rows with s > 0, and the covariance of u with their unit random parts."""
+    """The rotated rows with s > 0, and how the random effects u load on them.
+
+    The loadings are the covariances of u with each row's standardised random part, for
+    σs² = 1.
+    """
 
     rows: Floats  # (k, p + 1)
     eigenvalues: Floats  # (k,)
     loadings: Floats | Ints  # (q, k), or the one effect behind each direction
     error: float = 0.0  # of the least eigenvalues
-    unseen: Floats | float = 0.0  # (q,): the variance that no direction shows, if kept
+    unseen: Floats | float = 0.0  # (q,): prior variance outside the directions
 
     def relative_error(self, ratio: float) -> float:
-        """Return the relative error that this leaves in a direction's variance."""
+        """Return the relative error that ``error`` causes in a row's variance."""
         least = self.eigenvalues.min(initial=np.inf)
         if self.error == np.inf or not ratio:
             return self.error if self.error == np.inf else 0.0
@@ -160,7 +168,7 @@ def _by_groups(
 
 
 def _relate(groups: Directions, known: KnownCovariance) -> tuple[Directions, Floats]:
-    """Turn the group means to the eigenvectors of their own covariance."""
+    """Rotate the means of correlated groups to the eigenvectors of their covariance."""
     seen, roots = groups.loadings, np.sqrt(groups.eigenvalues)
     if known.factor is not None:
         Z = sparse.csr_array(
@@ -196,7 +204,7 @@ def _relate(groups: Directions, known: KnownCovariance) -> tuple[Directions, Flo
 def _by_decomposition(
     columns: Floats, Z: Any, known: KnownCovariance
 ) -> tuple[Directions, Floats]:
-    """Turn the rows by the singular vectors of Z Σs^½."""
+    """Rotate the rows by the left singular vectors of Z Σs^½."""
     root = None if known.covariance is None else known.root()
     Z = Z if root is None else Z @ root
     n, q = Z.shape
@@ -230,7 +238,8 @@ def _reduce(rest: Floats, total: Floats, inside: float) -> Floats:
     gram, units = rest.T @ rest, np.sqrt(total[:-1])
     values, vectors = np.linalg.eigh(gram[:-1, :-1] / np.outer(units, units))
     short = values < _GRAM_LENGTH**2
-    # A column that is short by itself, as the intercept is, needs no second look.
+    # Small eigenvalues need the more accurate QR, unless columns that are themselves
+    # near 0, as the intercept's is, account for them all.
     unsure = np.count_nonzero(np.diag(gram)[:-1] < (inside * units) ** 2) < short.sum()
     if (
         unsure
@@ -263,7 +272,7 @@ def _counts(within: Floats, df: float) -> Floats:
 def _merge(
     rows: Floats, eigenvalues: Floats, counts: Floats
 ) -> tuple[Floats, Floats, Floats]:
-    """Sort by eigenvalue, and reduce the rows that share one to a triangle."""
+    """Sort by eigenvalue, and replace rows that share one by their QR factor R."""
     order, width = np.argsort(eigenvalues, kind="stable"), rows.shape[1]
     rows = rows.T.take(order, 1).T
     eigenvalues = eigenvalues[order]

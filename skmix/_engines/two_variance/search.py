@@ -1,12 +1,13 @@
-"""The global maximum over the variance ratio, by branch and bound.
+"""The global maximum over the variance ratio ρ, by branch and bound.
 
-Along any straight line in the plane of the two variances, the determinant part of
--2 log f is concave and the logarithm of Q is convex. So between two points the
-first lies above its chord and the second above its tangents, which bounds f with
-an error of second order. The line e + κσs² = 1 is chosen for each interval so that
-the two curvatures cancel least: they are then of the size of the information.
+The symbols f, D, Q, ν and e are those of `criterion`. Along any straight line in the
+plane of the two variances, the determinant part of -2 log f is concave and the
+logarithm of Q is convex. So between two points the first lies above its chord and the
+second above its tangents, which bounds f with an error of second order.
 
-If e is held, the line is that on which it is constant, and Q itself is convex.
+Each interval uses a line e + κσs² = 1. The bound is loose where two large curvatures
+cancel, so κ is chosen to keep them of the size of the information. If e is held, the
+line is that of constant e, on which Q itself is convex.
 """
 
 from dataclasses import dataclass
@@ -17,20 +18,21 @@ from scipy.optimize import brentq
 from skmix._engines.two_variance.criterion import Criterion, Parts
 from skmix._utils.typing import Floats
 
-# On the log scale no term has a feature narrower than about 1, and this grid lists
-# the local maxima. The global one does not depend on it.
+# The grid's step in log ρ. No term of f has a feature narrower than about 1 on that
+# scale, so the grid finds the local maxima. The global one does not depend on it.
 _GRID_STEP = 0.25
-# Times the largest eigenvalue, f is all but straight below this ratio.
+# Where ρ times the largest eigenvalue is below this, f is almost linear in ρ.
 _SMALL_RATIO = 1e-3
+# The number of pieces into which an interval is split.
 _PIECES = 4
 _MAX_POINTS = 100_000
 # The relative error of a computed log f.
 _NOISE = 4e-15
 # The absolute error of log|XᵀV⁻¹X|, and the relative error of its slope.
 _PIVOT_NOISE = 1e-11
-# A criterion that varies by no more than this many of its errors is flat.
+# A criterion is flat if its range is within this many times its rounding error.
 _FLAT = 100
-# A slope in log ρ that rounding cannot fake, and that no flat criterion has.
+# A slope in log ρ above this is neither rounding error nor that of a flat criterion.
 _CLEAR_SLOPE = 1e-3
 
 
@@ -43,7 +45,7 @@ class Maxima:
     gap: float
     n_iter: int
     converged: bool  # the gap is as small as was asked, or as rounding allows
-    flat: bool  # the same at every ratio, for which 0 stands
+    flat: bool  # the criterion is constant, and the ratio is reported as 0
 
 
 def find_maxima(
@@ -93,7 +95,8 @@ def ratio_grid(criterion: Criterion) -> Floats:
     high = min(high, criterion.largest_ratio)
     while scale := criterion.prior.d[1]:
         at = criterion.parts(np.array([low]))
-        # Below here the prior's pull away from 0 only grows, and ρD' only shrinks.
+        # At smaller ratios the prior favours a larger ρ still more, while ρD' only
+        # shrinks, so no maximum lies there.
         if scale / (low * criterion.scale(at.Q)[0]) > low * at.D_slope[0]:
             break
         low /= 16
@@ -104,8 +107,9 @@ def ratio_grid(criterion: Criterion) -> Floats:
 def _falls_beyond(criterion: Criterion, parts: Parts) -> bool:
     """Tell whether f only falls beyond the last ratio.
 
-    The slope of -2 log f in log ρ is ρD', which rises with ρ, less -ρQ' / e. That
-    is at most the part of Q that can still shrink over e, which falls with ρ.
+    The slope of -2 log f in log ρ is ρD' + ρQ' / e. The first term rises with ρ. The
+    second is at least -(Q - floor) / e, which also rises with ρ. So once the sum of
+    these two is positive, the slope stays positive.
     """
     q_slope = (parts.Q - criterion.floor) / criterion.scale(parts.Q)
     return bool((parts.ratio * parts.D_slope - q_slope)[-1] > _CLEAR_SLOPE)
@@ -130,8 +134,8 @@ def _rise_beyond(criterion: Criterion, parts: Parts) -> float:
 def _peaks(criterion: Criterion, parts: Parts) -> Floats:
     """Return each ratio at which the slope turns down, and any end that is a peak."""
     ratios, slopes = parts.ratio, criterion.slope(parts)
-    # The slope is lost in rounding towards infinity, and where only directions that
-    # X spans have come into play. There it keeps its nearest clear sign.
+    # The slope is lost in rounding at very large ratios, and where it comes only from
+    # directions that X spans. Such points are skipped.
     top = criterion.data.eigenvalues[-1]
     cancelled = criterion.restricted * criterion.p * top / (1 + ratios * top)
     noise = _FLAT * _NOISE * np.abs(parts.D_slope) + _PIVOT_NOISE * cancelled
@@ -187,7 +191,11 @@ def _upper_bounds(criterion: Criterion, parts: Parts) -> Floats:
 def _slopes_with_free_scale(
     criterion: Criterion, left: Parts, right: Parts
 ) -> list[Floats]:
-    """Return the change in chord plus tangent across each interval, for either end."""
+    """Return the slopes of the two linear lower bounds on -2 log f in each interval.
+
+    Each bound is the concave part's chord plus the convex part's tangent at one end.
+    The slopes are per whole interval.
+    """
     nu = criterion.df
     share = np.clip(right.ratio * right.D_slope / nu, 0, 1 - 1e-12)
     # Fractional weights can leave a negative multiple of log e, which is not concave.

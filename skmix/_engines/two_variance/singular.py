@@ -1,4 +1,4 @@
-"""The singular value decomposition of a random design, small values included."""
+"""The singular value decomposition of Z, accurate in its small values too."""
 
 from typing import Any
 
@@ -15,12 +15,13 @@ _NULL = 1e-13
 _UNEVEN = 1e4
 # A Gram matrix gives eigenvalues above this share of the largest to six digits.
 _GRAM_RESOLUTION = 1e-10
-# Z leaves no more than this share of a null vector of such a matrix.
+# A null vector v of the Gram matrix is trusted if |Zv| is below this share of Z's
+# largest singular value.
 _GRAM_NULL = 1e-10
 
 
 def by_svd(Z: Any) -> tuple[Floats, Floats, Floats, float]:
-    """Return U, the squared singular values, V, and the error of the least square."""
+    """Return U, the squared singular values, V, and the error in the smallest value."""
     dense = Z.toarray() if sparse.issparse(Z) else Z
     lengths = _lengths(dense)
     uneven = _is_uneven(lengths)
@@ -31,7 +32,8 @@ def by_svd(Z: Any) -> tuple[Floats, Floats, Floats, float]:
     left, singular, right = left[:, kept], singular[kept], right[kept].T
     error = EPS * top / singular.min(initial=np.inf)
     if uneven:
-        # Jacobi's method with full pivoting is exact in each column's own units.
+        # Jacobi's method with full pivoting stays accurate however the columns are
+        # scaled.
         singular, right, turn, work, _, failed = linalg.lapack.dgejsv(
             lengths[:, None] * right * singular, joba=2, jobr=0, jobp=0
         )
@@ -41,7 +43,7 @@ def by_svd(Z: Any) -> tuple[Floats, Floats, Floats, float]:
 
 
 def by_gram(Z: Any) -> tuple[Floats, Floats, float] | None:
-    """Return the smaller Gram matrix's spectrum and its error, or None for SVD."""
+    """Return the smaller Gram matrix's spectrum and error; None if it needs an SVD."""
     tall = Z if Z.shape[1] <= Z.shape[0] else Z.T
     gram = (tall.T @ tall).toarray() if sparse.issparse(Z) else tall.T @ tall
     values, vectors = spectrum(gram, gram, "Z'Z")

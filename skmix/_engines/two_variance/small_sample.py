@@ -1,7 +1,8 @@
-"""How Cov(β) = RRᵀ depends on the two variances, from the rotated rows.
+"""Satterthwaite's and Kenward and Roger's corrections, from the rotated rows.
 
-Those rows are independent, with variances v. If a is the rate at which a parameter
-changes log v, and U = XR / √v, it changes R⁻¹Cov(β)R⁻ᵀ by Uᵀ diag(a) U.
+Both need the derivatives of Cov(β) = RRᵀ in the two variances. The rotated rows are
+independent, with variances v. Let a be the derivative of log v in a parameter, and
+U = XR / √v. Then the derivative of Cov(β) is R Uᵀ diag(a) U Rᵀ.
 """
 
 import numpy as np
@@ -11,6 +12,7 @@ from skmix._model.fitted import SmallSample
 from skmix._utils.linalg import inverse_root, square_root, weighted_gram
 from skmix._utils.typing import Floats
 
+# Eigenvalues of the information, scaled to a unit diagonal, below this count as 0.
 _FLAT = 1e-10
 
 
@@ -43,7 +45,7 @@ def kenward_roger(fitted: TwoVarianceFit) -> SmallSample:
 
 
 def _standardise(fitted: TwoVarianceFit) -> tuple[Floats, Floats, Floats]:
-    """Return R in the user's units, U, and the rates of σs² and σe²."""
+    """Return R in the user's units, U, and the derivatives of log v in σs² and σe²."""
     solution = fitted.solved("Kenward and Roger's method")
     data, (residual, random) = solution.criterion.data, fitted.maxima[0, :2]
     residual = residual or random / fitted.ratio

@@ -1,7 +1,9 @@
 """Telling a semidefinite matrix's small eigenvalues from its rounding errors.
 
-Arithmetic moves an eigenvalue by about ε times the largest. Entries saved in steps
-of h move it by about h √m, where m is the number of entries in a row.
+Arithmetic moves an eigenvalue by about the machine epsilon times the largest. A matrix
+may also have been saved with few digits, so that its entries are multiples of a *step*
+h. That moves an eigenvalue by about h √m, for m non-zero entries in a row. A *jump* is
+a large ratio between consecutive eigenvalues.
 """
 
 import numpy as np
@@ -17,26 +19,33 @@ INDEFINITE = 1e-6
 # Such arithmetic also leaves positive ones below this share. They are told from
 # real ones by a jump that no penalty's spectrum has.
 _INEXACT, _INEXACT_JUMP = 1e-11, 1e3
-# The jump that sets a few decimals' errors apart from the real eigenvalues.
+# In a matrix saved with few digits, a jump of this size separates the eigenvalues that
+# are rounding error from the real ones.
 _ROUNDED_JUMP = 10.0
-# Over the diagonal, a step above the first is that of numbers typed exactly, and
-# one above the second is too unless an eigenvalue is negative.
+# Steps relative to the mean diagonal. Above the first, the entries are taken as exact,
+# like 0.5 in a pedigree. Above the second they are too, unless an eigenvalue is
+# negative.
 _COARSE_STEP, _FINE_STEP = 0.025, 2e-3
-# Entries show their step if this many digits lie between it and their own error.
+# A step is recognised only this many digits above the entries' floating-point error.
 _SPARE_DIGITS = 1
-_SAMPLE = 10_000  # entries to find it from
+_SAMPLE = 10_000  # about how many entries are examined to find the step
 # Beyond this condition number, squaring a root leaves fewer than eight digits.
 CONDITION = 1e8
 
 
 def spectrum(matrix: Floats, original: Floats, name: str) -> tuple[Floats, Floats]:
-    """Decompose a rescaled ``original`` in place, with exact zeros for rounding."""
+    """Return the eigensystem of ``matrix``, with rounding-level eigenvalues set to 0.
+
+    The matrix is overwritten. It is a rescaling of ``original``, which serves only for
+    the error message.
+    """
     values, vectors = linalg.eigh(
         matrix.T, overwrite_a=True, check_finite=False, driver="evd"
     )
     if values[0] < -INDEFINITE * values[-1]:
         raise _indefinite(original, name)
-    # What rounding has taken from one eigenvalue, it may have added to another.
+    # A negative eigenvalue shows the size of the errors, so positive ones of that size
+    # are errors too.
     values[values <= max(_NULL * values[-1], -2 * values[0])] = 0
     return values, vectors
 
@@ -76,8 +85,11 @@ def _decimal_step(values: Floats, error: float) -> float:
 
 
 def unrounded(matrix: Floats, step: float, name: str) -> tuple[Floats, Floats] | None:
-    """Return the spectrum with zeros for the errors of rounding, if it shows any."""
-    # Three steps exceed what independent errors do along any one direction.
+    """Return the eigensystem with the eigenvalues due to few saved digits set to 0.
+
+    The result is None if the matrix shows no such errors.
+    """
+    # Independent rounding errors change no one direction's variance by three steps.
     if not step or _above(matrix, 3 * step):
         return None
     values, vectors = linalg.eigh(matrix, check_finite=False, driver="evd")
@@ -85,7 +97,8 @@ def unrounded(matrix: Floats, step: float, name: str) -> tuple[Floats, Floats] |
     exact = abs(values[0]) <= _NULL * values[-1]
     if exact or (not negative and step > _FINE_STEP * diagonal):
         return None
-    # Alike rows have alike errors, which add up as those rows do in the top eigenvalue.
+    # Similar rows have similar errors, which add up. The top eigenvalue measures how
+    # similar the rows are.
     m = np.count_nonzero(matrix, axis=1).max()
     limit = step * min(m / 2, np.sqrt(m * values[-1] / abs(diagonal)))
     if negative > max(limit, INDEFINITE * values[-1]):
@@ -126,10 +139,10 @@ def invert(matrix: Floats, step: float, name: str) -> tuple[Floats, Floats, floa
 
 
 def _differences(matrix: Floats, step: float) -> Floats | None:
-    """Return D, if the matrix is DᵀD for a multiple of some whole numbers.
+    """Return D if the matrix is DᵀD for D a multiple of an integer matrix.
 
-    Elimination on whole numbers is exact, so it finds a difference penalty's rank
-    even when its least eigenvalues are far below rounding.
+    Elimination on integers is exact, so it finds a difference penalty's rank even when
+    its least eigenvalues are far below rounding.
     """
     whole = np.round(matrix / np.abs(matrix[matrix != 0]).min())
     unit = np.vdot(matrix, whole) / np.vdot(whole, whole)
@@ -147,7 +160,7 @@ def _differences(matrix: Floats, step: float) -> Floats | None:
 
 
 def _zero_to_jump(values: Floats, reach: float, jump: float, noise: float) -> None:
-    """Set to 0 the rising values before the last jump that starts within reach."""
+    """Zero the ascending values up to the last jump that starts below ``reach``."""
     below = np.maximum(values[:-1], noise)
     jumps = np.flatnonzero((below <= reach) & (values[1:] > jump * below))
     values[: jumps.max(initial=-1) + 1] = 0

@@ -1,4 +1,8 @@
-"""The whole surface, to a stated accuracy (Lavine and Hodges, Algorithm 1)."""
+"""Bounds on the criterion over both variances (Lavine and Hodges, Algorithm 1).
+
+A box is split until its bounds on log f differ by less than ε, or until it lies more
+than M below the maximum. B₁ is the paper's box outside which f only falls.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -13,7 +17,8 @@ from skmix._utils.linalg import row_chunks
 from skmix._utils.typing import Floats, Mask
 
 _MAX_DOUBLINGS = 200
-# The outside of a box is bounded this closely before it is taken as too high.
+# A point outside the box that may come this close to the level makes the box grow.
+# Without the margin, splitting might never end.
 _OUTSIDE_TOLERANCE = 0.01
 
 
@@ -82,7 +87,8 @@ def map_surface(
     corner = _grow(terms, enclosing, start, top - rules.depth)
     active = np.array([[0, corner[0], 0, corner[1]]])
     bound = terms.tight_bounds if rules.tight else terms.monotone_bounds
-    # The paper learns the maximum as it goes; its rule is kept to the letter.
+    # The monotone bounds follow the paper exactly, which does not use the known
+    # maximum.
     best, n_iter, n_done, resolved = top if rules.tight else -np.inf, 0, 0, True
     done = []
     while len(active):
@@ -128,7 +134,10 @@ def _grow(
         if level == -np.inf or _low_outside(terms, enclosing, corner, level):
             return corner
         corner = 2 * corner
-    raise ValueError("The criterion does not fall by depth, however large a variance.")
+    raise ValueError(
+        "The criterion does not fall by depth below its maximum, however large the "
+        "variances are, so no box encloses that region. Lower depth."
+    )
 
 
 def _low_outside(

@@ -2,8 +2,9 @@
 
     log f = constant - ½ Σ (c log v + d / v),        v = a σs² + b σe².
 
-Under ML the determinant and the quadratic form bring separate terms. A box is a
-row of residual low, residual high, random low and random high.
+Each term has a variance v, degrees of freedom c and a sum of squares d. It peaks on the
+line v = d / c. Under ML the determinant and the quadratic form bring separate terms. A
+box is a row of four numbers: the limits of σe², then those of σs².
 """
 
 from dataclasses import dataclass
@@ -15,6 +16,7 @@ from skmix._engines.two_variance.criterion import Criterion
 from skmix._model.matrices import check_order
 from skmix._utils.typing import Floats, Mask
 
+# A floor on v, which keeps log v finite at the origin.
 _TINY = 1e-300
 
 
@@ -54,7 +56,7 @@ class CriterionTerms:
             c = np.r_[np.zeros(len(c)), data.counts]
         a, codes = np.unique(a, return_inverse=True)
         c, d = np.bincount(codes, c), np.bincount(codes, d)
-        d[0] *= c[0] != 0 or criterion.residual_df != 0  # rounding, in no dimension
+        d[0] *= c[0] != 0 or criterion.residual_df != 0  # with no df, it is rounding
         c[0], d[0] = c[0] + prior.c[0], d[0] + prior.d[0]
         table = np.column_stack(
             [[a, np.ones(len(a)), c, d], [1, 0, prior.c[1], prior.d[1]]]
@@ -64,7 +66,7 @@ class CriterionTerms:
 
     @property
     def intercepts(self) -> Floats:
-        """The corner of B₁: where the furthest of the terms' lines meet the axes."""
+        """The corner of the paper's box B₁: the peak lines' largest intercepts."""
         lined = self.c > 0
         peaks = self.d[lined] / self.c[lined]
         slopes = np.array([self.b, self.a])[:, lined]
@@ -124,10 +126,10 @@ class CriterionTerms:
         return self.c * np.log(v) + self.d / v
 
     def _pooled_least(self, low: Floats, high: Floats) -> Floats:
-        """Bound the sum near the origin, where a logarithm alone has no bound.
+        """Bound the sum from below near the origin, where log v alone has no bound.
 
-        Every v is at least a known multiple of the one with the least a, so all
-        logarithms can be charged to that term, whose d / v outweighs them.
+        Each v is at least a known multiple of the v of the first term with d > 0. So
+        the logarithms can be pooled into that term, whose d / v outweighs them.
         """
         first = np.flatnonzero(self.d * self.b)[0]
         a = self.a[first]

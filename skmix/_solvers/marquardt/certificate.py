@@ -1,10 +1,13 @@
 """The check that a stationary point is a strict local minimum.
 
-A small RDM with a positive definite Hessian is not enough: exp(-x) far out, x**3
-just above 0, and a curved valley of equal minima all show both. What they lack is
-a quadratic that holds well beyond the Newton step. So along each principal axis,
-on both sides, the objective itself must rise about as the Hessian says, at two
-distances far beyond that step.
+With gradient g, Hessian H and m parameters, the relative distance to the minimum is RDM
+= g'H⁻¹g / m. A small RDM with a positive definite H is not enough: exp(-x) far out,
+x**3 just above 0, and a curved valley of equal minima all show both. What they lack is
+a quadratic that holds well beyond the Newton step. So along each principal axis, on
+both sides, the objective itself must rise about as H predicts, at two distances far
+beyond that step.
+
+Shapes are given for n parameters, of which k are not held at a bound.
 """
 
 from dataclasses import dataclass
@@ -18,21 +21,23 @@ from skmix._solvers.problem import Problem
 from skmix._solvers.quadratic import SINGULAR, Quadratic, principal_axes
 from skmix._utils.typing import Floats, Mask
 
-# Each rise to test is this many times the last. The first stands as far above
-# what a Newton step would gain, and further above the noise.
+# Each rise to test is this many times the last. The first is this multiple of
+# max(Newton decrement, 4 * noise).
 _GROWTH = 30.0
 _N_RISES = 7
-# Above this noise such rises would soon span many standard errors, over which no
-# likelihood is quadratic. They then grow by the least factor that shows a kink.
+# With noise above _LOUD, such rises would soon span many standard errors, over which no
+# likelihood is quadratic. They then grow by _SHORT_RUNG, the least factor that still
+# reveals a kink.
 _LOUD, _SHORT_RUNG = 1e-4, 8.0
-# A rise may miss its prediction by the first factor, as under a Gauss-Newton
-# Hessian. The miss may change by only the second from one attempt to the next, where
-# a kink or a cubic changes it by the root of _GROWTH.
+# The ratio of a rise to its prediction may be off by the factor _MISS, as under a
+# Gauss-Newton Hessian. It may change by only _DRIFT from one rise to the next; a kink
+# or a cubic changes it by the square root of _GROWTH.
 _MISS, _DRIFT = 4.0, 2.0
 # The relative error of a curvature that is good enough for a standard error.
 _EXACT = 0.01
 # A parameter takes part in a flat direction if it has this share of its length.
 _INVOLVED = 1e-3
+# The step lengths that `scan` tries, relative to max(|x|, 1).
 _ESCAPE_LENGTHS = 8.0 ** np.arange(-7, 2)
 
 
@@ -102,8 +107,9 @@ def examine(curvature: Curvature, problem: Problem, sample: Sampler) -> Verdict:
     flat[~null], exact[~null] = test(curvature.axes[~null])
     model, free = curvature.model, curvature.free
     if not flat.any() and free.sum() > 1:
-        # Rounding can lend curvature to a parameter without effect, and then every
-        # principal axis rises by its share in the others.
+        # Rounding can give spurious curvature to a parameter without effect. Every
+        # principal axis then mixes in other parameters and rises, so test each
+        # parameter's own axis too.
         idle = np.zeros(len(free), dtype=bool)
         idle[free] = test(np.eye(len(free))[free])[0]
         if idle.any():
@@ -114,8 +120,8 @@ def examine(curvature: Curvature, problem: Problem, sample: Sampler) -> Verdict:
             )
             return Verdict(shares == shares.max(), idle, False, others.inverse)
     singular = curvature.involved(flat)
-    # Axes of like curvature mix freely, so a sound parameter may have a part in a
-    # flat one. Its standard error rests on its own profile's direction alone.
+    # Axes of similar curvature mix, so an identified parameter may have a part in a
+    # flat one. Clear it if the direction of its own profile passes the test.
     suspects = singular & ~curvature.involved(null)
     cleared = singular.copy()
     cleared[suspects] = test(curvature.inverse[suspects])[0]
@@ -126,7 +132,7 @@ def examine(curvature: Curvature, problem: Problem, sample: Sampler) -> Verdict:
 def _test(
     axes: Floats, curvature: Curvature, problem: Problem, sample: Sampler
 ) -> tuple[Mask, Mask]:
-    """Tell which directions fail, and along which the Hessian is exact somewhere."""
+    """Tell which directions fail, and on which some rise matches its prediction."""
     model = curvature.model
     values = np.sum(axes @ model.hessian * axes, axis=1)
     streak, exact = np.zeros(len(axes), dtype=int), np.zeros(len(axes), dtype=bool)
@@ -144,7 +150,7 @@ def _test(
         moves = points - model.x
         predicted = 0.5 * np.sum(moves @ model.hessian * moves, axis=1)
         found = sample(points) - model.value - moves @ model.gradient
-        # A side that a bound cuts off has nothing to say.
+        # Ignore a side on which a bound cuts off most of the step.
         mute = np.any(points != wanted, axis=1) & (predicted < rise / _GROWTH)
         ratio = np.where(mute, np.nan, np.nan_to_num(found / predicted)).reshape(2, -1)
         agree = ~np.any((ratio < 1 / _MISS) | (ratio > _MISS), axis=0)

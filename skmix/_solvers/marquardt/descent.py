@@ -1,9 +1,10 @@
 """The Marquardt-Levenberg iteration and its stopping rules (Philipps et al., 2.2).
 
-A point may be the minimum when the last step, the last change in value and the
-relative distance to the minimum, RDM = g'H⁻¹g / m, are all small. The step is
-measured in standard errors, so that no rule depends on the parameters' units.
-`certificate` then decides what kind of point it is.
+A point may be the minimum when three things are small: the last step, the last change
+in value, and the relative distance to the minimum, RDM = g'H⁻¹g / m, for the gradient g
+and the Hessian H in m parameters. The step is measured in standard errors, so that no
+rule depends on the parameters' units. `certificate` then decides what kind of point it
+is. An *edge* is the boundary of the region where the objective is finite.
 """
 
 from collections import Counter
@@ -33,18 +34,20 @@ _MAX_RETRIES = 25
 # If the decrement falls this far after the three criteria first hold, and the point
 # is still no strict minimum, it never will be.
 _HOPELESS = 1e-10
-# An edge is suspected after this many searches that met one.
+# An edge is suspected after this many line searches that met a non-finite value.
 _BLOCKED = 2
 # The edge is left behind after this many steps in a row that it did not limit.
 _FREE_STEPS = 6
-# A search that has taken this many iterations is creeping, and gets more help.
+# After this many iterations progress counts as slow, and `follow_valley` extends each
+# step.
 _CREEPING = 25
 # A formula such as (y**p - 1) / p loses digits where p is below the first number,
 # and has nearly all of them at the second.
 _NEAR_ZERO, _CLEAR_OF_ZERO = 1e-6, 1e-3
-# A search among such values can find one that is too low by this much.
+# Those lost digits can make a value too low by this much. A move away from 0 is
+# therefore accepted unless the value rises by more.
 _LUCK = 2.0
-# A point far off must gain this many times the noise, to be more than luck.
+# A distant point must be lower by this many times the noise to count as better.
 _CLEAR_GAIN = 1e3
 
 
@@ -152,7 +155,7 @@ class Descent:
         if verdict is None:
             if not stuck or self._scanned:
                 return Status.STALLED if stuck else None, None
-            # The derivatives mislead here, so values alone get one chance.
+            # The derivatives give no descent here, so search once by values alone.
             self._scanned = True
             axes = np.eye(len(model.x))[problem.lower < problem.upper]
             gain = max(_CLEAR_GAIN * model.noise, self._tolerances.objective)
@@ -169,7 +172,7 @@ class Descent:
         return None if better else Status.SINGULAR if flat else Status.CONVERGED, better
 
     def _look_back(self, model: Quadratic) -> tuple[Floats, float] | None:
-        """Search the last long step for a dip that it passed on to a plateau."""
+        """Search the last long step for a minimum that it overshot onto a plateau."""
         higher = [point for point in self._path if point.value > model.value + 1]
         if not higher:
             return None
@@ -200,7 +203,7 @@ class Descent:
         return is_pressed(self._value, model, outside)
 
     def _slide(self, model: Quadratic) -> Outcome | Quadratic:
-        """Follow an edge to its best point, or to one from which the way is free."""
+        """Follow an edge to its best point, or until it no longer limits the steps."""
         problem, status, n_free = self._problem, None, 0
         edge = EdgeSearch(problem, self._value, self._map, model, self._path[0].x)
         while status is None:
@@ -248,7 +251,8 @@ class Descent:
     def _inspect(self, model: Quadratic) -> tuple[Curvature, Verdict | None]:
         """Record a point, and examine it if it meets the criteria.
 
-        A verdict needs a central Hessian, and an unclear one has shorter steps.
+        The check needs a Hessian by central differences. If its result is unclear, it
+        is repeated with shorter difference steps.
         """
         differentiator = self._differentiator
         while True:
@@ -297,7 +301,7 @@ class Descent:
         """Move to a lower point that has derivatives, if there is one."""
         model, differentiator = curvature.model, self._differentiator
         if curvature.decrement < 2 * self._tolerances.objective:
-            # The next point may be the last: spare it a second Hessian.
+            # The next point may be the last, so compute its Hessian accurately at once.
             differentiator.accuracy = max(differentiator.accuracy, Accuracy.CENTRAL)
             differentiator.refine()
         for _ in range(_MAX_RETRIES):
@@ -318,7 +322,7 @@ class Descent:
         return follow_valley(curvature, found, self._problem, self._value, gradient)
 
     def _finish(self, curvature: Curvature) -> Curvature:
-        """Add the Newton step that is already paid for, if it gains anything."""
+        """Take a last Newton step with the existing Hessian, if it lowers the value."""
         model = curvature.model
         x, value = self._newton(curvature)
         if not value < model.value:
@@ -332,7 +336,7 @@ class Descent:
         return x, self._value(x)
 
     def _polish(self, curvature: Curvature) -> Quadratic | None:
-        """Take a Newton step too small for values to judge, if RDM needs it."""
+        """Take a Newton step whose gain is lost in the noise, if it cuts the RDM."""
         model = curvature.model
         if not self._tolerances.rdm <= curvature.rdm < np.inf:
             return None

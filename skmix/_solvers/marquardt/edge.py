@@ -1,15 +1,16 @@
-"""The search along the edge of a support, beyond which f is not finite.
+"""The search along the edge of a support, beyond which the objective f is not finite.
 
-A shifted exponential has its optimum there. Nothing is known of the edge but which
-side a point is on, so it is found by bisection, and its tangent plane n's <= b by
-bisection along neighbouring rays. Each step s minimises
+The likelihood of a shifted exponential has its optimum on such an edge. Nothing is
+known of the edge but which side a point is on. So it is found by bisection, and its
+tangent plane by bisection along neighbouring rays. With f's gradient g and Hessian H,
+each step s minimises
 
     g's + s'(H + I / r) s / 2
 
-behind the planes known so far, and one that still leaves the support adds a plane.
-This is a proximal cutting-plane method, so corners need no special care. A plane of
-a curved edge holds only nearby: when the planes block every step, they are measured
-again at a smaller reach r. Lengths are in units that change f by about 1.
+on the inner side of the planes known so far. A step that still leaves the support adds
+a plane. This is a proximal cutting-plane method, so corners need no special care. A
+plane of a curved edge holds only nearby: when the planes block every step, they are
+measured again at a smaller *reach* r. Lengths are in units that change f by about 1.
 """
 
 from collections.abc import Callable
@@ -36,14 +37,15 @@ _LEVEL = 1e-8
 _NARROWEST, _WIDEST = 1e-6, 1e-3
 # A step that overshoots the edge by less than this share confirms the planes.
 _NEAR_MISS = 1e-2
-# Derivatives are taken this far inside, where a difference has room, or by this
-# multiple of the noise's root.
+# Derivatives are taken inside the support, where a difference has room. The point moves
+# towards the centre by the share _INSET, or by _NOISE_INSET times the square root of
+# the noise if that is more.
 _INSET, _NOISE_INSET = 1e-2, 50.0
 # A ray starts inside by this share of a step, to meet the edge near the point.
 _RAY_INSET = 0.02
 # The range of the reach, and the factor between two measurements of the planes.
 _SHORTEST, _LONGEST, _ZOOM = 1e-3, 1e6, 30.0
-# Curvature across a plane that holds the point, so that only H along it matters.
+# Curvature added across an active plane, so that only H along the plane matters.
 _STIFFNESS = 100.0
 # A parameter takes part in an edge if it has this share of the unit normal.
 _INVOLVED = 1e-3
@@ -172,7 +174,8 @@ class EdgeSearch:
             shifts = np.zeros(len(moves))
             if len(sides):
                 shifts[:] = [self._shift(origin + v, ray, share, gap) for v in moves]
-            # On one plane the shifts cancel, as the moves do. Across a corner not.
+            # On a single plane the shifts sum to 0, as the moves do. At a corner they
+            # do not.
             size = np.abs(shifts).sum() + offset / self._length(ray)
             even = abs(shifts.sum()) <= _NEAR_MISS * size
             if even or gap < _ZOOM * _NARROWEST:
@@ -184,7 +187,7 @@ class EdgeSearch:
         return usable
 
     def _shift(self, origin: Floats, ray: Floats, share: float, gap: float) -> float:
-        """Return how much later than at ``share`` a neighbouring ray leaves."""
+        """Return where a neighbouring ray leaves the support, relative to ``share``."""
         for width in gap * np.array([4, 60, 1000]):
             low, high = max(share - width, 0), share + width
             inner, outer = (self._value(origin + t * ray) for t in (low, high))
@@ -215,7 +218,7 @@ class EdgeSearch:
         return low, value
 
     def _move_to(self, x: Floats, value: float) -> None:
-        """Carry a model from just inside the support to a point on its edge."""
+        """Move to ``x``, with derivatives extrapolated from just inside the support."""
         self._x = x = self._full(x)[self._movable]
         self._measure_units(np.inf)
         chords = self._recenter()

@@ -1,13 +1,14 @@
 """The damped step and its line search (Philipps et al., section 2.1).
 
-The step is -δ H̃⁻¹g, where H̃ is the Hessian with its diagonal raised by
+With gradient g and Hessian H in m parameters, the step is -δ H̃⁻¹g, where H̃ is H with
+its diagonal raised by
 
     λ [(1 - η) |Hᵢᵢ| + η tr(H) / m].
 
-As printed, the trace depends on the units. Here it is taken with each parameter in
-units of its own size, which also keeps one that has little effect from flying off.
-λ makes H̃ positive definite and holds the step within a radius learnt from earlier
-steps, so it falls to 0 near a minimum. δ is 1 unless a line search does better.
+In the paper, the trace depends on the units. Here it is taken with each parameter in
+units of its own size, which also limits the steps of one that has little effect. λ
+makes H̃ positive definite and holds the step within a radius learnt from earlier steps,
+so it falls to 0 near a minimum. δ is 1 unless a line search does better.
 """
 
 from collections.abc import Callable
@@ -21,7 +22,7 @@ from skmix._utils.typing import Floats
 _TRACE_SHARE = 0.5  # η
 # A parameter's size is its magnitude, but shrinks no faster than this as it nears 0.
 _SIZE_MEMORY = 0.5
-_SUFFICIENT_DECREASE = 1e-4
+_SUFFICIENT_DECREASE = 1e-4  # Armijo's rule: the least share of the predicted gain
 _LINE_TRIALS = 3
 # Shares of the gain that the model promised. Below the first the radius shrinks,
 # above the second it widens, and above the third even Newton's step is too short.
@@ -30,7 +31,7 @@ _MAX_DOUBLINGS = 8
 
 
 class Stepper:
-    """Finds a lower point from each model, and remembers how far models hold."""
+    """Finds a lower point from each quadratic model, and adapts the trust radius."""
 
     def __init__(self, problem: Problem, value: Callable[[Floats], float]) -> None:
         self._problem, self._value = problem, value

@@ -1,10 +1,10 @@
-"""Directions in which to look at a function, where its slope says too little."""
+"""Directions in which to sample a function, where its gradient is no guide."""
 
 import numpy as np
 
 from skmix._utils.typing import Floats
 
-# Oblique directions show what no single parameter does, such as a product.
+# Random directions reveal what moving one parameter cannot, as for a product at 0.
 _N_OBLIQUE = 12
 
 

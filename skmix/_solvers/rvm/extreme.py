@@ -1,10 +1,10 @@
 """A function's extreme over the likelihood region, from several local searches.
 
-A local search (`function`) follows the function's slope. That finds nothing where
-the function is flat, and only one extreme where it has several, as a product has.
-So the function is also sampled around the region's edge, as the quadratic model
-places it. A sample starts a search of its own if it is beyond the best end so far,
-or if a valley parts it from every end.
+A local search (`function`) follows the function's gradient. That finds nothing where
+the function is flat, and only one extreme where it has several, as a product has. So
+the function is also sampled around the region's boundary, as the quadratic model places
+it. A sample starts a search of its own if it is beyond the best end so far, or if a
+valley of the function separates it from every end.
 """
 
 from collections.abc import Callable

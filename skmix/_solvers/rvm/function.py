@@ -1,17 +1,18 @@
-"""The end for a function of the parameters (Fischer and Lewis, 2.9).
+"""The interval's end for a function f of the parameters θ (Fischer and Lewis, 2.9).
 
 A new parameter φ is tied to the function by a penalty, in the cost
 
-    -ℓ(θ) + c ((ψ(θ) - φ) / ε)²,      where c = ℓ̂ - ℓ*,
+    -ℓ(θ) + c ((ψ(θ) - φ) / ε)²,
 
-and its end is sought like any other. Here ψ = asinh((f - f₀) / s) for a scale s, so
-that ε is relative however far f goes. The paper fixes ε; here it shrinks, each
-search starting from the last, until the penalty is negligible. If it never is,
-then f cannot go further, and the end is an edge of its range.
+and its end is sought like any other. Here c is the maximum of ℓ minus the threshold.
+ψ = asinh((f - f₀) / s), for f's starting value f₀ and a scale s, so that the *slack* ε
+is relative however far f goes. The paper fixes ε; here it shrinks, each search starting
+from the last, until the penalty is negligible. If it never is, then f cannot go
+further, and the end is a limit of its range.
 
-One such ψ resolves about eight orders of magnitude. So a function that grows or
-decays exponentially is taken on the log scale, and a search that runs out of range
-or of resolution goes on with a new ψ, centred where it stopped.
+One such ψ resolves about eight orders of magnitude. So a function that grows or decays
+exponentially is taken on the log scale, and a search that runs out of range or of
+resolution goes on with a new ψ, centred where it stopped.
 """
 
 from collections.abc import Callable
@@ -27,6 +28,7 @@ from skmix._solvers.rvm.search import TOLERANCE, End, EndSearch, Goal
 from skmix._solvers.rvm.surface import FunctionSurface, Surface
 from skmix._utils.typing import Floats
 
+# The first ε, the factor by which each search divides it, and where that stops.
 _FIRST_SLACK, _TIGHTENING, _LEAST_SLACK = 0.3, 25.0, 1e-8
 # The function has stopped if tightening moves it by less than this many scales.
 _STILL = 1e-7
@@ -48,7 +50,7 @@ Function = Callable[[Floats], float]
 
 
 class _StopError(Exception):
-    """Ends a search at an admissible point beyond which ψ has nothing to tell."""
+    """Ends a search at an admissible point where ψ is out of range or constant."""
 
     def __init__(self, end: End) -> None:
         self.end = end
@@ -192,7 +194,7 @@ def _log_distance(
 def _rising_end(
     surface: Surface, x: Floats, scales: Floats, goal: Goal, function: Function
 ) -> End:
-    """Search with a tighter tie if a loose one lets ``function`` slip back."""
+    """Search with a smaller slack if a large one lets ``function`` fall."""
     # From the region's edge, an end may fall short by a search's own error.
     least = function(x) - goal.near * _spread(surface, x, scales, function)
     for slack in _FIRST_SLACK / _TIGHTENING ** np.arange(3):
@@ -206,7 +208,7 @@ def _rising_end(
 
 
 def _spread(surface: Surface, x: Floats, scales: Floats, function: Function) -> float:
-    """Return the change over one scale, from close by since a pole may be nearer."""
+    """Return the function's change per scale, measured close by to avoid any pole."""
     close = _neighbours(surface, x, _CLOSE * scales)
     changes = np.abs(np.array([function(y) for y in close]) - function(x)) / _CLOSE
     return changes[np.isfinite(changes)].max(initial=0)
@@ -249,7 +251,7 @@ def _tied_end(
         if held or slack < _LEAST_SLACK:
             return End(y[:-1], "bound" if penalty > goal.near else "found")
         last, last_penalty = reached, penalty
-        # Keep the penalty's force as it was, so that the point stays on the ridge.
+        # Keep the penalty's gradient as it was, so that the point stays on the ridge.
         y[-1] = reached + (y[-1] - reached) / _TIGHTENING**2
         slack /= _TIGHTENING
 

@@ -14,14 +14,18 @@ from skmix._solvers.rvm.subproblem import Subproblem
 from skmix._solvers.rvm.surface import Surface
 from skmix._utils.typing import Floats, Mask
 
-# In the region's units: how far to stay from a jump, so that differences fit.
+# How far to stay from a jump, in the trust region's units, so that finite differences
+# do not cross it.
 CLEARANCE = 1e-4
-# Halving a step divides a smooth error by 8 or so; by this much, it is suspect.
+# Halving a step divides a smooth function's model error by about 8. A ratio of errors
+# above this suggests a jump.
 _SUDDEN = 64.0
 _BISECTIONS = 40
 # A jump is at least this high, and this many times the noise.
 _LOWEST_JUMP, _NOISE_MULTIPLE = 1e-7, 100.0
+# The moves that `probe` tries, in the trust region's units.
 _PROBES = np.array([1e-3, -1e-3, 0.1, -0.1])
+# The further values that it tries for a parameter with almost no curvature.
 _N_FLAT_PROBES = 17
 
 

@@ -13,20 +13,21 @@ import numpy as np
 
 from skmix._utils.typing import Floats
 
-# Distances are in the parameters' own scales. The first is the paper's δ₀ᵐᵃˣ, the
-# second is for a ridge that is fragile, and the third for one where a search stalls.
+# Distances, in the parameters' scales, at which an end may be declared infinite. The
+# first is the paper's δ₀ᵐᵃˣ, the second is for a ridge that rounding is about to hide,
+# and the third is for a search that has stalled.
 FARTHEST, VERY_FAR, _FAR = 1e10, 1e6, 1e2
 # This far out, floating-point numbers are too sparse to stay on any ridge.
 _LOST = 1e13
 # The profile is compared at three distances, each this many times the last.
 _STRETCH = 4.0
-# Visits without getting further, after which a level ridge has ended.
+# A search has stalled after this many points that get no further out.
 _STALL = 12
 
 
 class _Visit(NamedTuple):
-    distance: float
-    progress: float
+    distance: float  # the largest move of any parameter from the start, in scales
+    progress: float  # the move of the parameter of interest, in scales
     margin: float
     error: float  # of the margin
 
@@ -51,14 +52,16 @@ class Path:
         self._idle = 0 if growing else self._idle + 1
         if growing:
             self._visits.append(visit)
-            # A fit that is itself far out on a ridge has a long, level way back in.
+            # Compare the move with the start's own size. From a start far out on a
+            # ridge, the way back in is long and level too, and is no sign of infinity.
             far = moves.argmax()
             self._outward = abs(x[far] - self._origin[far]) / abs(self._origin[far])
 
     def endless(self, *, stalled: bool = False, fragile: bool = False) -> bool:
         """Tell whether the profile stays above the threshold for ever.
 
-        A ``stalled`` search can get no further, and a ``fragile`` one not much.
+        A ``stalled`` search can get no further. A ``fragile`` one will soon lose the
+        ridge in rounding. Either needs less distance as evidence.
         """
         if self._latest is None:
             return False
@@ -79,7 +82,11 @@ class Path:
         return bool(advancing) and self._settling(last) and self._settling(self._latest)
 
     def fall(self, x: Floats) -> float:
-        """Return the least slope of a chord to an end at ``x``, times its distance."""
+        """Return how steeply the profile falls to an end at ``x``.
+
+        This is the least slope of a chord from an earlier point, times the end's
+        distance.
+        """
         end = abs(x - self._origin)[self._index] / self._scales[self._index]
         earlier = [m for m in self._visits[1:] if m.progress < end]
         falls = [(m.margin + m.error) / (1 - m.progress / end) for m in earlier]

@@ -1,9 +1,10 @@
-"""The end for a quadratic form q = xᵀAx, as an entry of a covariance ΛΛᵀ is.
+"""The interval's end for a quadratic form q = xᵀAx, such as an entry of ΛΛᵀ.
 
-q takes the place of the coordinate that moves it most, which is then a root of a
-quadratic. The ordinary search so applies, with exact derivatives and no penalty. That
-coordinate may cease to move q on the way, and the search then has no answer. That is
-so where a variance reaches 0, and such an end is looked for directly, where Ax = 0.
+Λ is a factor of a covariance matrix. q replaces the coordinate that moves it most, the
+*pivot*, which is recovered as a root of a quadratic. The ordinary search then applies,
+with exact derivatives and no penalty. If the pivot ceases to move q on the way, another
+is chosen. None serves where a variance reaches 0, so such an end is looked for
+directly, where Ax = 0.
 """
 
 from dataclasses import replace
@@ -17,8 +18,9 @@ from skmix._solvers.rvm.search import End, EndSearch, Goal
 from skmix._solvers.rvm.surface import Surface
 from skmix._utils.typing import Floats
 
-# The coordinate has failed when its slope is below this share of the steepest one's.
+# The pivot is replaced when q's slope in it is below this share of the steepest.
 _FLAT = 0.2
+# How many pivots to try, and the iterations allowed for each.
 _MAX_PIVOTS, _PATIENCE = 3, 20
 _ROUNDING = 1e-12  # of an eigenvalue of A, as a share of the largest
 
@@ -116,7 +118,7 @@ def _zero_end(
 def _threshold_end(
     surface: Surface, start: Quadratic, scales: Floats, goal: Goal, form: Floats
 ) -> End | None:
-    """Push q upwards; return None unless that ends on the threshold or finds more."""
+    """Maximise q; return None unless it meets the threshold or a higher maximum."""
     for _ in range(_MAX_PIVOTS):
         if not (start.finite and np.any(form @ start.x)):
             return None

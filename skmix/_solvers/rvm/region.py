@@ -16,18 +16,20 @@ from skmix._solvers.rvm.subproblem import Subproblem
 from skmix._solvers.rvm.surface import Surface
 from skmix._utils.typing import Floats
 
-_PRECISION = 0.5  # γ
-_SHRINK_STEP, _SHRINK_RADIUS = 1 / 2, 2 / 3  # β₀ and β₁
+_PRECISION = 0.5  # the paper's γ: the relative error allowed in the model
+_SHRINK_STEP, _SHRINK_RADIUS = 1 / 2, 2 / 3  # the paper's β₀ and β₁
 # The paper's ε_tol: a margin this small is near the target.
 NEAR = 1e-3
-# The paper's ε_step, in the region's units.
+# The paper's ε_step: the shortest step to try, in the trust region's units.
 SHORTEST = 1e-5
 _MAX_TRIALS = 80
-# What the nuisance parameters promise widens the allowed error, up to this.
+# The gain predicted from the nuisance parameters widens the error allowed in the model.
+# Only this much of that gain counts.
 _LARGEST_PROMISE = 0.2
+# The factor by which a step or a radius grows or shrinks between trials.
 _GROWTH = 4.0
 _MAX_CORRECTIONS = 8
-# A point whose nuisance parameters promise less than this is on the ridge.
+# A point is on the ridge if the nuisance parameters are predicted to gain less.
 _ON_RIDGE = 1e-5
 
 

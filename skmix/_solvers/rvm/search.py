@@ -23,12 +23,14 @@ MAX_ITER = 200
 # parameter that runs off to infinity gains ever more slowly, so the tolerance widens
 # tenfold after each count of iterations, while staying below the paper's.
 TOLERANCE, _PATIENCE = 1e-6, (15, 30)
-# Iterations below the threshold in which the deficit must halve.
+# Outside the admissible region, the search retreats unless the distance to the
+# threshold halves within this many iterations.
 _TRAPPED = 4
+# How many oblique jumps may be turned into bounds, one within another.
 _MAX_SLIDES = 4
 # No difference below this many times the noise is taken as real.
 _NOISE_MULTIPLE = 5.0
-# An end is not placed if noise moves it by over this share of its distance.
+# A search fails if noise moves the end by over this share of its distance.
 _NOISIEST = 0.01
 
 Status = Literal["found", "bound", "unbounded", "jump", "failed", "higher"]
@@ -36,7 +38,7 @@ Status = Literal["found", "bound", "unbounded", "jump", "failed", "higher"]
 
 @dataclass(frozen=True)
 class End:
-    """Where a search stopped; ``"higher"`` is at a point above the maximum."""
+    """Where a search stopped; ``"higher"`` means that it beat the known maximum."""
 
     x: Floats
     status: Status
@@ -62,7 +64,7 @@ class Goal:
 
 
 def region_units(model: Quadratic, scales: Floats, origin: Floats) -> Floats:
-    """Return standard errors given the rest, limited where the cost is flat."""
+    """Return the trust region's units: conditional standard errors, with a cap."""
     largest = scales + np.abs(model.x - origin) / 4
     return np.minimum(np.abs(np.diag(model.hessian)) ** -0.5, largest)
 
@@ -195,7 +197,8 @@ class EndSearch:
             return better
         progress = self._ahead(model.x) / self._scales[self._index]
         if obstructed and progress > self._released_at + SHORTEST:
-            # What was in the way further back may no longer be.
+            # A jump or a kink that was met earlier may not apply here, so drop its
+            # bound.
             self._box = self._surface.lower.copy(), self._surface.upper.copy()
             self._released_at, self._jump = progress, None
             return here
@@ -204,11 +207,11 @@ class EndSearch:
                 End(self._jump.near.x, "jump") if self._jump else End(model.x, "bound")
             )
         fall = -profile.p * max(progress, 1) * self._scales[self._index]
-        # The slope is itself noisy, so the way here is a check on it.
+        # The slope is itself noisy, so check it against the points passed.
         fall = min(fall, self._path.fall(model.x))
         if self._goal.noise > max(_NOISIEST * fall, TOLERANCE):
             return End(model.x, "failed")  # the profile meets the threshold too gently
-        # The model's own last step is already paid for.
+        # One more step from the same model needs no new derivatives.
         x = sub.point(min(profile.step(0) or 0, self._room(model.x)))
         misses = [
             abs(self._goal.threshold - c) for c in (self._surface.value(x), here.cost)

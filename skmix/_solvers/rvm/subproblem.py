@@ -1,8 +1,8 @@
 """The profile of a quadratic model, and the step that it suggests.
 
-This is sections 2.3 to 2.5 of Fischer and Lewis. The *margin* is ℓ - ℓ*, so that a
-point is admissible if its margin is not negative. After a step δ forwards in the
-parameter of interest, with the nuisance parameters at the model's maximum, it is
+This is sections 2.3 to 2.5 of Fischer and Lewis. The *margin* is the log-likelihood
+minus the threshold that defines the interval. After a step δ forwards in the parameter
+of interest, with the nuisance parameters at the model's maximum, the margin is
 
     aδ² + pδ + q        (their Eq. 14).
 """
@@ -112,7 +112,7 @@ class Subproblem:
 
     @property
     def gain(self) -> float:
-        """What the nuisance parameters promise with δ = 0."""
+        """The log-likelihood gain predicted from the nuisance parameters at δ = 0."""
         return -self.model.change(self.newton)
 
     @property
@@ -124,7 +124,7 @@ class Subproblem:
         return bool(values.min(initial=1) < _FRAGILE)
 
     def parabola(self, threshold: float) -> Parabola:
-        """Return the profile, for the cost that has a margin of 0."""
+        """Return the model's profile of the margin, given the threshold on the cost."""
         model, tangent = self.model, self.tangent
         return Parabola(
             float(-0.5 * tangent @ model.hessian @ tangent),
@@ -168,7 +168,10 @@ class Subproblem:
 
 
 def _independent(hessian: Floats, slopes: Floats, free: Mask) -> tuple[Mask, bool]:
-    """Keep rows, steepest first, while they stay definite; tell if none curved down."""
+    """Select a positive definite block, taking the steepest parameters first.
+
+    Also tell whether the Hessian of the free parameters is positive semidefinite.
+    """
     order = np.flatnonzero(free)[np.argsort(-slopes[free], kind="stable")]
     diagonal = np.abs(np.diag(hessian))[order]
     scale = np.where(diagonal > 1e-200, diagonal, np.inf) ** -0.5

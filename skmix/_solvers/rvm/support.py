@@ -18,7 +18,8 @@ from skmix._utils.typing import Floats
 _SCREEN = 1e-4
 # The rest are in the parameters' scales. An edge this near touches the estimate.
 _TOUCHING = 1e-2
-# How far inside the edges are looked at from, and how far apart their normals' points.
+# How far inside the support the search for edges starts, and the spacing of the points
+# from which an edge's normal is found.
 _INSIDE, _APART = 0.25, 1e-3
 # An edge is flat if it stays this near its plane, at each of these distances.
 _FLAT, _DISTANCES = 1e-6, (0.1, -0.1, 3.0, -3.0)
@@ -61,7 +62,7 @@ def bound_support(problem: Problem, x: Floats) -> tuple[Problem, Floats, Floats]
     kept = np.zeros(len(x), dtype=bool)
     edges = _flat_edges(problem, x, inner, scales)
     for normal, point in sorted(edges, key=lambda edge: np.count_nonzero(edge[0])):
-        # The normal in the present coordinates has no part left if it is a repeat.
+        # An edge that was already made a bound has no part in the other coordinates.
         shares = np.where(kept, 0, np.abs(np.linalg.solve(rows.T, normal) * scales))
         if shares.max() < _APART * np.abs(normal * scales).max():
             continue
@@ -84,7 +85,7 @@ def bound_support(problem: Problem, x: Floats) -> tuple[Problem, Floats, Floats]
 
 
 def _blocked(problem: Problem, x: Floats, lengths: Floats) -> Floats:
-    """Return 1 where a step has no cost: a row for upward steps, and one for down."""
+    """Return 1 where a step makes the cost infinite; rows are up and down steps."""
     steps = np.diag(lengths)
     costs = [[problem.value(problem.clip(y)) for y in x + s * steps] for s in (1, -1)]
     return np.isinf(costs).astype(float)
@@ -138,12 +139,12 @@ def _on_edge(problem: Problem, y: Floats, outward: Floats) -> bool:
 
     if finite(y + _FLAT * outward):
         return False
-    # Where another edge is in the way, there is no cost well short of this one either.
+    # If another edge is in the way, the cost is infinite well inside this one too.
     return finite(y - _FLAT * outward) or not finite(y - _APART * outward)
 
 
 def _last_finite(problem: Problem, x: Floats, step: Floats) -> Floats:
-    """Return the last point with a cost on the way from ``x`` by ``step``."""
+    """Return the last point of finite cost on the way from ``x`` by ``step``."""
     outer = problem.clip(x + step)
     for _ in range(_MAX_HALVINGS):
         middle = (x + outer) / 2

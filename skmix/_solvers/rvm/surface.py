@@ -54,16 +54,16 @@ class Surface(ABC):
     ) -> Floats | None:
         """Search from other starts for a lower cost with ``quantity`` as at ``x``.
 
-        A search for an end follows one local maximum of the other parameters. A
-        surface that can have several says here where another is higher.
-        ``is_parameter`` promises that the quantity is one of the model's parameters.
+        A search for an end follows one local maximum of the likelihood in the other
+        parameters. A surface that can have several returns a point at a better one, or
+        None. ``is_parameter`` says that the quantity is one of the model's parameters.
         """
         return None
 
     def open_ray(self, x: Floats) -> bool | None:
-        """Tell whether all multiples of a point cost as little as it does.
+        """Tell whether the cost stays as low along the ray from 0 through ``x``.
 
-        The answer is None unless it is on a side of the box that stands for infinity.
+        The answer is None unless ``x`` is on a bound that stands for infinity.
         """
         return None
 
@@ -72,7 +72,7 @@ class Surface(ABC):
         return model.noise
 
     def scales(self, model: Quadratic) -> Floats:
-        """Return each parameter's scale, taking 1 as large for any of them."""
+        """Return each parameter's conditional standard error, capped at 1."""
         return 1 / np.sqrt(np.maximum(np.abs(np.diag(model.hessian)), 1))
 
 
@@ -114,7 +114,7 @@ class FunctionSurface(Surface):
         )
 
     def noise(self, model: Quadratic, scales: Floats) -> float:
-        """Look over whole scales too, for rounding too coarse to show nearer."""
+        """Also measure the noise over whole scales, where coarse rounding shows."""
         if self.smooth:
             return model.noise
         x = model.x
@@ -151,7 +151,7 @@ class FunctionSurface(Surface):
 
 
 class Reparametrisation(Surface):
-    """A surface in which one coordinate gives way to a linear combination."""
+    """A surface with one coordinate replaced by a linear combination of them all."""
 
     def __init__(self, base: Surface, pivot: int, combination: Floats) -> None:
         self.base, self.smooth = base, base.smooth
@@ -200,7 +200,7 @@ class Profile:
     # Parameter k rises with directions[k] @ x alone. A row of NaN says that it is a
     # more general function, and a row of zeros that it is fixed.
     directions: Floats  # (n_params, size)
-    positive: Mask  # the parameters that end at 0
+    positive: Mask  # the parameters that cannot be negative
     unbounded: Mask  # (n_params, 2): the sides known to be infinite
     # For each parameter that is xᵀAx and has no direction, that A.
     forms: Mapping[int, Floats] = field(default_factory=dict, kw_only=True)
