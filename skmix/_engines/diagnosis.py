@@ -1,4 +1,4 @@
-"""Gathering the reasons not to trust a fit, in the same words for every engine."""
+"""Collection of a fit's diagnostics, worded alike for every engine."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -13,7 +13,8 @@ from skmix._model.fitted import Parameters
 from skmix._utils.messages import listing
 from skmix._utils.typing import Floats, Mask
 
-# Lavine and Hodges's M: another maximum less far below the best is worth a warning.
+# A second local maximum is reported if its log-likelihood is within this distance of
+# the highest. This is Lavine and Hodges's M.
 CLOSE_MAXIMUM = 7.0
 _HOW_TO_GROUP = (
     "To give groups, name their column of X with group_column=, or pass groups=."
@@ -35,7 +36,7 @@ class Diagnosis:
         self._findings.append(Finding(kind, message))
 
     def listing(self, chosen: Mask) -> str:
-        """Name the parameters that a mask over the first few of them picks."""
+        """List the names of the parameters in a mask, which may omit the last ones."""
         return listing(self.names[position] for position in np.flatnonzero(chosen))
 
     def check_grouping(
@@ -102,7 +103,7 @@ class Diagnosis:
         )
 
     def check_dispersion(self, response: Response, dispersion_param: Floats) -> bool:
-        """Record a dispersion of 0; tell whether it leaves no maximum."""
+        """Record a dispersion of 0; return whether the likelihood is then unbounded."""
         if response.may_vanish:
             self.no_error[-1] |= dispersion_param[0] == 0
         elif (
@@ -115,7 +116,11 @@ class Diagnosis:
     def add_maxima(
         self, drops: list[float], place: Iterable[tuple[str, float]], advice: str
     ) -> None:
-        """Record other maxima by how far below they are, if the nearest is close."""
+        """Record that there are other local maxima, if the second highest is close.
+
+        ``drops`` holds how far each is below the fit in log-likelihood, in ascending
+        order. ``place`` holds the names and values of the parameters at the first.
+        """
         if drops and drops[0] < CLOSE_MAXIMUM:
             values = ", ".join(f"{name} = {value:.4g}" for name, value in place)
             self.add(
@@ -137,7 +142,7 @@ class Diagnosis:
         singular: bool,
         n_iter: int,
     ) -> dict[str, Any]:
-        """Return the fields that every `FittedModel` takes from its design and here."""
+        """Return the `FittedModel` fields that come from the design and diagnosis."""
         sizes = n_fixed, len(values) - n_fixed - has_dispersion, int(has_dispersion)
         blocks = dict(zip(("fixed", "random", "dispersion"), sizes, strict=True))
         covariance = np.where(
@@ -157,12 +162,16 @@ class Diagnosis:
 
 
 def describe_single_rows(design: Design) -> str:
-    """Say that the groups of a design's one term are too small."""
+    """Return the message for a one-term design whose groups are single rows."""
     of = f" of '{design.term.factor}'" if design.term.factor else ""
     return f"Each group{of} is a single row, which cannot show a random effect"
 
 
 def moved_by(jacobian: Floats, directions: Floats, tolerance: float) -> Mask:
-    """Tell which rows of a Jacobian respond to any of some unit directions."""
+    """Tell which parameters change along any of some unit directions.
+
+    Each row of ``jacobian`` is a parameter's gradient. ``tolerance`` is relative to the
+    norm of that row.
+    """
     response = np.linalg.norm(jacobian @ directions, axis=1)
     return np.asarray(response > tolerance * np.linalg.norm(jacobian, axis=1))

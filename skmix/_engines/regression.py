@@ -1,18 +1,19 @@
-"""The ordinary regression that starts a search, and the test for separation.
+"""The regression without random effects, for starting values and separation.
 
-Give each row the sign s of the infinite predictor that would make its response
-certain, or 0 if none would. The data are *separated* if some direction v has margins
-``s * (X @ v) >= 0`` with at least one positive, and ``X @ v = 0`` where s is 0; the
-likelihood then rises along v for ever. For a logistic regression, Newton's method
-settles the question either way:
+Give each row a *separation sign* s: +1 or -1 if its response has probability 1 in the
+limit as its predictor goes to +∞ or -∞, and 0 otherwise. The data are *separated* if
+some direction v has margins ``s * (X @ v) >= 0`` with at least one positive, and ``X @
+v = 0`` where s is 0. The likelihood then keeps rising along v. For a logistic
+regression, Newton's method settles the question either way:
 
 - If a step raises no margin by 1 or more, the linearised residuals after it are
-  positive weights under which the signed rows sum to zero. By Stiemke's lemma
-  no such v exists.
-- Otherwise it goes on until the separated rows are fitted to rounding error, and
-  v is the part of the coefficients that the other rows do not determine.
+  positive weights under which the signed rows sum to zero. By Stiemke's lemma no such v
+  exists.
+- Otherwise it goes on until the separated rows are fitted to rounding error, and v is
+  the part of the coefficients that the other rows do not determine.
 
-Other families take the second route unless the steps become short.
+Other families have only the second test. Their iteration stops early if a step is too
+short to lie along a separating direction.
 """
 
 from dataclasses import dataclass
@@ -35,10 +36,11 @@ _PROOF_OF_OVERLAP = 0.9
 # Rows beyond this margin are suspected of being separated, and once every row that
 # is still moving has passed twice that, further steps tell nothing new.
 _SUSPECT_MARGIN = 10.0
+# The design is whitened, so a singular value or relative margin below this is rounding.
 _RANK_TOLERANCE = 1e-9
 # Under any link, a step along a separating direction is longer than this.
 _SHORT_STEP = 0.05
-# Below this, a Poisson density keeps enough digits in its plainest form.
+# For counts below this, the Poisson log density y η - exp(η) is accurate enough.
 _SMALL_COUNT = 1e4
 
 
@@ -48,7 +50,8 @@ class Separation:
 
     rows: Mask  # (n_rows,)
     direction: Floats  # (p,), with a positive margin on those rows and 0 on others
-    undetermined: Floats  # (p, k): an orthonormal basis of what other rows ignore
+    # (p, k): an orthonormal basis of the directions that move no other row
+    undetermined: Floats
     determined: Floats  # (p, p - k): its complement
     threshold: float  # a margin that only those rows exceed
     counts: tuple[int, int]  # of those rows, and of all
@@ -56,7 +59,7 @@ class Separation:
 
 @dataclass(frozen=True)
 class Regression:
-    """Rows without groups, whose design has orthogonal columns."""
+    """A generalised linear model (GLM) whose design has orthogonal columns."""
 
     response: Response
     design: Floats
@@ -93,7 +96,10 @@ class Regression:
         return self.response.family.log_density(self.y, eta, self.trials, dispersion)
 
     def _first_guess(self) -> Floats:
-        """Fit the mean of y, with as much of the offset cancelled as can be."""
+        """Return least-squares coefficients for a constant predictor at y's mean.
+
+        Under the identity link, the target is y itself.
+        """
         family, target = self.response.family, self.y
         if family._link != "identity":
             grid = np.linspace(-100, 100, 801)
@@ -206,8 +212,9 @@ def _step_length(
         fit = weights @ log_expit(margins + length * change)
         return float(fit - 0.5 * moved @ penalty @ moved)
 
-    # Newton's quadratic overstates the curvature of a row that moves away from 0,
-    # and understates that of any other by less than e**|change|.
+    # Newton's quadratic model overstates the curvature of a row whose margin moves away
+    # from 0. For any other row it understates the curvature by a factor below
+    # exp(|change|), so a step that changes those margins by at most 1 is safe.
     risk = np.abs(change[margins * change < 0]).max(initial=0)
     if risk <= 1:
         return 1.0
@@ -224,6 +231,7 @@ def _find_separation(
     coefficients: Floats,
     suspects: Mask,
 ) -> Separation | None:
+    """Drop suspect rows until one direction separates all that are left, if any."""
     while suspects.any():
         others = triangular_factor(design, weights * ~suspects / weights.sum())
         _, singular_values, basis = np.linalg.svd(others)

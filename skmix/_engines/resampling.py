@@ -15,9 +15,10 @@ class Refit:
     """Draws responses from a fit, and fits them again."""
 
     fitted: FittedModel
-    design: Design  # with its copies written out
+    design: Design  # with frequency weights expanded into repeated rows
     fit: Callable[[Design], FittedModel]
-    unidentified: Mask  # the parameters that every refit would leave where it started
+    # The parameters that the design does not identify. They are returned as NaN.
+    unidentified: Mask
 
     def __call__(self, seed: np.random.SeedSequence) -> Floats | None:
         """Return the parameters, infinite where separated; None on failure."""
@@ -31,7 +32,8 @@ class Refit:
         if diagnostics.no_maximum or not diagnostics.converged:
             return None
         falling, rising = diagnostics.unbounded.T
-        # A variance with no upper end is held at 0, and is not infinite itself.
+        # A variance that is flagged as unbounded above was held at 0 for lack of
+        # information. Its estimate is not infinite.
         finite = (falling == rising) | parameters.positive
         values = np.where(finite, parameters.values, np.where(rising, np.inf, -np.inf))
         return np.where(self.unidentified | diagnostics.unidentified, np.nan, values)

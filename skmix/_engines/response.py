@@ -1,10 +1,13 @@
 """The response's family, with the units in which a solver sees it.
 
-A solver wants parameters of order 1. Under a logit or a log link the predictor is
-so already; under the identity it has the units of y, and takes its scale from the
-least-squares residuals. The dispersion φ is searched through its *parameter* s, a
-vector that is empty for a family without one: φ = unit² s² where 0 is a possible
-estimate, which makes that boundary an ordinary point, and φ = unit² exp(s) otherwise.
+A solver needs parameters of order 1. Under a logit or a log link the predictor is so
+already. Under the identity link it has the units of y, so the root mean square of the
+least-squares residuals is taken as its ``unit``.
+
+The dispersion φ is searched through the *dispersion parameter* s, a vector of length 1,
+or of length 0 for a family without a dispersion. With c = ``dispersion_unit``, φ = c s²
+if 0 is a possible estimate, which makes that boundary an ordinary point. Otherwise
+φ = c exp(s).
 """
 
 from dataclasses import dataclass, replace
@@ -19,10 +22,12 @@ from skmix.families import Family
 
 # Residuals below this share of y are rounding error.
 _ROUNDING = 1e-12
-# Much below this dispersion, rounding would blur a group's posterior.
+# Where φ may be 0, this share of its unit is added to it. With much less, rounding
+# error would swamp a group's posterior variance.
 _FLOOR = 1e-7
-# A parameter above this is not worth testing against 0.
+# A dispersion parameter s above this is not worth testing against 0.
 SMALL_PARAM = 0.1
+# The least starting φ, as a share of its unit. A search could never leave s = 0.
 _LEAST_START = 1e-3
 
 
@@ -34,8 +39,9 @@ class Response:
     unit: float = 1.0
     level: float = 0.0  # taken off a Gaussian y, and added to the intercept
     rounding: float = 0.0  # a dispersion below this means that the fit is exact
-    floor: float = 0.0  # if positive, φ may be 0, and the family sees this much more
-    typical_variance: float = 1.0  # of a row, over φ
+    # If positive, φ may be 0, and the family is evaluated at φ + floor.
+    floor: float = 0.0
+    typical_variance: float = 1.0  # a typical row's variance divided by φ
 
     @classmethod
     def build(cls, design: Design, scaling: Scaling) -> Self:
@@ -61,7 +67,7 @@ class Response:
 
     @property
     def dispersion_unit(self) -> float:
-        """The dispersion that would leave the effects nothing."""
+        """The unit of φ; under the identity link, about its least-squares estimate."""
         return self.unit**2 / self.typical_variance
 
     @property
@@ -87,7 +93,7 @@ class Response:
         )
 
     def with_boundary(self) -> Self:
-        """Let φ reach 0, for effects that can take up all of each group's variation."""
+        """Let φ reach 0, as it can if the random effects may reproduce y exactly."""
         if self.may_vanish or self.exact:
             return self
         return replace(self, floor=_FLOOR * self.dispersion_unit)
@@ -126,19 +132,20 @@ class Response:
         return np.sqrt(values) if self.may_vanish else np.log(values)
 
     def starting_param(self, dispersion: float) -> Floats:
-        """Return the s of a given φ, kept off 0, which is stationary where allowed."""
+        """Return a starting s for a given φ, away from the stationary point s = 0."""
         least = _LEAST_START * self.dispersion_unit if self.may_vanish else 0.0
         return self.dispersion_param(max(dispersion, least))
 
     def near_boundary(self, vector: Floats) -> bool:
-        """Tell whether the dispersion that ends a vector is worth trying at 0."""
+        """Tell whether s, the last entry of a vector, is small enough to try at 0."""
         return self.may_vanish and bool(0 < abs(vector[-1]) < SMALL_PARAM)
 
 
 def shows_effects(design: Design) -> bool:
-    """Tell whether the groups can show a random effect at all.
+    """Tell whether the groups can identify the variance of a random effect.
 
-    A single row can, as overdispersion, unless it is binary or has a free variance.
+    Groups of a single row can do so through overdispersion, unless the response is
+    binary or has a residual variance of its own to estimate.
     """
     return any(design.shards.gather(_shows_effects))
 

@@ -2,9 +2,9 @@
 
 With ``A = [1, X - center]`` (or ``A = X`` without an intercept), the solvers work
 on ``A @ transform``, whose columns are orthogonal with weighted mean square 1. The
-transform is upper triangular, so column j mixes in earlier columns only. That
-keeps the adaptive quadrature nodes where they were, and it lets aliased columns
-drop out from left to right, which pivoting would decide by rounding.
+transform is upper triangular, so column j mixes in earlier columns only. Whitening
+therefore does not move the adaptive quadrature nodes. It also means that of several
+collinear (aliased) columns the last is dropped; with pivoting, rounding would choose.
 """
 
 from dataclasses import dataclass, replace
@@ -50,7 +50,7 @@ class Scaling:
 
     @property
     def log_scale(self) -> float:
-        """What log|XᵀX| gains in the user's units."""
+        """The value of log|XᵀX| for the user's columns minus that for the solver's."""
         return float(-2 * np.log(np.abs(np.diag(self.transform[~self.aliased]))).sum())
 
     def times(self, unit: float) -> Self:

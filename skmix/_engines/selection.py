@@ -18,8 +18,9 @@ from skmix._engines.two_variance.matrices import KnownCovariance
 from skmix._model.design import Design
 from skmix._model.fitted import FittedModel
 
-# A bound on the log-likelihood this many times the tolerance on the decrement makes the
-# two estimators' defaults agree.
+# The two-variance engine's tolerance bounds the gap to the global maximum of the
+# log-likelihood, whereas ``tol`` bounds the Newton decrement. This factor turns the
+# default of the second into the default of the first.
 _GAP_PER_TOL = 1e3
 
 
@@ -37,7 +38,7 @@ class Choices:
 def fit_design(
     design: Design, choices: Choices, previous: FittedModel | None
 ) -> FittedModel:
-    """Fit by the engine that can say the most about a model."""
+    """Fit with the most specialised engine that applies to the model."""
     start = previous if isinstance(previous, NormalEffectsFit) else None
     n_points, alpha, limits = choices.n_points, choices.alpha, choices.limits
     alone = len(design.terms) == 1 and len(design.term.labels) > 1

@@ -1,4 +1,4 @@
-"""The table of the families for which the engines have tuned kernels."""
+"""The families for which the engines have specialised, faster kernels."""
 
 from skmix.families import Binomial, Family, NegativeBinomial, Poisson
 
@@ -11,7 +11,10 @@ _KERNELS = {
 
 
 def tuned_kernel(family: Family) -> str | None:
-    """Name a family's kernel. A subclass may have changed the density, and has none."""
+    """Return the name of a family's specialised kernel, or None if it has none.
+
+    A subclass of a listed family gets None, because it may have changed the density.
+    """
     if family._normal:
         return "normal"
     return next((name for name, tuned in _KERNELS.items() if family == tuned), None)

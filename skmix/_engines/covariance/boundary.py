@@ -1,9 +1,9 @@
-"""Reaching a singular covariance exactly, and leaving it unless it is a maximum.
+"""Moving onto a singular covariance, and off it again unless it is a maximum.
 
-A singular Σ is a local maximum only if G = ∂ℓ/∂Σ is negative semidefinite on Σ's
-null space. The gradient in Λ is 2GΛ, which is 0 there whatever G is, and the
-curvature in Λ can understate G by any factor. So G itself is tested, and the way out
-is along its top eigenvector.
+A singular Σ = ΛΛᵀ is a local maximum of the log-likelihood ℓ only if G = ∂ℓ/∂Σ is
+negative semidefinite on Σ's null space. The gradient in Λ is 2GΛ, which is 0 there
+whatever G is, and the curvature in Λ can understate G by any factor. So G itself is
+tested. If the test fails, Σ grows along the eigenvector of G's largest eigenvalue.
 """
 
 from typing import Protocol
@@ -17,14 +17,15 @@ from skmix._solvers.line_search import backtrack
 from skmix._solvers.quasi_newton import NEGLIGIBLE, Point
 from skmix._utils.typing import Floats
 
-# A pivot this small, in the solver's units, shows G as it is on the boundary.
+# G is read from the gradient 2GΛ with the zero pivots of Λ set to this value, which in
+# the solver's units is too small to change G.
 _PROBE = 1e-6
 
 
 class CovarianceObjective(Protocol):
     """A log-likelihood over coefficients, Λ and a dispersion, each of order 1."""
 
-    structure: CovarianceStructure  # which a search may replace by one in another order
+    structure: CovarianceStructure  # a search may replace it to reorder the effects
 
     @property
     def squares_dispersion_param(self) -> bool:
@@ -40,7 +41,7 @@ class CovarianceObjective(Protocol):
         """Return a cheap guess at minus the Hessian."""
 
     def settle(self, point: Point) -> Point:
-        """Apply `settle_covariance`, and the like to any other boundary."""
+        """Apply `settle_covariance`, and treat any other boundary in the same way."""
 
 
 def settle_both(objective: CovarianceObjective, point: Point) -> Point:
@@ -53,7 +54,7 @@ def settle_both(objective: CovarianceObjective, point: Point) -> Point:
 
 
 def settle_covariance(objective: CovarianceObjective, point: Point) -> Point:
-    """Move to a singular Σ if that costs nothing, and off one if that gains."""
+    """Move to a nearby singular Σ if ℓ is no lower, and off it if ℓ then rises."""
     point = repivot(objective, point)
     coefficients, factor, dispersion_param = objective.split(point.x)
     for neighbour in objective.structure.singular_neighbours(factor):
@@ -67,14 +68,17 @@ def settle_covariance(objective: CovarianceObjective, point: Point) -> Point:
 def if_as_good(
     objective: CovarianceObjective, point: Point, parts: Parts
 ) -> Point | None:
-    """Return the point with other parts, unless it is measurably lower."""
+    """Return the point at ``parts``, or None if it is measurably below ``point``."""
     x = objective.structure.join(*parts)
     trial = point if np.array_equal(x, point.x) else objective.evaluate(x)
     return trial if trial.value >= point.value - NEGLIGIBLE - point.noise else None
 
 
 def repivot(objective: CovarianceObjective, point: Point) -> Point:
-    """Reorder the objective's effects if that suits a point; return it anew."""
+    """Reorder the effects if Λ has a poor pivot; return the point in that order.
+
+    This changes ``objective.structure``.
+    """
     before = objective.structure
     if not before.correlated:
         return point
@@ -124,8 +128,9 @@ def _steepest_way_out(
     for block in map(np.array, structure.blocks):
         null, kept = block[lost[block]], block[~lost[block]]
         if len(null):
-            # G vanishes on the range of Σ, so its entries for the lost effects give it
-            # all. This basis of the null space is the identity at those effects.
+            # G vanishes on the range of Σ, so its entries for the effects with a zero
+            # pivot determine it. The basis of the null space is chosen to be the
+            # identity in the rows of those effects.
             basis = np.eye(len(factor))[:, null]
             basis[kept] = -np.linalg.solve(
                 factor[np.ix_(kept, kept)].T, factor[np.ix_(null, kept)].T

@@ -1,4 +1,4 @@
-"""What a fit shows about its normal random effects."""
+"""Diagnostics of a fit with normal random effects."""
 
 import numpy as np
 
@@ -10,16 +10,17 @@ from skmix._model.design import Design
 from skmix._utils.messages import listing
 from skmix._utils.typing import Floats
 
-# On the logit scale, effects this wide leave no probability between 0 and 1.
+# On the logit scale, an SD this large makes nearly every probability 0 or 1.
 CERTAIN_SD = 100.0
-# Searches that end on one ridge differ in height by less than this.
+# If the likelihood has a flat ridge, two maxima whose log-likelihoods differ by less
+# than this are taken to lie on it.
 _ON_RIDGE = 0.01
 
 
 def check_optimum(
     diagnosis: Diagnosis, design: Design, model: Parametrisation, found: Optimum
 ) -> None:
-    """Record all that limits the trust in a fit."""
+    """Run every check on an optimum, and record the findings in ``diagnosis``."""
     diagnosis.add_aliased(design, model.fixed.aliased)
     _check_boundary(diagnosis, design, model, found)
     if found.separation is not None:
@@ -35,10 +36,14 @@ def check_optimum(
         place = [*zip(diagnosis.names, model.parameters(others[0][1]), strict=True)]
         advice = "Prefer conf_int() to the standard errors."
         if any(len(term.blocks) > 1 and term.intercept for term in design.terms):
-            advice += " Centre the random slopes: 'diag' depends on their origin."
+            advice += (
+                " Centre the random slopes: with a diagonal covariance ('diag'), the "
+                "model depends on their origin."
+            )
         drops = [drop for drop, _ in others]
         diagnosis.add_maxima(drops, place[model.entry_positions.start :], advice)
-    if diagnosis.no_maximum:  # which has been said, and explains the rest
+    # A missing maximum is already reported, and explains any failure to converge.
+    if diagnosis.no_maximum:
         diagnosis.converged &= found.converged
     elif not found.converged:
         nodes = " use more quadrature points," * (not design.family._normal)
@@ -59,7 +64,7 @@ def check_optimum(
 
 
 def has_infinite_variance(design: Design) -> bool:
-    """Tell whether some factor has no group that holds both outcomes."""
+    """Tell whether a random intercept separates the outcomes: no group holds both."""
     return any(_separates(each) and shows_effects(each) for each in design.each_term())
 
 
@@ -80,7 +85,7 @@ def _separates(design: Design) -> bool:
 def _check_boundary(
     diagnosis: Diagnosis, design: Design, model: Parametrisation, found: Optimum
 ) -> None:
-    """Record the entries of Σ on its boundary, or held at 0 for want of evidence."""
+    """Record the entries of Σ that are on its boundary or were held at 0."""
     (rows, columns), aliased = model.entries, model.aliased_effects
     positions = np.arange(len(diagnosis.names))[model.entry_positions]
     singular = model.block_of[~aliased][np.diag(found.factor) == 0]
@@ -95,7 +100,8 @@ def _check_boundary(
     for k, alone in enumerate(design.each_term()):
         own = term_of == k
         if model.response.size and held[own].all() and not shows_effects(alone):
-            # The dispersion holds their variation too, and so limits them.
+            # These variances are confounded with the dispersion. Its estimate includes
+            # them, so they are unidentified but not unbounded.
             diagnosis.unidentified[[*positions[own[rows]], -1]] = True
             held[own] = aliased[own]
     if not model.response.exact:
@@ -147,10 +153,14 @@ def _check_infinite_variance(
 def _check_identified(
     diagnosis: Diagnosis, design: Design, model: Parametrisation, found: Optimum
 ) -> bool:
-    """Record what design or curvature leaves undetermined; tell if anything is."""
+    """Record unidentified parameters, and return whether there are any.
+
+    They are found both from the design and from flat directions of the information.
+    """
     flat = moved_by(model.jacobian(found.x), found.flat, 1e-4) & ~diagnosis.no_error
     diagnosis.no_error |= flat
-    # At a maximum flatness is news; short of one, the convergence warning says enough.
+    # Flat directions are reported only at a maximum. Elsewhere the convergence warning
+    # covers them.
     flat &= found.converged
     sloped = any(term.slopes.size for term in design.terms)
     cause = (
@@ -164,7 +174,8 @@ def _check_identified(
         moved = response > 1e-4 * np.linalg.norm(every, axis=1)
         diagnosis.unidentified[model.entry_positions] |= moved
         if np.abs(in_residual).max() > 1e-4:
-            # Binary rows have no residual variance but the unit of all else.
+            # For binary rows the latent residual variance is fixed and sets the scale
+            # of every parameter, so all of them are unidentified.
             diagnosis.unidentified[-1 if model.response.size else slice(None)] = True
             cause = (
                 " No group has more rows than random effects, so these cannot be told "
@@ -173,8 +184,8 @@ def _check_identified(
             )
         elif len(design.terms) > 1:
             cause += (
-                " Two factors that group the rows alike have this effect, and so has a "
-                "factor that is a fixed effect too."
+                " This happens if two factors group the rows alike, or if a grouping "
+                "factor is also a fixed effect."
             )
         flat |= diagnosis.unidentified
         diagnosis.no_error |= flat

@@ -1,11 +1,14 @@
-"""The highest of several maxima with one quantity held, as at a profile's end.
+"""The search for a higher local maximum while one quantity is held fixed.
 
-An augmented Lagrangian holds the quantity q at its value c:
+The end of a profile interval maximises the log-likelihood ℓ subject to q = c, for some
+quantity q. That maximum may be only local. To look for a higher one, extra starts are
+run on the augmented Lagrangian
 
-    ℓ - λ (q - c) - K (q - c)² / 2.
+    ℓ - λ (q - c) - K (q - c)² / 2,
 
-The multiplier λ makes the end itself stationary, so a start that returns to the end's
-own maximum gains nothing, and one that ends higher has found another.
+with the penalty weight K (``stiffness``). The multiplier λ is chosen to make the
+interval's end a stationary point. So a start that returns to the same maximum gains
+nothing, and one that ends higher has found another.
 """
 
 from collections.abc import Callable, Iterable
@@ -21,13 +24,17 @@ from skmix._solvers.differences import jacobian
 from skmix._solvers.quasi_newton import Point, ascend
 from skmix._utils.typing import Floats
 
-# K is this many times λ²: near 4 would be the curvature of a quadratic profile's end.
+# K is this multiple of λ². At the end of a 95% interval, a quadratic profile has a
+# curvature of about λ² / 4, so the penalty is well above it.
 _STIFFNESS = 4.0
+# The step for differencing q, in the solver's units.
 _STEP = 1e-7
-# A gain in log-likelihood that moves no end visibly.
+# A smaller gain in log-likelihood would not visibly move the interval's end.
 _WORTHWHILE = 2e-3
-# A start on the boundary is widened by this SD, for a held variance needs some room.
+# Each start's effects are widened by this SD. On the boundary a variance has no
+# gradient in Λ, and so could not move to the value at which it is held.
 _ROOM = 0.03
+# The limit on iterations from each singular start.
 _FACE_ITER = 25
 
 
@@ -121,7 +128,11 @@ class _Linear:
 
 
 def face_height(objective: CovarianceObjective, starts: Iterable[Parts]) -> float:
-    """Return the most that any singular start reaches while it stays singular."""
+    """Return the highest log-likelihood that the singular starts reach on their faces.
+
+    The result is +inf if any search fails to converge, and -inf if no start is
+    singular.
+    """
     heights = [-np.inf]
     for start in starts:
         objective.structure = objective.structure.pivoted(start[1] @ start[1].T)
@@ -142,7 +153,7 @@ def higher_holding(
     *,
     is_parameter: bool,
 ) -> Parts | None:
-    """Return a point above ``end`` with about its quantity, if a start leads there."""
+    """Return a point above ``end`` with about the same ``quantity``, or None."""
     parts, point = objective.split(end), objective.evaluate(end)
     slopes = None
     if is_parameter:

@@ -1,9 +1,10 @@
-"""Which variance parameters a design cannot determine.
+"""Which variance parameters a design with one grouping factor cannot identify.
 
-Group g's rows have the covariance Z Σ Zᵀ + φI, on the scale of the predictor. That
-is linear in Σ and φ, so a change of them goes unseen if and only if it lies in the
-null space of a Gram matrix that the design alone gives. A Hessian's least eigenvalue
-could not show this: it depends on rounding, and on where the search stopped.
+On the scale of the predictor, a group's rows have the covariance ZΣZᵀ + φI. That is
+linear in Σ and φ. So a change of them leaves every group's covariance as it is if and
+only if it lies in the null space of a Gram matrix that depends on the design alone. The
+Hessian's least eigenvalue is no substitute: it depends on rounding, and on where the
+search stopped.
 """
 
 import numpy as np
@@ -22,15 +23,16 @@ def unidentified_directions(
     *,
     residual: bool,
 ) -> tuple[Floats, Floats]:
-    """Return the changes of Σ, (k, d, d), and of φ, (k,), that no group shows.
+    """Return the k changes of Σ, (k, d, d), and of φ, (k,), that no group detects.
 
-    A slope on a binary feature that is constant within groups has one: the data
-    show two variances, and Σ has three entries. Two rows a group with a slope have
-    one if there is a ``residual`` variance. The ``rows`` are Z, the groups' codes and
-    the weights.
+    For example, a random slope on a binary feature that is constant within groups gives
+    one such change: the data determine two variances, and Σ has three entries. So do
+    groups of two rows with an intercept and a slope, if there is a ``residual``
+    variance. ``rows`` holds Z, the groups' codes and the rows' weights.
     """
     d = structure.dimension
-    # Copies of a row differ by the residual alone, and so show it.
+    # The residual variance is identified if a group has more rows than effects, or if a
+    # row is repeated (has a weight above 1).
     residual = residual and all(
         rows.gather(lambda r: np.bincount(r[1]).max() <= d and r[2].max() <= 1)
     )
@@ -39,7 +41,8 @@ def unidentified_directions(
     parts = zip(*rows.gather(_by_group), strict=True)
     sizes, grams = (np.concatenate(part, axis=-1) for part in parts)
     units = np.maximum(np.trace(grams), np.finfo(float).tiny)
-    if residual:  # no group may outweigh the others, in either of its parts
+    # Scale the groups so that none dominates, either in ZᵀZ or in the residual's I.
+    if residual:
         units += np.mean(units)
     changes = structure.jacobian(np.eye(d))
     halves = np.einsum("sab,bcg->sacg", changes, grams / units)

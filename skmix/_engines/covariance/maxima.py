@@ -3,8 +3,8 @@
 Several are common with few or very unequal groups, with skewed slopes, and with a
 diagonal Σ over columns that are far from orthogonal. They lie on different faces of
 the cone of covariances, or differ in how they share the variation between Σ and the
-dispersion. So extra starts are put on those faces, and each is followed roughly. An
-engine then finishes the few that end somewhere new.
+dispersion. So extra starts are put on those faces, and each is *screened*: searched
+to a loose tolerance. An engine then refines the few that reach a new maximum.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -19,19 +19,22 @@ from skmix._engines.covariance.structure import CovarianceStructure, Parts
 from skmix._solvers.quasi_newton import Point, Search, ascend, positive_definite
 from skmix._utils.typing import Floats
 
-# Groups' worth of information for each effect. Above the first count, simulations
-# show no further maximum on a face, and above the second ℓ is close to quadratic.
+# Thresholds for `groups_per_effect`. Above the first, simulations show no further
+# maximum on a face. Above the second, the log-likelihood is close to quadratic.
 FEW_GROUPS, MANY_GROUPS = 8, 40
-# Columns that Σ keeps independent are oblique if their cosine is above this.
+# Two columns of Z with independent effects count as far from orthogonal (oblique) if
+# their cosine is above this.
 _OBLIQUE = 0.5
-# A rough search stops this close to its maximum, in squared standard errors...
+# The next three are squared distances, in standard errors. A screening search stops
+# this close to its maximum.
 _ROUGH_TOL = 1e-4
-# ...two that end closer than this have found the same one...
+# Two searches that end closer than this have found the same maximum.
 _SAME = 0.02
-# ...and a lower point closer than this is on its slopes.
+# A lower point this close to a known maximum is taken to lead to it.
 _SLOPES = 0.2
-# Heights that no inference could tell apart.
+# Log-likelihoods closer than this count as equal; no inference could tell them apart.
 _EQUAL = 1e-5
+# Limits on a screening search: its restarts, and the iterations of each BFGS run.
 _MAX_ROUNDS, _ROUGH_ITER = 6, 25
 # Beyond this many effects in a block, only neighbours start perfectly correlated.
 _ALL_PAIRS = 4
@@ -39,7 +42,7 @@ _ALL_PAIRS = 4
 
 @dataclass(frozen=True)
 class LocalMaximum:
-    """Where a search ended, in a form that outlasts a change of order."""
+    """Where a search ended, with the order of the effects that it used."""
 
     structure: CovarianceStructure
     parts: Parts
@@ -86,12 +89,17 @@ class LocalMaximum:
 def groups_per_effect(
     found: LocalMaximum, curvatures: Floats, counts: Floats, first: int = 0
 ) -> float:
-    """Return how many equal groups would inform Σ as well, for each of its effects.
+    """Return the effective number of groups, divided by the number of effects.
 
-    ``curvatures`` holds each group's ZᵀWZ, shape (d, d, g), for the d effects from the
-    ``first``. The information is shared least evenly at Σ = 0. If few groups hold it
-    there, as when one is far the largest, then Σ may still be many standard errors
-    from its boundary.
+    The effective number is how many equally informative groups would determine Σ as
+    well as the actual ones do. ``curvatures`` holds each group's ZᵀWZ, shape (d, d, g),
+    for the d effects that begin at position ``first``. ``counts`` holds the groups'
+    frequencies.
+
+    The number is first computed at Σ = 0, where the groups' shares of the information
+    are most unequal. It can be small there, as when one group is by far the largest,
+    although the fitted Σ is many standard errors from its boundary. So a small number
+    is also computed from that distance, and the larger of the two is used.
     """
     d = len(curvatures)
     shares = np.tensordot(np.linalg.pinv(curvatures @ counts), curvatures, 1)
@@ -102,13 +110,13 @@ def groups_per_effect(
     own = (rows == columns) & (first <= rows) & (rows < first + d)
     pivots = len(found.parts[0]) + np.flatnonzero(own)
     variances = np.diag(np.linalg.inv(found.metric))[pivots]
-    # The SD of m effects, seen without error, is √(2m) standard errors from 0.
+    # The SD estimated from m exactly observed effects is √(2m) standard errors from 0.
     at_fit = np.min(found.search.point.x[pivots] ** 2 / variances) / 2
     return float(max(at_zero, at_fit) / d)
 
 
 def is_oblique(structure: CovarianceStructure, gram: Floats) -> bool:
-    """Tell whether Σ keeps apart some columns of Z that nearly coincide."""
+    """Tell whether columns of Z in different blocks of Σ are far from orthogonal."""
     lengths = np.sqrt(np.diag(gram))
     cosines = np.abs(gram) / np.maximum(np.outer(lengths, lengths), 1e-300)
     for block in structure.blocks:
@@ -147,9 +155,10 @@ def screen(
     known: Iterable[LocalMaximum] = (),
     approach: Callable[[Point], Point] = lambda point: point,
 ) -> list[LocalMaximum]:
-    """Follow each start roughly, and return the distinct maxima after those known.
+    """Search roughly from each start; return the known maxima, then the new ones.
 
-    ``approach`` may know a quicker way uphill than BFGS from afar.
+    ``approach`` is applied before BFGS. It lets an engine use a method that is faster
+    far from a maximum.
     """
     maxima = list(known)
     for start in starts:
@@ -164,7 +173,7 @@ def screen(
 
 
 def distinct(maxima: list[LocalMaximum]) -> list[int]:
-    """Return the position of the highest, then those of the other true maxima.
+    """Return the index of the highest maximum, then those of distinct converged ones.
 
     Of searches that end equally high, the first that converged is preferred.
     """
@@ -184,7 +193,7 @@ def _follow(
     known: list[LocalMaximum],
     approach: Callable[[Point], Point],
 ) -> LocalMaximum | None:
-    """Climb to a maximum, but give up on the slopes of a known one."""
+    """Search for a maximum; return None on coming close to a known one."""
 
     def on_slopes(point: Point) -> bool:
         parts = objective.split(point.x)

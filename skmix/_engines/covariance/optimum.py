@@ -13,7 +13,8 @@ from skmix._solvers.quasi_newton import FLAT
 from skmix._utils.linalg import inverse_root
 from skmix._utils.typing import Floats
 
-# Along a direction known to be flat, differences show up to this share of curvature.
+# If the design is known to leave a direction flat, eigenvalues of the information below
+# this share of the largest count as 0. Finite differences can err by that much.
 _RIDGE = 1e-6
 
 
@@ -27,9 +28,10 @@ class Optimum:
     dispersion_param: Floats
     error_root: Floats  # a square root of the covariance of the solver's vector
     flat: Floats  # (size, k): directions that the covariance had to leave out
-    unidentified: tuple[Floats, Floats]  # changes of Σ and φ that the design hides
+    # The changes of Σ and of φ that the design cannot detect.
+    unidentified: tuple[Floats, Floats]
     posteriors: list[Posterior]
-    mean_variance: float  # that the effects give a row
+    mean_variance: float  # of zᵀu, averaged over the rows
     log_likelihood: float
     n_iter: int
     decrement: float
@@ -38,7 +40,7 @@ class Optimum:
     separation: Separation | None = None
     n_points: int = 1
     enough_points: bool | None = None  # None if that was not judged
-    quadrature_error: float = 0.0  # of the log-likelihood, against more nodes
+    quadrature_error: float = 0.0  # what more nodes would add to the log-likelihood
     small_sample: SmallSample | None = None  # for a linear model
 
     @property
@@ -52,10 +54,11 @@ class Optimum:
 def invert_information(
     found: LocalMaximum, basis: Floats, *, ridge: bool
 ) -> tuple[Floats, Floats]:
-    """Return a root of the inverse off the boundary, and the flat directions.
+    """Return a square root of the inverse information, and its flat directions.
 
-    ``basis`` turns the coefficients that were searched into the solver's, and
-    ``ridge`` says that some direction is known to be flat.
+    Parameters on their boundary are held fixed. ``basis`` maps the coefficients that
+    were searched to the solver's, which differ under separation. ``ridge`` says that
+    the design is known to leave some direction flat; it does not refer to the penalty.
     """
     (p, searched), (_, factor, dispersion_param) = basis.shape, found.parts
     inside = (dispersion_param != 0) | (not found.squares_dispersion_param)

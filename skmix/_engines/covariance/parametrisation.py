@@ -1,6 +1,6 @@
-"""The link between the user's parameters and the solver's scaled ones.
+"""The map between the user's parameters and the solver's scaled ones.
 
-The solver sees the effects of all factors in one row, and Σ as block diagonal.
+The solver concatenates the random effects of all terms, so its Σ is block diagonal.
 """
 
 from dataclasses import dataclass, replace
@@ -17,8 +17,8 @@ from skmix._model.design import Design, RandomTerm
 from skmix._utils.linalg import block_diagonal
 from skmix._utils.typing import Floats, Ints, Mask
 
-# A binary row carries at most a quarter of a unit of information, so against the
-# Gram matrix a penalty weighs four times its size.
+# A binary row has a working weight of at most 1/4. So the penalty alpha on the
+# information is comparable to 4 alpha on the unweighted Gram matrix XᵀX.
 _RIDGE_PER_ALPHA = 4.0
 
 
@@ -59,7 +59,7 @@ class Parametrisation:
 
     @cached_property
     def entries(self) -> tuple[Ints, Ints]:
-        """The rows and columns of the user's Σ, in their published order."""
+        """The row and column of each entry of Σ, in the order of the parameters."""
         rows, columns = np.nonzero(np.tril(self.block_of[:, None] == self.block_of))
         return rows, columns
 
@@ -100,7 +100,7 @@ class Parametrisation:
         return columns
 
     def without(self, effects: Mask) -> Self:
-        """Hold at 0 the blocks that consist of some of the solver's effects."""
+        """Hold at 0 each block of Σ whose effects are all in the mask ``effects``."""
         blocks = tuple(b for b in self.structure.blocks if not effects[list(b)].all())
         # An ordinary regression's dispersion has no boundary to reach.
         response = self.response if blocks else replace(self.response, floor=0.0)
@@ -128,7 +128,10 @@ class Parametrisation:
         return block_diagonal([self.fixed.to_user, random, slopes])
 
     def directions(self, size: int) -> Floats:
-        """Return the combination of coordinates with which each parameter rises."""
+        """Return, for each parameter, a vector c such that it increases with cᵀx.
+
+        The entries of a correlated block of Σ have no such vector, and get NaN.
+        """
         directions = self.jacobian(np.ones(size))
         random = directions[self.entry_positions]
         blocks = self.block_of[self.entries[0]]
@@ -137,7 +140,10 @@ class Parametrisation:
         return directions
 
     def forms(self, size: int) -> dict[int, Floats]:
-        """Return, for each entry of the user's Σ, the A for which it is xᵀAx."""
+        """Return, for each entry of the user's Σ, its matrix A as a quadratic form.
+
+        The entry equals xᵀAx for the solver's vector x.
+        """
         (rows, columns), forms = self.structure.entries, {}
         own = self.fixed.transform.shape[1] + np.arange(len(rows))
         for k, (i, j) in enumerate(zip(*self.entries, strict=True)):

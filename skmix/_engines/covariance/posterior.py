@@ -1,4 +1,4 @@
-"""The law of a term's normal effects, given the training rows."""
+"""The conditional distribution of a term's normal effects, given the training rows."""
 
 from dataclasses import dataclass
 
@@ -10,13 +10,14 @@ from skmix._utils.typing import Floats, Ints, Labels
 
 @dataclass(frozen=True)
 class Posterior:
-    """The conditional law of each group's standardised effects b; u = root @ b."""
+    """The posterior of each group's spherical effects b; u = root @ b."""
 
     root: Floats  # of the effects' covariance, (n_effects, d)
     modes: Floats  # (n_groups, d)
     means: Floats  # (n_groups, d)
     covariances: Floats  # (n_groups, d, d)
-    # Along the solver's coefficients, or in a fitted model along their error's root.
+    # The modes' derivatives with respect to the solver's coefficients. In a fitted
+    # model they are multiplied by a square root of the coefficients' covariance.
     mode_derivatives: Floats  # (n_groups, d, r)
 
     def take(self, groups: Ints) -> "Posterior":

@@ -29,25 +29,26 @@ _NOTABLE = 0.01
 class NormalEffectsFit(FittedModel[Posterior]):
     """What the quadrature and the multilevel engine have in common."""
 
-    # The solver's effects that may be correlated, in the order that sets the nodes'
-    # orientation. An effect that the data cannot show is in no block.
+    # The blocks of the solver's effects that may be correlated. The order within a
+    # block sets the orientation of the quadrature nodes. An effect whose variance is
+    # held at 0 is in no block.
     blocks: tuple[tuple[int, ...], ...]
     aliased_effects: Mask
     n_points: int
     enough_points: bool | None  # None if that was not judged
-    quadrature_error: float  # of the log-likelihood, against more nodes
-    other_maxima: list[Floats]  # the parameters at lower ones
-    mean_variance: float  # that the effects give a training row
+    quadrature_error: float  # what more nodes would add to the log-likelihood
+    other_maxima: list[Floats]  # the parameters at each lower local maximum
+    mean_variance: float  # of zᵀu, averaged over the training rows
     scale: float  # of the predictor: 1, or the residual SD without effects
     least_dispersion: float  # added to a dispersion that may be 0
     alpha: float
     tol: float
     max_iter: int
-    settle_nodes: bool = False  # whether other rows get as many nodes as they need
+    settle_nodes: bool = False  # whether to choose the node count anew when scoring
 
     @property
     def approximation(self) -> tuple[int, float]:
-        """The nodes behind the log-likelihood, and what more of them would add."""
+        """The node count, and what more nodes would add to the log-likelihood."""
         return self.n_points, self.quadrature_error
 
     @property
@@ -78,7 +79,7 @@ class NormalEffectsFit(FittedModel[Posterior]):
         return [term.posterior.root for term in self.terms]
 
     def configured(self, attributes: dict[str, Any]) -> Self:
-        """Also take over the nodes, and the limits that hold for refits."""
+        """Also copy the estimator's node count, and its limits for refits."""
         return replace(
             super().configured(attributes),
             n_points=attributes["n_quadrature_points_"],
@@ -90,7 +91,10 @@ class NormalEffectsFit(FittedModel[Posterior]):
     def predictor(
         self, design: Design, effects: str, *, uncertain: bool = False
     ) -> Predictor:
-        """Return the law of each row's predictor, and if asked add the fit's error."""
+        """Return the distribution of each row's linear predictor.
+
+        If ``uncertain``, its variance includes the sampling error of the coefficients.
+        """
         mean, variance = self.fixed.predictor(design), np.zeros(len(design.y))
         if uncertain:
             errors = self.fixed.times(design.features, self.fixed.error_root)
@@ -106,10 +110,11 @@ class NormalEffectsFit(FittedModel[Posterior]):
             centres = posterior.modes if effects == "mode" else posterior.means
             mean[seen] += np.sum(loadings * centres[positions], axis=1)
             if uncertain:
-                # A seen group's effect makes up for part of any error in β.
+                # The estimated effect of a group seen in training moves with β, which
+                # cancels part of β's error.
                 moves = posterior.mode_derivatives[positions]
                 errors[seen] += np.einsum("na,nar->nr", loadings, moves)
-        # Under the identity link, variance moves no mean.
+        # Under the identity link, the mean prediction does not need this variance.
         if effects == "posterior" and (uncertain or not self.family._normal):
             variance += self.seen_variance(design, places)
         if uncertain:
@@ -118,7 +123,10 @@ class NormalEffectsFit(FittedModel[Posterior]):
         return Predictor.normal(mean, np.sqrt(np.maximum(variance, 0)))
 
     def seen_variance(self, design: Design, places: list[Ints]) -> Floats:
-        """Return the posterior variance that its seen groups give each row."""
+        """Return the posterior variance of each row's effects, for groups seen in fit.
+
+        ``places`` holds, for each term, each row's training group, or -1 for a new one.
+        """
         variance = np.zeros(len(design.y))
         for fitted, term, positions in zip(
             self.terms, design.terms, places, strict=True
@@ -206,10 +214,10 @@ class NormalEffectsFit(FittedModel[Posterior]):
     def parametrisation(
         self, design: Design, *, hidden: bool = True
     ) -> tuple[Parametrisation, list[Parts]]:
-        """Return the scalings of the training rows, and the maxima, the fit first.
+        """Return the training rows' parametrisation, and the maxima, highest first.
 
-        Effects that the dispersion could not be told from are ``hidden`` at 0, from
-        where they can be profiled.
+        The fit holds at 0 any variance that is confounded with the dispersion. With
+        ``hidden=True`` those variances become free again, so that they can be profiled.
         """
         model = Parametrisation.build(design, self.alpha)
         blocks = self.blocks + tuple(

@@ -1,9 +1,10 @@
 """One draw of the rows' predictor given their responses, by Gibbs sampling.
 
-Given the other factors, a factor's levels are independent. Each takes a Newton step
-with noise, which is exact for a normal response and is otherwise accepted or refused as
-by Metropolis and Hastings. The chain starts at the effects' means. Its slow directions
-trade one factor against another, which the predictor does not show.
+Given the other grouping factors, a factor's levels are independent. Each level's
+proposal is a Newton step plus normal noise, with a Metropolis-Hastings test. For a
+normal response the proposal is the exact conditional distribution. The chain starts at
+the effects' conditional means. It mixes slowly only in directions that shift an amount
+from one factor to another, and those leave the predictor unchanged.
 """
 
 from dataclasses import dataclass
@@ -21,6 +22,7 @@ from skmix._engines.stacked import (
 from skmix._model.design import Design
 from skmix._utils.typing import Floats, Ints
 
+# Passes over all factors. Few are needed, since the slow directions do not matter.
 _SWEEPS = 20
 
 
@@ -33,7 +35,7 @@ def draw_predictor(
     dispersion: float,
     rng: np.random.Generator,
 ) -> Floats:
-    """Draw from effects of covariance root @ root.T, whose means are given."""
+    """Draw the predictor, given each term's root of Σ and its conditional means."""
     terms = list(zip(design.terms, roots, means, strict=True))
     eta = offset + sum(
         np.sum(term.times(np.eye(len(root))) * mean[term.codes], axis=1)
@@ -81,7 +83,7 @@ class _Chain:
     rows: _Rows
     codes: Ints
     loadings: Floats  # (d, 1, n_rows)
-    spread: Floats  # a root of each level's covariance, roughly
+    spread: Floats  # a square root of each level's proposal covariance
     effects: Floats
 
     def step(self, eta: Floats, rng: np.random.Generator) -> Floats:

@@ -1,9 +1,10 @@
 """The covariance of the random effects, Σ = ΛΛᵀ, and the free entries of Λ.
 
-Σ is block diagonal. Each block of Λ is upper triangular once its effects are taken
-in the block's order, so the last effect is the first pivot. A small pivot above a
-large variance leaves Λ hardly able to move Σ in some directions, and the order is
-then changed, as in a Cholesky factorisation with threshold pivoting.
+Σ is block diagonal. Each block of Λ is upper triangular once its effects are taken in
+the block's order, so the factorisation takes the last effect as its first pivot. If a
+small pivot comes before a large variance, small changes of Σ can need large changes of
+Λ, and the search stalls. The order is then changed, as in a Cholesky factorisation with
+threshold pivoting.
 """
 
 from collections.abc import Iterator, Sequence
@@ -21,10 +22,11 @@ Block: TypeAlias = tuple[int, ...]
 
 # In the solver's units, a variance above this is not worth testing against 0.
 _SMALL_VARIANCE = 1e-3
-# What rounding leaves of a pivot that is 0, relative to its diagonal entry.
+# A squared pivot below this share of its diagonal entry of Σ is rounding error.
 _ZERO_PIVOT = 1e-12
-# An order is given up when a pivot falls below the first share of the largest variance
-# left. The natural order returns above the second, so that a search cannot cycle.
+# An order is abandoned when a squared pivot falls below the first share of the largest
+# remaining variance. The natural order is restored only above the second share. The gap
+# keeps a search from switching back and forth.
 _POOR_PIVOT, _GOOD_PIVOT = 0.01, 0.03
 
 
@@ -84,7 +86,7 @@ class CovarianceStructure:
         return factor
 
     def pivoted(self, covariance: Floats) -> Self:
-        """Return the structure with its blocks in orders that suit a Σ."""
+        """Return the structure with each block reordered to avoid poor pivots."""
         blocks = []
         for block in self.blocks:
             order = _pivot_order(covariance, tuple(sorted(block)), _GOOD_PIVOT)
@@ -111,7 +113,7 @@ class CovarianceStructure:
         return self.join(coefficients, self.root(factor @ factor.T), dispersion_param)
 
     def interior(self, factor: Floats) -> Mask:
-        """Tell which free entries do not hold the covariance on its boundary."""
+        """Tell which free entries of Λ are in a column with a nonzero pivot."""
         return np.asarray(np.diag(factor)[self.entries[1]] != 0)
 
     def jacobian(self, factor: Floats) -> Floats:
@@ -127,8 +129,8 @@ class CovarianceStructure:
             for cut in range(np.count_nonzero(variances < _SMALL_VARIANCE), 0, -1):
                 root = directions[:, cut:] * np.sqrt(variances[cut:])
                 yield self.root(root @ root.T)
-        # Refactoring can turn the nodes, and so change the value by the quadrature
-        # error. Zeroing small entries in place cannot.
+        # Factoring Σ again, as above, can rotate the quadrature nodes, and so change
+        # the log-likelihood by the quadrature error. Zeroing small entries cannot.
         pivots = np.diag(factor) ** 2
         for limit in np.sort(pivots[pivots < _SMALL_VARIANCE])[::-1]:
             yield np.where(factor**2 <= limit, 0, factor)
@@ -146,7 +148,7 @@ def upper_factor(covariance: Floats) -> Floats:
 
 
 def _pivot_order(covariance: Floats, preferred: Block, threshold: float) -> Block:
-    """Take the last effect left as each pivot, unless the largest is far larger."""
+    """Order the pivots as preferred, but take the largest in place of a poor one."""
     remainder, left = covariance.copy(), list(preferred)
     order: list[int] = []
     negligible = _ZERO_PIVOT * np.diag(covariance)[left].max()

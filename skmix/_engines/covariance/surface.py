@@ -1,4 +1,7 @@
-"""A likelihood over coefficients, Λ and a dispersion, as profile intervals see it."""
+"""A likelihood over coefficients, Λ and a dispersion, set up for profile intervals.
+
+The *cost* is minus the log-likelihood, and an *end* is a limit of an interval.
+"""
 
 from abc import abstractmethod
 from collections.abc import Callable
@@ -16,14 +19,15 @@ from skmix._utils.typing import Floats
 
 _Objective = TypeVar("_Objective", bound=CovarianceObjective)
 
-# Further maxima come from a dispersion that can stand in for the effects, or from the
-# faces where those starts lie. With this many rows for each effect, and every face this
-# far below an end, that end has none.
+# Further maxima arise where the dispersion can replace the random effects, or on the
+# faces of the cone of Σ. The extra starts are skipped at an end if both are ruled out:
+# there are at least _REPLICATED rows for each effect, and the log-likelihood on every
+# face is more than _CLEAR below that of the end.
 _REPLICATED, _CLEAR = 3.0, 7.0
 
 
 class CovarianceSurface(Surface, Generic[_Objective]):
-    """The cost over the solver's vector, with lone SDs kept at 0 or above."""
+    """The cost over the solver's vector; the SD of a block of one effect is >= 0."""
 
     def __init__(
         self,
@@ -33,7 +37,7 @@ class CovarianceSurface(Surface, Generic[_Objective]):
         rows_per_effect: float,
     ) -> None:
         self._objective, self._starts = objective, starts
-        # The cost of the fit, and how much more it is on the faces of the cone of Σ.
+        # The cost at the fit, and the least amount by which a face's cost exceeds it.
         self._best, self._faces = 0.0, -np.inf
         if starts and rows_per_effect >= _REPLICATED:
             rough = self._screening()
@@ -43,7 +47,8 @@ class CovarianceSurface(Surface, Generic[_Objective]):
                 self._faces = height - face_height(rough, starts)
         structure = objective.structure
         free, factor, dispersion_param = objective.split(fit)
-        # In a larger block a pivot of 0 is no edge: the covariances pass through it.
+        # Pivots in a larger block have no bound: a covariance changes sign as one
+        # passes through 0.
         lowest = np.full_like(factor, -np.inf)
         for block in structure.blocks:
             lowest[block[0], block[0]] = 0 if len(block) == 1 else -np.inf
@@ -69,7 +74,11 @@ class CovarianceSurface(Surface, Generic[_Objective]):
     def lowest_holding(
         self, x: Floats, quantity: Callable[[Floats], float], is_parameter: bool = False
     ) -> Floats | None:
-        """Search from the extra starts, and from ``x`` if its Λ needs another order."""
+        """Look for a lower cost than at ``x``, with ``quantity`` held at its value.
+
+        The search runs from the extra starts, and from ``x`` itself with its effects
+        reordered if its Λ has a poor pivot.
+        """
         structure = self._objective.structure
         coefficients, factor, dispersion_param = self._objective.split(x)
         starts = [(coefficients, *start[1:]) for start in self._starts]

@@ -1,17 +1,24 @@
-"""The system M = ΛᵀAΛ + I, with A = ZᵀWZ: its determinant, solves and inverse.
+"""The matrix M = ΛᵀAΛ + I, with A = ZᵀWZ: its determinant, solves and inverse.
 
-The effects are u = Λb. Each level of the chain has a front F, which is what its rows
-and the levels eliminated so far say of its own effects (d) and of the later ones (o).
-With SSᵀ = (ΛᵀF_dd Λ + I)⁻¹ and the *couplings* B = SᵀΛᵀF_do,
+This is a multifrontal Cholesky factorisation, in the order that `layout` gives. The
+effects are u = Λb. Each level of the chain has a frontal matrix F: the information from
+its rows, after the levels within it have been eliminated. F is partitioned into the
+level's own effects (d) and the other effects (o), which are eliminated later. With
+SSᵀ = (ΛᵀF_dd Λ + I)⁻¹ and the *couplings* B = SᵀΛᵀF_do,
 
     b = S (ε - B u_o),
 
-where ε is independent of all later effects, and F_oo - BᵀB passes on. The remainder is
-then factored by LAPACK. Going back down gives the inverse on A's own pattern, and with
-it the derivative of log|M| in each Σ = ΛΛᵀ, the sum of the diagonal blocks of ZᵀV⁻¹Z.
+where ε is independent of all later effects. The Schur complement F_oo - BᵀB is added to
+the later fronts. The remainder is then factorised by LAPACK. A backward pass gives the
+entries of M⁻¹ on A's sparsity pattern. They give the derivative of log|M| in each
+factor's Σ = ΛΛᵀ, which is the sum of the diagonal blocks of ZᵀV⁻¹Z.
 
-Those blocks are Λ⁻ᵀ (I - M⁻¹) Λ⁻¹. So that this holds on the boundary, Λ is taken with
-orthogonal columns, none shorter than `_TINY`, and I - M⁻¹ is formed as a product.
+Those blocks are Λ⁻ᵀ (I - M⁻¹) Λ⁻¹. To keep this accurate for a singular Σ, Λ is given
+orthogonal columns, none shorter than `_TINY`, and I - M⁻¹ is formed as a product,
+without subtraction.
+
+In code, ``front`` is the part of F among the chain's effects, ``side`` is its part
+between those and the remainder's, and ``spread`` is S.
 """
 
 from collections.abc import Callable
@@ -32,14 +39,16 @@ from skmix._engines.stacked import (
 )
 from skmix._utils.typing import Floats
 
+# The least SD: it leaves Λ invertible, and is too small to change any result.
 _TINY = 1e-30
+# The width of the strips in which a triangle is copied, so that they stay in cache.
 _TILE = 128
 _LOWER = np.tri(_TILE, k=-1, dtype=bool)
 
 
 @dataclass(frozen=True)
 class Root:
-    """One factor's Λ, and how it stands to the root that was given."""
+    """One factor's Λ with orthogonal columns, and the rotation to the given root."""
 
     matrix: Floats
     inverse: Floats
@@ -47,7 +56,7 @@ class Root:
 
     @classmethod
     def of(cls, given: Floats) -> "Root":
-        """Turn a square root of Σ until its columns are orthogonal."""
+        """Rotate a square root of Σ so that its columns are orthogonal."""
         if len(given) == 1:
             length = np.maximum(np.abs(given), _TINY)
             return cls(length, 1 / length, np.copysign(1.0, given))
@@ -69,7 +78,7 @@ class Step:
 
 @dataclass(frozen=True)
 class Inverse:
-    """M⁻¹ on the pattern of A. The parts that a gradient does not need come later."""
+    """M⁻¹ on A's pattern. The parts that only `whole` needs are computed lazily."""
 
     traces: list[Floats]  # for each factor, the derivative of log|M| in Σ
     dense: Floats  # ΛM⁻¹Λᵀ on the remainder
@@ -177,7 +186,7 @@ class Elimination:
     def invert(self) -> Inverse:
         """Return the inverse, on A's pattern."""
         layout = self.layout
-        explained = [np.zeros((d, d)) for d, _ in layout.shapes]  # Σ (I - M⁻¹)
+        explained = [np.zeros((d, d)) for d, _ in layout.shapes]  # sums of I - M⁻¹
         covariances = [np.empty((d, d, n)) for d, n in layout.shapes]
         dense = np.empty_like(self._schur)
         for j, (factor, segments) in enumerate(
@@ -239,7 +248,10 @@ class Elimination:
     def _look_ahead(
         self, step: Step, later: Blocks
     ) -> tuple[Floats, Floats, Floats | None]:
-        """Return B C upward and across, and B C Bᵀ, for the later effects' C."""
+        """Return BC and BCBᵀ, where C is the covariance of the later effects.
+
+        BC comes in two parts, for the chain's effects and for the remainder's.
+        """
         link, n_levels = step.link, step.spread.shape[2]
         upward, across, added = step.upward, step.across, None
         if link.parents is not None:
@@ -268,7 +280,7 @@ class Elimination:
         ahead: tuple[Floats, Floats, Floats | None],
         covariances: list[Floats],
     ) -> tuple[list[Floats], Blocks]:
-        """Fill in a step's own covariances, and add those of its front."""
+        """Extend the later effects' covariance to include the effects of one step."""
         link, spread, (upward, across, added) = step.link, step.spread, ahead
         root = self.roots[link.factor].matrix
         inner = spread if added is None else spread + product(spread, added)

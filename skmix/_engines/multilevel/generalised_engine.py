@@ -1,4 +1,4 @@
-"""From a design of any family to a fitted model, and what such a fit can do."""
+"""Fitting a generalised linear mixed model with any number of grouping factors."""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -48,7 +48,7 @@ from skmix.exceptions import QuadratureWarning
 
 @dataclass(frozen=True)
 class GeneralisedSettings:
-    """The nodes, None for the automatic choice, and the limits of the search."""
+    """How to fit; ``n_points`` is None for the automatic choice."""
 
     n_points: int | None
     alpha: float
@@ -60,10 +60,11 @@ class GeneralisedSettings:
 class GeneralisedFit(MultilevelFit):
     """A model of any family, by Laplace's approximation or by nested quadrature."""
 
-    outer_points: list[int]  # from the outermost in; none unless the factors are nested
+    # The node counts of the outer factors, outermost first; empty unless they nest.
+    outer_points: list[int]
 
     def log_likelihood_of(self, design: Design) -> float:
-        """Return the log-likelihood by the model's own method, or by the best one."""
+        """Return the log-likelihood, by quadrature if it is wanted and possible."""
         laplace, x, nested = self._likelihoods(design)
         wants_nodes = self.settle_nodes or self.n_points > 1
         if nested is not None and wants_nodes:
@@ -73,8 +74,8 @@ class GeneralisedFit(MultilevelFit):
         if self.blocks and wants_nodes:
             warn(
                 "This log-likelihood is Laplace's approximation, since quadrature "
-                "needs nested intercepts. Compare it only with others of its kind, or "
-                "score the predictions.",
+                "needs nested intercepts. Compare it only with other Laplace "
+                "approximations, or score the predictions.",
                 QuadratureWarning,
             )
         return laplace.evaluate(x).value
@@ -125,7 +126,10 @@ class GeneralisedFit(MultilevelFit):
     def _likelihoods(
         self, design: Design
     ) -> tuple[LaplaceLikelihood, Floats, NestedLikelihood | None]:
-        """Set up any rows, with the fixed part as an offset; return the vector too."""
+        """Return some rows' Laplace likelihood, its vector, and any nested likelihood.
+
+        The fixed effects enter as an offset.
+        """
         response = Response(self.family, self.scale, floor=self.least_dispersion)
         order = find_nesting(design) if self.outer_points else None
         columns = self.standardised_columns(design)
@@ -164,7 +168,7 @@ def fit_generalised(
     """Maximise the likelihood, starting also from a previous fit of the same model."""
     order = find_nesting(design)
     _check_points(design, order, settings.n_points)
-    if order and has_infinite_variance(design):  # no count would be enough
+    if order and has_infinite_variance(design):  # no node count would be enough
         settings, order = replace(settings, n_points=1), None
     diagnosis = Diagnosis(design.columns.parameter_names(design.family))
     model = Parametrisation.build(design, settings.alpha)
@@ -241,7 +245,7 @@ def _search(
     settings: GeneralisedSettings,
     expected_points: int,
 ) -> _Outcome:
-    """Search by nested quadrature if it applies and is wanted, or else by Laplace's."""
+    """Maximise by nested quadrature if possible and wanted, or else by Laplace."""
     limits, searched = settings.limits, bool(outset.structure.blocks)
     limits = replace(limits, max_iter=0) if laplace.response.exact else limits
     climber = Climber(laplace, limits)
@@ -268,7 +272,7 @@ def _find_posteriors(
     nested: NestedLikelihood | None,
     scalings: list[Floats],
 ) -> tuple[list[Posterior], JointPosterior | None]:
-    """Return each factor's effects, and if there are several, all of them together."""
+    """Return each factor's posterior, and the joint one if there are several."""
     if not isinstance(point, LaplaceEvaluation):
         point = laplace.evaluate(point.x)
     if not isinstance(point, LaplaceEvaluation):

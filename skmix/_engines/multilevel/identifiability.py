@@ -1,9 +1,10 @@
-"""Which variance parameters a design with any number of factors cannot determine.
+"""Which variance parameters a design with any number of factors cannot identify.
 
-The rows' covariance V is linear in each Σ and in the residual variance. A change of
-them goes unseen if it leaves QVQ as it is, where Q takes off what the fixed effects
-span. It then takes every vector to 0, and otherwise almost none. So a few
-random vectors stand in for the matrix, and the question is one of their rank.
+The rows' covariance V is linear in each Σ and in the residual variance. Let Q be the
+projection onto the orthogonal complement of the fixed effects. A change of the
+variances is undetectable if the change D that it makes to QVQ is 0. A nonzero D maps a
+random vector to 0 with probability 0. So D is applied to a few random vectors and never
+formed, and the undetectable changes are the null space of a small Gram matrix.
 """
 
 from dataclasses import dataclass
@@ -15,17 +16,17 @@ from skmix._engines.multilevel.products import Blocks
 from skmix._utils.linalg import inverse_root
 from skmix._utils.typing import Floats, Mask
 
-# Against the size of each change, an eigenvalue below this is rounding.
+# With each change scaled to about unit norm, an eigenvalue below this is rounding.
 _NULL = 1e-12
 
 
 @dataclass(frozen=True)
 class Hidden:
-    """What a design does not show."""
+    """The variances that a design cannot identify."""
 
-    effects: Mask  # those whose variance no row shows at all
-    changes: Floats  # (k, d, d): of the other entries of Σ...
-    in_residual: Floats  # (k,): ...and with them of the residual variance
+    effects: Mask  # the effects about whose variance the rows say nothing
+    changes: Floats  # (k, d, d): undetectable changes of the other entries of Σ
+    in_residual: Floats  # (k,): the residual variance's part in each change
 
 
 def find_hidden(
@@ -36,12 +37,12 @@ def find_hidden(
     *,
     residual: bool,
 ) -> Hidden:
-    """Probe a design whose ZᵀWZ is given; ``fixed`` has Xᵀ, XᵀWZ and XᵀWX."""
+    """Find the unidentified variances from ZᵀWZ, and ``fixed`` = (Xᵀ, XᵀWZ, XᵀWX)."""
     layout, structure = objective.layout, objective.structure
     d, changes = structure.dimension, structure.jacobian(np.eye(structure.dimension))
     if not structure.blocks:
         return Hidden(np.zeros(d, dtype=bool), changes, np.zeros(0))
-    # With more rows than effects, some rows show the residual alone.
+    # With more rows than effects and coefficients, the residual variance is identified.
     residual &= len(weights) <= layout.size + (len(fixed[0]) if fixed else 0)
     n_probes = max(size for size, _ in layout.shapes) + residual
     probes = np.random.default_rng(0).random((n_probes, len(weights))) - 0.5

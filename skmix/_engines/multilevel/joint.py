@@ -1,9 +1,10 @@
-"""The effects of all factors together, given the training rows.
+"""The joint conditional covariance of all factors' effects, given the training rows.
 
-Their covariance is kept as the elimination leaves it. A level of the chain has the
-effects G (ε - B u), with ε standard normal and u the effects eliminated later. The
-remainder's effects have a dense covariance. So any row's variance can be had, also for
-levels that never met, with no matrix of levels by levels for the chain.
+It is stored in the factored form that `elimination` produces. The effects of a level of
+the chain differ from their mean by G (ε - Bu), where G = ΛS, ε is standard normal, and
+u holds the same differences for the effects eliminated later. The remainder's effects
+have a dense covariance. This gives the variance of any row's predictor, even for levels
+that share no training row, without a dense matrix over the chain's levels.
 """
 
 from dataclasses import dataclass
@@ -23,6 +24,7 @@ from skmix._utils.typing import Floats, Ints
 # The values, rows and columns of a sparse matrix over all effects.
 Entries: TypeAlias = tuple[Floats, Ints, Ints]
 
+# Rows are processed this many at a time, to limit memory.
 _ROWS = 20_000
 
 
@@ -31,18 +33,18 @@ class JointPosterior:
     """The covariance of the solver's effects, in the order of their layout."""
 
     scalings: list[Floats]  # each term's map from its columns to the solver's
-    counts: list[int]  # each term's levels
+    counts: list[int]  # each term's number of levels
     gains: Entries  # G
     couplings: Entries  # B
     order: Ints  # the remainder's effects
-    sizes: Ints  # its components
+    sizes: Ints  # the sizes of its connected components
     dense: Floats  # its covariance, flat
 
     @classmethod
     def of(
         cls, system: Elimination, inverse: Inverse, scale: float, scalings: list[Floats]
     ) -> Self:
-        """Keep an elimination whose covariances are in units of ``scale``."""
+        """Build from an elimination, whose covariances are multiplied by ``scale``."""
         layout, sd = system.layout, np.sqrt(scale)
         effects = [part[0] for part in layout.split(np.arange(layout.size)[None])]
         gains, couplings = [], []

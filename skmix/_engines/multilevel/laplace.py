@@ -1,16 +1,17 @@
 """Laplace's approximation for any family and any factors, with its exact gradient.
 
-With û the joint mode, f each row's log density and W = -f'' there,
+With û the joint mode, f each row's log density, W = -f'' there, and M the matrix of
+`elimination`,
 
-    ℓ = Σ f - ûᵀΣ⁻¹û / 2 - log|M| / 2.
+    ℓ = sum(f) - ûᵀΣ⁻¹û / 2 - log|M| / 2.
 
-The determinant depends on the predictor through W, at the rate c = f''' h / 2, where h
-is a row's leverage zᵀΛM⁻¹Λᵀz. One more solve, δ = ΛM⁻¹ΛᵀZᵀc, carries that through the
-mode's own movement:
+The last term depends on a row's predictor η through W, with the derivative
+c = f''' h / 2, where h is the row's leverage zᵀΛM⁻¹Λᵀz. The mode itself moves with the
+parameters, and one more solve, δ = ΛM⁻¹ΛᵀZᵀc, accounts for that:
 
-    ∂ℓ/∂η = f' + c - WZδ,    ∂ℓ/∂Σ = Σ (aaᵀ + aãᵀ + ãaᵀ) / 2 - T / 2,
+    ∂ℓ/∂η = f' + c - WZδ,    ∂ℓ/∂Σ = sum(aaᵀ + aãᵀ + ãaᵀ) / 2 - T / 2.
 
-with the scores a = Σ⁻¹û and ã = Σ⁻¹δ.
+The last sum is over the levels, a = Σ⁻¹û, ã = Σ⁻¹δ, and T is as in `objective`.
 """
 
 from dataclasses import dataclass
@@ -32,7 +33,7 @@ from skmix._utils.typing import Floats
 
 @dataclass(frozen=True)
 class LaplaceEvaluation(Evaluation):
-    """Also the rows at the modes, and the weighted regression there."""
+    """An evaluation with the rows' values at the mode, and the working linear model."""
 
     likelihood: "LaplaceLikelihood"
     eta: Floats
@@ -56,9 +57,12 @@ class LaplaceEvaluation(Evaluation):
 
 
 class LaplaceLikelihood(MultilevelObjective):
-    """Each evaluation starts its search for the modes from those of the last one."""
+    """The log-likelihood by Laplace's approximation.
 
-    # The average information leaves out how β and Σ move each other.
+    Each evaluation starts its search for the modes from those of the last one.
+    """
+
+    # Fewer than for a linear model: this information omits the block between β and Σ.
     scoring_steps = 2
 
     def __init__(
@@ -69,7 +73,7 @@ class LaplaceLikelihood(MultilevelObjective):
         random = RandomDesign(layout, columns)
         super().__init__(random, structure, arrays.response, len(arrays.penalty))
         self.arrays, self.fixed = arrays, np.asfortranarray(arrays.fixed())
-        self.step *= 10  # for the modes' own error
+        self.step *= 10  # the inexact modes add noise to the gradient
         self._last: tuple[Elimination, Floats] | None = None
 
     @np.errstate(all="ignore")

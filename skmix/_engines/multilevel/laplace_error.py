@@ -1,8 +1,9 @@
-"""How far Laplace's approximation may be from the likelihood itself.
+"""An estimate of the error of Laplace's approximation.
 
-For each factor in turn, the others are held at their modes and each of its levels is
-integrated by quadrature. The differences from one node add up to a correction. Its
-gradient, against the information, is about how far the estimates would move.
+For each factor in turn, the other factors' effects are held at their modes, and each of
+its levels is integrated by quadrature. The differences from the one-node rule add up to
+a correction of the log-likelihood. The inverse information times the gradient of that
+correction is roughly how far the estimates would move under exact integration.
 """
 
 from dataclasses import dataclass, replace
@@ -18,34 +19,37 @@ from skmix._model.diagnostics import Finding
 from skmix._utils.messages import listing
 from skmix._utils.typing import Floats
 
-# The rule has at most so many points and nodes, but three points if it can be afforded.
+# The most points in each dimension, and the most nodes in all. Three points are used
+# even if they exceed the second limit.
 _POINTS, _NODES = 11, 130
-_MAX_WORK = 1e9  # nodes times rows
+# A factor is skipped if its nodes times the rows exceed this.
+_MAX_WORK = 1e9
 # The move of an estimate, in standard errors, that is worth a warning.
 _NOTABLE = 0.5
-# A factor is named if it has this share of that move.
+# The warning names each factor that causes at least this share of that move.
 _BLAMED = 0.3
 
 
 @dataclass(frozen=True)
 class LaplaceError:
-    """What quadrature over each factor adds; NaN where that could not be had."""
+    """Each factor's correction and its gradient; NaN where it was not computed."""
 
     values: Floats  # (n_factors,)
     gradients: Floats  # (n_factors, size), in the solver's vector
 
     @classmethod
     def estimate(cls, likelihood: LaplaceLikelihood, point: LaplaceEvaluation) -> Self:
-        """Correct the likelihood at a point."""
+        """Compute the corrections at a point."""
         slopes = likelihood.mode_slopes(point)
         factors = range(len(likelihood.spans))
         table = np.array([_correct(likelihood, point, slopes, k) for k in factors])
         return cls(table[:, 0], table[:, 1:])
 
     def moves(self, error_root: Floats, errors: Floats) -> Floats:
-        """Return each factor's move of each estimate, in its standard errors.
+        """Return how far each factor moves each estimate, in standard errors.
 
-        The two roots are of the covariance of the solver's vector, and of the user's.
+        ``error_root`` is a square root of the covariance of the solver's vector, and
+        ``errors`` is the matching root for the user's parameters.
         """
         sds = np.linalg.norm(errors, axis=1)
         moves = np.nan_to_num(self.gradients) @ error_root @ errors.T
@@ -66,14 +70,15 @@ def describe_moves(moves: Floats, factors: list, names: list[str]) -> Finding | 
         "say little about their effects. Exact integration would move "
         f"'{names[worst]}' by roughly {total[worst]:+.1f} standard errors. Only one "
         "factor, or the intercepts of two or three nested ones, can be integrated "
-        "exactly: compare such a model, with a factor of few levels as a fixed effect.",
+        "exactly. To check this fit, compare it with such a model, for example by "
+        "making a factor with few levels a fixed effect.",
     )
 
 
 def _correct(
     likelihood: LaplaceLikelihood, point: LaplaceEvaluation, slopes: Floats, k: int
 ) -> Floats:
-    """Return one factor's correction, and after it the gradient."""
+    """Return factor k's correction followed by its gradient, in one vector."""
     layout, span, arrays = likelihood.layout, likelihood.spans[k], likelihood.arrays
     _, factor, dispersion_param = likelihood.split(point.x)
     (d, n_levels), size = layout.shapes[k], len(point.x)
@@ -82,8 +87,9 @@ def _correct(
         return np.zeros(1 + size)
     if n_points**d * len(arrays.y) > _MAX_WORK:
         return np.full(1 + size, np.nan)
-    # The features are the derivatives of the rest of the predictor: the others' modes
-    # follow the parameters, and take up much of a change in β.
+    # The rest of the predictor is linearised in the parameters, with its derivatives as
+    # the features. They include the movement of the other factors' modes, which cancels
+    # much of a change in β.
     others, scatter = np.ones(layout.size), likelihood.random.scatter
     others[layout.spans[k]] = 0
     features = np.array([scatter(others * slope) for slope in slopes]).T

@@ -1,11 +1,12 @@
-"""The order in which the factors are eliminated, found once from their codes.
+"""The order in which the grouping factors are eliminated, found once for a design.
 
-A *chain* of factors goes first, each containing the one before. All of a factor's
-levels can then be eliminated side by side, and nested models need nothing more. The
-other factors form the dense `Remainder`.
+First comes the *chain*: a sequence of factors, each nested in the next. The levels of
+such a factor can be eliminated independently of one another, so a purely nested model
+needs nothing more. The other factors form the `Remainder`, which is factorised as dense
+matrices.
 
-A vector over all q effects is a row of a (c, q) array. It holds factor after factor in
-the user's order, and within a factor effect after effect.
+A vector over all q effects is a row of a (c, q) array. It is ordered by factor, in the
+user's order, then by effect (intercept, slopes), and then by level.
 """
 
 from contextlib import AbstractContextManager, nullcontext
@@ -24,11 +25,12 @@ from skmix._utils.messages import listing
 from skmix._utils.threads import single_threaded_blas
 from skmix._utils.typing import Floats, Ints
 
-# The most that the remainder may hold: as much as one matrix of this order.
+# To limit memory, the remainder may have as many entries as one matrix of this order.
 MAX_DENSE = 10_000
 # Up to this many effects, one dense matrix is quicker than any elimination. Components
 # are packed together until they are about as large.
 _SMALL = 64
+# BLAS's threads pay off only if the remainder has a component of this order.
 _THREADED = 1000
 
 
@@ -37,9 +39,9 @@ class Link:
     """One factor of the chain."""
 
     factor: int
-    parents: Ints | None  # each level's level of the next factor
-    cliques: Cliques | None  # the remainder's columns that each level meets
-    merged: Ints | None  # each entry of those among the next factor's
+    parents: Ints | None  # for each level, the next factor's level that contains it
+    cliques: Cliques | None  # the remainder's columns that share a row with each level
+    merged: Ints | None  # the index of each clique entry in the next factor's cliques
 
 
 class Segment(NamedTuple):
@@ -159,9 +161,9 @@ class Layout:
         return np.split(packed[found], starts[1:-1])
 
     def _link(self, chain: list[int], parents: list[Ints | None]) -> list[Link]:
-        """Find the remainder's columns that the rows, and each level, meet."""
+        """Find the remainder's columns that occur in each row and each chain level."""
         columns = self.split(self.columns[None])
-        # Without factors, a single row of nothing broadcasts against any others.
+        # A model without factors gets one empty row, which broadcasts to any number.
         n_rows, width = len(self.codes[0]) if self.codes else 1, len(self.order)
         self.row_columns = np.vstack(
             [np.zeros((0, n_rows), dtype=np.intp)]
@@ -187,7 +189,7 @@ class Layout:
 
 
 def find_parents(inner: Ints, outer: Ints) -> Ints | None:
-    """Return each inner level's outer level, or None unless the first are nested."""
+    """Return each inner level's outer level, or None if the factors are not nested."""
     parents = np.empty(inner.max() + 1, dtype=np.intp)
     parents[inner] = outer
     return parents if np.array_equal(parents[inner], outer) else None

@@ -1,6 +1,8 @@
-"""The likelihood of a linear model, restricted or not, with its exact gradient.
+"""The ML or REML criterion of a linear mixed model, with its exact gradient.
 
-With V = ZΣZᵀ + σ²W⁻¹, e = y - Xβ and the system M of the relative Λ / σ,
+For n rows with the weights W and the residual variance σ², let V = ZΣZᵀ + σ²W⁻¹ and
+e = y - Xβ. Let M be the matrix of `elimination` for the relative factor Λ / σ, and P
+the ridge penalty. Then
 
     -2ℓ = n log 2πσ² - log|W| + log|M| + eᵀV⁻¹e + βᵀPβ,
 
@@ -26,10 +28,12 @@ from skmix._solvers.quasi_newton import Point
 from skmix._utils.linalg import block_diagonal, weighted_gram
 from skmix._utils.typing import Floats
 
-# If the effects leave less than these shares of a sum of squares of y, or of a column
-# of X, the difference has lost too many digits, and the residuals are formed instead.
+# Residual sums of squares are found by subtraction. If one is below this share of the
+# total, for y or for a column of X, too many digits have cancelled. It is then computed
+# from the residuals themselves.
 _LEFT_OF_Y, _LEFT_OF_X = 1e-4, 1e-7
 _EPS = np.finfo(float).eps
+# The steps of iterative refinement in the test for an exact fit.
 _REFINEMENTS = 6
 
 
@@ -78,26 +82,27 @@ class LinearRows:
         return cls.build(design, model.effect_columns(design), columns, shift)
 
     def residuals(self, columns: Floats, effects: Floats) -> Floats:
-        """Take Zu off some columns, for as many vectors u."""
+        """Return column - Zu for each pair of a column and a vector of effects u."""
         pairs = zip(columns, effects, strict=True)
         return np.array([column - self.random.scatter(u) for column, u in pairs])
 
 
 @dataclass(frozen=True)
 class LinearEvaluation(Evaluation):
-    """Also the generalised regression at a point."""
+    """An evaluation with the generalised least-squares fit at that point."""
 
     coefficients: Floats
     gram: Floats  # [X y]ᵀV⁻¹[X y]
     mixed: Floats  # [X y]ᵀV⁻¹Z
     error_root: Floats  # of the inverse of XᵀV⁻¹X + P
-    # The square of y's score in log σ², and what it is expected to be.
+    # The weighted sum of squares of e - Zû over σ², and its expected value. Half their
+    # difference is the derivative of ℓ in log σ².
     residual_square: float
     residual_trace: float
 
 
 class LinearLikelihood(MultilevelObjective):
-    """The vector holds the coefficients only if they are not ``profiled`` out."""
+    """The criterion; its vector omits the coefficients if they are ``profiled``."""
 
     def __init__(
         self,
@@ -108,7 +113,7 @@ class LinearLikelihood(MultilevelObjective):
         *,
         restricted: bool,
         profiled: bool = True,
-        log_scale: float = 0.0,  # what log|XᵀX| gains in the user's units
+        log_scale: float = 0.0,  # see `Scaling.log_scale`
     ) -> None:
         p = len(rows.shift)
         super().__init__(rows.random, structure, response, 0 if profiled else p)
@@ -147,7 +152,8 @@ class LinearLikelihood(MultilevelObjective):
         if not isinstance(point, LinearEvaluation):
             return np.full((len(point.x),) * 2, np.nan)
         _, factor, dispersion_param = self.split(point.x)
-        # The change of σ² acts on the scores as a multiple of e - Zû does.
+        # The working variate of σ² is a multiple of e - Zû. Its part in û is handled as
+        # a change of Σ, and its part in e is added below.
         rate = self.response.slopes(dispersion_param)[0] / point.scale
         changes = [self.structure.jacobian(factor), -rate * (factor @ factor.T)[None]]
         variates = self.apply(np.concatenate(changes), point.scores)
@@ -172,7 +178,7 @@ class LinearLikelihood(MultilevelObjective):
         return block_diagonal([point.gram[:-1, :-1] + self.penalty, information])
 
     def information(self, point: Point) -> Floats:
-        """Return minus the Hessian; its block for the coefficients is known."""
+        """Return minus the Hessian, differencing only in the variance parameters."""
         p = self.n_coefficients
         if (
             self.response.may_vanish
@@ -189,7 +195,7 @@ class LinearLikelihood(MultilevelObjective):
         return information
 
     def rebalanced(self, point: Evaluation) -> tuple[Floats, Floats]:
-        """Return coefficients and a dispersion parameter that suit a point's rows."""
+        """Return the same coefficients, and the Fellner-Schall update of σ² as an s."""
         assert isinstance(point, LinearEvaluation)
         ratio = point.residual_square / max(point.residual_trace, _EPS)
         dispersion = point.scale * min(max(ratio, 1e-3), 1e3)

@@ -1,4 +1,4 @@
-"""From a design to a fitted linear model, and what such a fit can do."""
+"""Fitting a linear mixed model with any number of grouping factors."""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -34,9 +34,11 @@ from skmix._solvers.quasi_newton import Search
 from skmix._solvers.rvm.surface import Profile
 from skmix._utils.linalg import block_diagonal
 
-# A residual variance below this share of the whole may be on its way to 0.
+# If the residual variance falls below this share of its value without random effects,
+# the model is tested for an exact fit.
 _VANISHING = 1e-8
-# For other rows, it is taken as no less than this share.
+# When an exact fit is applied to given rows, its residual variance is raised to this
+# share of the random effects' variance, so that the system can be solved.
 _LEAST_SHARE = 1e-13
 
 
@@ -69,7 +71,7 @@ class LinearFit(MultilevelFit):
         return self.restricted
 
     def log_likelihood_of(self, design: Design) -> float:
-        """Return the full likelihood, whatever the criterion."""
+        """Return the unrestricted log-likelihood of some rows, even for a REML fit."""
         return self._evaluate(design).value
 
     def effects_of(self, design: Design) -> list[RandomEffects]:
@@ -178,7 +180,8 @@ def fit_linear(
     if exact:
         tiny = model.response.dispersion_param(model.response.rounding / 4)
         found = replace(found, dispersion_param=tiny, log_likelihood=np.inf)
-    if design.variances is not None:  # the cross-products weigh the rows otherwise
+    # The cross-products include the precisions, but this mean uses frequencies alone.
+    if design.variances is not None:
         pairs = zip(likelihood.roots(found.factor), rows.random.columns, strict=True)
         squares = sum(np.sum((root.T @ z) ** 2 @ design.weights) for root, z in pairs)
         found = replace(found, mean_variance=float(squares / rows.n_rows))

@@ -1,7 +1,7 @@
 """The joint mode of all effects, u = Λb, by Newton's method.
 
-A factorisation costs as much as many solves, so the last one serves for as long as the
-steps shrink quickly, even if it was made for other parameters.
+One factorisation costs as much as many solves. So the last one is reused for as long as
+the steps shrink quickly, even if it was computed at other parameters.
 """
 
 from dataclasses import dataclass
@@ -15,13 +15,14 @@ from skmix._solvers.line_search import backtrack
 from skmix._utils.typing import Floats
 
 _MAX_ITER = 200
-# The modes are found once a step moves no predictor by more than the first, or by less
-# than the second if rounding keeps the steps from shrinking.
+# The search stops once a step moves no predictor by more than _SETTLED. It also stops
+# below _ROUNDING if rounding error keeps the steps from shrinking.
 _SETTLED, _ROUNDING = 1e-10, 1e-7
-# An old factorisation serves while each step is this much shorter than the last.
+# A factorisation is reused while each step is below this share of the one before.
 _CONTRACTION = 0.2
-# Newton's method overshoots an exponential, so no step moves a predictor by more than
-# the first. One below the second needs no test.
+# Newton's method overshoots on an exponential, so no step may move a predictor by more
+# than _LONGEST. A step below _SAFE needs no line search, even with an old
+# factorisation.
 _LONGEST, _SAFE = 4.0, 0.02
 
 
@@ -37,7 +38,10 @@ class ModeSearch:
     def run(
         self, offset: Floats, last: tuple[Elimination, Floats] | None
     ) -> tuple[Floats, Floats]:
-        """Return b̂, (1, q), and the predictor, from any last system and its û."""
+        """Return the mode of b, (1, q), and the predictor there.
+
+        ``last`` holds an earlier evaluation's factorisation and û, to start from.
+        """
         arrays, layout = self.arrays, self.random.layout
         system, modes = None, np.zeros((1, layout.size))
         if not layout.size:
@@ -116,5 +120,5 @@ class ModeSearch:
 
 
 def _damped_inverse(root: Floats) -> Floats:
-    """Invert Λ, but along its very short directions."""
+    """Return a regularised inverse of Λ, which is 0 on its null space."""
     return np.linalg.solve(root.T @ root + 1e-12 * np.eye(len(root)), root.T)

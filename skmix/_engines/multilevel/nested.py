@@ -1,15 +1,19 @@
-"""Adaptive quadrature over the intercepts of nested factors.
+"""Adaptive quadrature over the random intercepts of nested factors.
 
-Given the sum s of the effects above it, a group's log-likelihood is
+Here a *level* is one factor of the hierarchy, and a group's effect is σz with z
+standard normal. Given the sum s of the effects of the groups that contain it, a group's
+log-likelihood is
 
-    m(s) = log ∫ φ(z) exp h(s + σz) dz,
+    m(s) = log ∫ N(z; 0, 1) exp h(s + σz) dz,
 
-where h is the sum of its children's m, or for an innermost group that of its rows' log
-densities f. So the integrals nest. Each is centred at the mode of its own integrand,
-with all below it integrated out: the joint mode can lie many SDs from there.
+where h is the sum of its subgroups' m, or for an innermost group the sum of its rows'
+log densities f. So the integrals nest. Each rule is centred at the mode of its own
+integrand, with all inner effects integrated out, because the joint mode can lie many
+SDs from there.
 
-The innermost rule has most of the error, and its gradient is that of the rule itself,
-as in Stringer. The outer rules are kept so fine that the mean of the score will do.
+The innermost rule has most of the error, so it is differentiated exactly, including the
+movement of its nodes, as in Stringer. The outer rules are kept so accurate that the
+posterior mean of the score serves as their gradient.
 
 Values have shape (g, S), for g groups and S values of s, or (g, S, K) at K nodes.
 """
@@ -27,16 +31,20 @@ from skmix._engines.quadrature.rule import product_rule
 from skmix._engines.tuned import tuned_kernel
 from skmix._utils.typing import Floats, Ints
 
-# For each level, the last modes as a line in s: σẑ ≈ first + second * s.
+# Starting values for each level's modes ẑ, from the last search: a pair with
+# σẑ ≈ pair[0] + pair[1] * s.
 Guide: TypeAlias = list[tuple[Floats, Floats] | None]
 
-# About the rows of a batch of outermost groups, and of a piece that stays in cache.
+# The approximate number of rows in a batch of outermost groups, and in a piece of a
+# batch that is small enough to stay in cache.
 _BATCH, _PIECE = 3000, 300
+# The most predictors (rows times values of s times nodes) to evaluate at a time.
 _MAX_VALUES = 100_000
-# Modes are found to these shares of an SD; an outer one only places the nodes.
+# Tolerances for the modes, in posterior SDs. The inner gradient assumes an exact mode,
+# whereas an outer mode only places the nodes.
 _INNER_TOL, _OUTER_TOL = 1e-4, 1e-2
 _MAX_ITER = 100
-# The first limit on how far a step may move the predictor.
+# How far the first Newton step may move the predictor. The limit grows with each step.
 _LONGEST = 3.0
 
 
@@ -116,7 +124,7 @@ class Integration:
     sds: Floats
     dispersion: float
     counts: list[int]
-    guide: Guide  # which is updated
+    guide: Guide  # updated in place
 
     def run(self) -> list[tuple[Integral, Floats]]:
         """Return each level's integrals, with the posterior weights of its s."""
@@ -181,7 +189,8 @@ class Integration:
         widths = (1 - sd**2 * second) ** -0.5
         table, in_rows = self._sum_nodes(eta, modes, widths)
         logs, mean, square, score, turning, in_dispersion = table
-        # The rule's value moves with its centre and its width, as far as it is inexact.
+        # An inexact rule's value depends on its centre and its width, so the gradient
+        # includes their movement.
         in_centre = sd * score - modes - widths * mean
         in_width = 1 / widths + sd * turning - modes * mean - widths * square
         in_bend = in_width * widths**3 / 2
@@ -212,8 +221,9 @@ class Integration:
     ) -> tuple[Floats, Floats]:
         """Sum over the innermost nodes z = ẑ + τx, piece by piece.
 
-        Return the sum's log with the means of x, x², h', xh' and ∂h/∂φ, and the rows'
-        means of f'.
+        Here τ is the posterior's width and x a standard node. The first result stacks
+        the log of the sum and the posterior means of x, x², h', xh' and ∂h/∂φ, for the
+        dispersion φ. The second holds each row's posterior mean of f'.
         """
         batch, rule = self.batch, product_rule(self.counts[-1], 1)
         x, reach = rule.basis[:, 1], self.sds[-1] * widths
@@ -261,7 +271,7 @@ class Integration:
         derivatives: Callable[[Floats], tuple[Floats, Floats]],
         tol: float,
     ) -> tuple[Floats, Floats]:
-        """Return each integrand's mode and width, by Newton's method in a bracket."""
+        """Return each integrand's mode and width, by Newton's method with bisection."""
         sd, guide, unit = self.sds[level], self.guide[level], self.batch.response.unit
         modes, longest = np.zeros(sums.shape), _LONGEST * unit / sd
         if guide is not None and sd > 1e-3 * unit:
@@ -277,7 +287,7 @@ class Integration:
                 break
             low, high = np.where(step > 0, modes, low), np.where(step < 0, modes, high)
             trial = modes + np.clip(step, -longest, longest)
-            # A step across most of the bracket may be one of a cycle.
+            # Bisect if a step crosses most of the bracket, since Newton may be cycling.
             wild = (np.abs(step) > 0.7 * (high - low)) & (step**2 * bend > tol**2)
             modes, longest = np.where(wild, (low + high) / 2, trial), 1.5 * longest
         else:
@@ -298,6 +308,6 @@ def make_batches(arrays: QuadratureArrays, codes: list[Ints]) -> list[Batch]:
 
 
 def _adder(owners: Ints, weights: Floats) -> sparse.csr_array:
-    """Return the matrix that adds weighted members into their sorted owners."""
+    """Return the matrix of weighted sums by group, for sorted codes ``owners``."""
     pointers = np.append(0, np.cumsum(np.bincount(owners)))
     return sparse.csr_array((weights, np.arange(len(owners)), pointers))

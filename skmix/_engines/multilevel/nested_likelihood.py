@@ -27,13 +27,17 @@ from skmix._model.design import Design
 from skmix._solvers.quasi_newton import Point, spectrum
 from skmix._utils.typing import Floats
 
+# The cost is the product of all levels' node counts, so deeper nesting is too slow.
 MAX_LEVELS = 3
-# An SD is taken as no less than this, so that m'' can be had from the variance of z.
+# The least SD σ. The curvature m'' of `nested` is computed as (Var z - 1) / σ².
 _LEAST_SD = 1e-6
-# An outer rule is fine enough if the next one changes the log-likelihood by less than
-# the first, and the estimates by less than the second, in standard errors.
+# An outer rule has enough nodes if the next larger rule changes the log-likelihood by
+# less than _OUTER_VALUE, and the estimates by less than _OUTER_MOVE standard errors.
 _OUTER_VALUE, _OUTER_MOVE = 1e-3, 2e-3
+# Each outer rule's first node count, and the limit on the product of their counts.
 _FEWEST_OUTER, _MAX_OUTER_NODES = 3, 1000
+# The step for differencing the gradient, in standard errors. It is long because the
+# gradient of the outer rules is not exact.
 _STEP = 1e-4
 
 
@@ -60,7 +64,10 @@ def find_nesting(design: Design) -> list[int] | None:
 
 
 class NestedLikelihood:
-    """``n_points`` is the innermost count; `calibrate` sets the outer ones."""
+    """The log-likelihood by nested quadrature.
+
+    ``n_points`` is the innermost rule's node count, and `calibrate` sets the others.
+    """
 
     rule_dimension = 1
 
@@ -74,7 +81,7 @@ class NestedLikelihood:
         self._guides: list[Guide] = [[None] * len(order) for _ in self._batches]
 
     def __copy__(self) -> Self:
-        """Return a copy whose evaluations leave these modes alone."""
+        """Return a copy whose evaluations do not change this one's stored modes."""
         other = object.__new__(type(self))
         vars(other).update(vars(self), laplace=copy(self.laplace))
         return other
@@ -108,9 +115,10 @@ class NestedLikelihood:
         return difference_information(self, point, rough, slice(None), _STEP)
 
     def calibrate(self, point: Point, information: Floats | None) -> tuple[Point, bool]:
-        """Add outer nodes until a point needs no more; False if the limit comes first.
+        """Add outer nodes until the value and gradient at a point stop changing.
 
-        Without an ``information``, only the value is judged.
+        Return the point under the final rules, and whether they were accurate before
+        the limit on nodes. Without an ``information``, only the value is tested.
         """
         counts, move, error = node_counts(1), 0.0, 1e-7
         for level in range(len(self.outer_points)):
@@ -140,9 +148,10 @@ class NestedLikelihood:
     def posteriors(
         self, x: Floats, laplace: list[Posterior], scalings: list[Floats]
     ) -> tuple[list[Posterior], JointPosterior]:
-        """Put the true moments in place of Laplace's.
+        """Replace Laplace's posterior means and variances by those from quadrature.
 
-        Together, each effect is a regression on the sum of those above it.
+        For the joint covariance, each effect is approximated by its linear regression
+        on the sum of the effects of the groups that contain it.
         """
         layout, factor, unit = (
             self.laplace.layout,

@@ -24,13 +24,14 @@ from skmix._engines.quadrature.search import (
 from skmix._solvers.quasi_newton import Point, Search
 from skmix._utils.typing import Floats
 
+# The innermost node count from which `settle_nodes` starts, if it is to choose one.
 _FIRST_POINTS = 7
-# For each row, the change in log-likelihood at which nodes stop being added.
+# Nodes are added until the log-likelihood changes by less than this for each row.
 _SETTLED_ROW = 1e-6
 
 
 class _NestedSearcher(Searcher[NestedLikelihood]):
-    """Also keeps the outer rules fine enough, wherever the search goes."""
+    """A search that also adds outer nodes whenever its current point needs them."""
 
     outer_settled = True
 
@@ -86,9 +87,9 @@ def search_nested(
 def settle_nodes(
     likelihood: NestedLikelihood, x: Floats, *, inner: bool
 ) -> tuple[Point, float]:
-    """Add the outer nodes that some rows need, and if asked the ``inner`` ones too.
+    """Add outer nodes, and if asked ``inner`` ones, until the log-likelihood settles.
 
-    Also return the last change for each row.
+    Return the point, and the last inner change in log-likelihood for each row.
     """
     if inner:
         likelihood.n_points = max(likelihood.n_points, _FIRST_POINTS)
@@ -103,7 +104,7 @@ def settle_nodes(
 
 
 class NestedSurface(MultilevelSurface):
-    """The cost at some node counts, which can be raised."""
+    """Minus the nested log-likelihood, for profiling; its node counts can be raised."""
 
     def __init__(
         self, nested: NestedLikelihood, fit: Floats, *, automatic: bool
@@ -113,7 +114,10 @@ class NestedSurface(MultilevelSurface):
         self._objective, self._automatic = nested, automatic
 
     def refined(self, best: Floats, ends: Sequence[Floats]) -> Self | None:
-        """Add nodes if they fall short at the end with the largest variances."""
+        """Return a surface with more nodes, or None if these are enough.
+
+        The test is made at the interval end with the largest variances.
+        """
         coarse, fine = self.fork(), self.fork()
         nested = fine._objective
         assert isinstance(nested, NestedLikelihood)

@@ -1,9 +1,10 @@
-"""What the linear and the Laplace likelihood share, as the search sees them.
+"""The base class of the linear model's likelihood and Laplace's approximation.
 
-Each has, for every factor, the *scores* a = Σ⁻¹û and their expected square T, the sum
-over the levels of the diagonal blocks of ZᵀV⁻¹Z. A linear model's gradient in Σ is
-G = (Σaaᵀ - T) / 2. Its *average information* between two changes E and F of Σ is
-(Ea)ᵀ ZᵀV⁻¹Z (Fa) / 2 (Gilmour, Thompson and Cullis), which costs one more solve.
+Both have, for every factor, the *scores* a = Σ⁻¹û. Let T be the expected value of
+sum(aaᵀ) over the factor's levels, which is the sum of the diagonal blocks of ZᵀV⁻¹Z. A
+linear model's gradient in Σ is G = (sum(aaᵀ) - T) / 2. Its *average information*
+between two changes E and F of Σ is (Ea)ᵀ ZᵀV⁻¹Z (Fa) / 2 (Gilmour, Thompson and
+Cullis), which costs one more solve.
 """
 
 from abc import ABC, abstractmethod
@@ -19,8 +20,8 @@ from skmix._engines.response import Response
 from skmix._solvers.quasi_newton import Differentiable, Point, spectrum
 from skmix._utils.typing import Floats
 
-# The step for differencing an accurate gradient, in standard errors, and how many
-# times longer it may be in the solver's units where the likelihood is flat.
+# The step for differencing an accurate gradient, in standard errors. Where the
+# likelihood is flat, a standard error counts as at most _LONGEST in the solver's units.
 _STEP, _LONGEST = 1e-6, 10.0
 
 
@@ -31,9 +32,9 @@ class Evaluation(Point):
     system: Elimination
     products: Blocks
     inverse: Inverse
-    scale: float  # σ², by which the system's Σ and W are divided and multiplied
+    scale: float  # σ², or 1 for Laplace: the system is built from Σ / σ²
     scores: Floats  # a, (q,)
-    squares: Floats  # Σaaᵀ, block diagonal over the factors
+    squares: Floats  # sum(aaᵀ), block diagonal over the factors
     traces: Floats  # T, likewise
     slopes: Floats  # G, likewise
     error: float  # of the value, if more than ordinary rounding
@@ -82,7 +83,7 @@ class MultilevelObjective(ABC):
 
     @abstractmethod
     def rebalanced(self, point: Evaluation) -> tuple[Floats, Floats]:
-        """Return coefficients and a dispersion parameter that suit a point's rows."""
+        """Return the coefficients and dispersion parameter for a fixed-point update."""
 
     def split(self, x: Floats) -> Parts:
         """Return the coefficients, Λ and the dispersion parameter."""
@@ -122,7 +123,10 @@ class MultilevelObjective(ABC):
         return point.system.scores(spherical) / point.scale
 
     def residual_precision(self, point: Evaluation, vectors: Floats) -> Floats:
-        """Return the Gram matrix of some vectors under ZᵀV⁻¹Z, less what X takes up."""
+        """Return the Gram matrix of some vectors under ZᵀV⁻¹Z, adjusted for β.
+
+        The adjustment subtracts BᵀB from ZᵀV⁻¹Z, where B is `fixed_share`.
+        """
         gram = self.precision_times(point, vectors) @ vectors.T
         taken = self.fixed_share(point) @ vectors.T
         return (gram + gram.T) / 2 - taken.T @ taken
@@ -136,7 +140,11 @@ class MultilevelObjective(ABC):
         return difference_information(self, point, rough, chosen, self.step)
 
     def bending(self, point: Evaluation) -> Floats:
-        """Return the size of the curvature that G has through Σ = ΛΛᵀ."""
+        """Return the term of the Hessian in Λ that comes from the curvature of ΛΛᵀ.
+
+        That term is linear in G. The absolute values of G's eigenvalues are used, so
+        that the result is positive semidefinite.
+        """
         rows, columns = self.structure.entries
         size = np.abs(point.slopes)
         for block in self.structure.correlated:

@@ -14,10 +14,10 @@ from skmix._utils.typing import Floats, Ints
 
 @dataclass(frozen=True)
 class Blocks:
-    """A symmetric matrix over all effects, where some row has both effects.
+    """A symmetric matrix over all effects, on the sparsity pattern of ZᵀZ.
 
-    A level of the chain's first factor settles the levels of the whole chain, so its
-    *front* has all m of their effects.
+    A level of the chain's first factor lies in one level of each later factor of the
+    chain. Its ``front`` covers the m effects of all those levels.
     """
 
     front: Floats  # (m, m, n_levels)
@@ -43,7 +43,7 @@ class Blocks:
         return blocks
 
     def times(self, layout: Layout, vectors: Floats) -> Floats:
-        """Multiply some vectors, (c, q), taking the blocks as sums over the rows."""
+        """Multiply some vectors, (c, q), by the matrix, which must be a ZᵀWZ."""
         result, rest = np.zeros(vectors.shape), vectors[:, layout.order]
         products = layout.remainder.times(self.dense, rest)
         if layout.chain:
@@ -143,7 +143,7 @@ class RandomDesign:
         return result
 
     def _rest_pairs(self) -> Iterator[tuple[slice, Ints, Floats]]:
-        """Yield rows, with the places and the products of their pairs of columns."""
+        """Yield chunks of rows, with the flat indices and values of zzᵀ's remainder."""
         columns, remainder = self.layout.row_columns, self.layout.remainder
         for rows in row_chunks(columns.shape[1] * bool(self._rest), len(columns) ** 2):
             values, met = np.array([z[rows] for z in self._rest]), columns[:, rows]

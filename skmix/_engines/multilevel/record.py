@@ -20,6 +20,7 @@ from skmix._solvers.quadratic import Quadratic
 from skmix._solvers.quasi_newton import Objective, bfgs_update
 from skmix._utils.typing import Floats, Ints, Mask
 
+# A profile search uses BFGS updates for this many steps, and exact Hessians after that.
 _QUICK = 8
 
 
@@ -30,13 +31,13 @@ class MultilevelFit(NormalEffectsFit):
     joint: JointPosterior | None  # if there are several
 
     def seen_variance(self, design: Design, places: list[Ints]) -> Floats:
-        """Return the posterior variance that its seen groups give each row."""
+        """Return each row's posterior variance from the groups seen in training."""
         if self.joint is None:
             return super().seen_variance(design, places)
         return self.joint.variances(design, places)
 
     def standardised_columns(self, design: Design) -> list[Floats]:
-        """Return the columns, (d, n_rows), of each term's effects of variance 1."""
+        """Return each term's (ZΛ)ᵀ, (d, n_rows), the design of its effects b."""
         pairs = zip(design.terms, self.roots, strict=True)
         return [np.ascontiguousarray(term.times(root).T) for term, root in pairs]
 
@@ -46,7 +47,7 @@ class _Profiled(CovarianceObjective, Objective, Protocol):
 
 
 class MultilevelSurface(CovarianceSurface[_Profiled]):
-    """The cost over the solver's vector."""
+    """Minus the log-likelihood over the solver's vector, for profile intervals."""
 
     def __init__(self, objective: MultilevelObjective, fit: Floats) -> None:
         found = as_maximum(objective, fit)
@@ -59,8 +60,8 @@ class MultilevelSurface(CovarianceSurface[_Profiled]):
     def expand(self, x: Floats, value: float) -> Quadratic:
         """Return the quadratic model.
 
-        The search's conclusions rest on exact values and gradients, so while it is
-        quick, an update of the last Hessian will do.
+        The accuracy of an interval depends only on the exact values and gradients. So
+        the first few steps use a BFGS update of the last Hessian, which is cheaper.
         """
         point, last = self._at(x), self._model
         self._n_models += 1
@@ -110,7 +111,8 @@ def without_spanned_effects(
                 "groups",
                 f"{_name(alone)} has random effects that the fixed effects already "
                 "span, as when it is a fixed effect too. The data cannot show their "
-                "variance, which is held at 0. Keep the one or the other.",
+                "variance, which is held at 0. Drop either the fixed or the random "
+                "effects.",
             )
     return model.without(spanned) if spanned.any() else model
 

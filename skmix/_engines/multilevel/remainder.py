@@ -15,12 +15,12 @@ from scipy import sparse
 
 from skmix._utils.typing import Floats, Ints
 
-# Scattered products cost so much more than BLAS's that a clique with more than this
-# share of its component's columns is better written out in full.
+# Indexed updates are much slower than BLAS. So a clique that covers more than this
+# share of its component's columns is *heavy*, and is expanded into a dense row.
 _HEAVY = 1 / 10
-# The pairs that are scattered at a time, and the cliques that BLAS takes at a time.
+# How many pairs of entries, and how many heavy cliques, are processed at a time.
 _PAIRS, _CLIQUES = 500_000, 1024
-# Up to this many pairs, their places are kept between calls.
+# Up to this many pairs, their indices are cached. More would take too much memory.
 _KEPT_PAIRS = 40_000_000
 
 
@@ -83,10 +83,13 @@ class _Pairs(NamedTuple):
 
 
 class Cliques:
-    """A sparse pattern of rows, each with columns of one component.
+    """A sparsity pattern with one row for each clique of the remainder's columns.
 
-    Eliminating a level ties together all the remainder's columns that it meets. Values
-    on the pattern have shape (d, n_entries): d vectors for each row.
+    Eliminating a level of the chain fills in the entries between all the remainder's
+    columns that share a data row with it. Those columns are its *clique*, and lie in
+    one component. Entry e of the pattern is in row ``owners[e]`` and column
+    ``columns[e]``. Values on the pattern have shape (d, n_entries): d sparse vectors
+    for each row.
     """
 
     def __init__(
@@ -99,7 +102,8 @@ class Cliques:
         counts, firsts = counts[rows], self._pointers[rows]
         components = remainder.components[columns[firsts]]
         heavy = counts > _HEAVY * remainder.sizes[components]
-        # In the order of their columns, entries stay on one row of the remainder.
+        # Sort the entries by column, so that consecutive updates fall in one row of the
+        # remainder and stay in cache.
         light = np.flatnonzero(np.repeat(~heavy, counts))
         light = light[
             np.argsort(
@@ -112,7 +116,9 @@ class Cliques:
         self._light = np.split(light, cuts) if len(light) else []
         kept = len(light) and n_pairs[-1] <= _KEPT_PAIRS
         self._kept = list(map(self._pair, self._light)) if kept else []
-        # A component; its cliques' entries; their places in a matrix of so many rows.
+        # Each item holds a component, the entries of some heavy cliques in it, their
+        # flat indices in a dense matrix with one row for each clique, and its row
+        # count.
         self._heavy: list[tuple[int, Ints, Ints, int]] = []
         for component, members in _runs(np.flatnonzero(heavy), components):
             for some in _pieces(members, _CLIQUES):
@@ -142,7 +148,7 @@ class Cliques:
             self.remainder.square(flat, component)[:] -= rows.T @ rows
 
     def times(self, flat: Floats, values: Floats) -> Floats:
-        """Multiply each of the vectors by the remainder, and keep to the pattern."""
+        """Multiply each vector by the remainder, keeping only the pattern's entries."""
         result = np.zeros_like(values)
         for entries, pointers, partners, places in self._pairs():
             pieces = flat.take(places), partners, pointers
@@ -165,7 +171,7 @@ class Cliques:
         lengths = self._pointers[self.owners[entries] + 1] - entries
         pointers = np.concatenate([[0], np.cumsum(lengths)])
         partners = np.repeat(entries - pointers[:-1], lengths) + np.arange(pointers[-1])
-        # A clique's columns are in one component, so they lie at their own distance.
+        # Within a component, two columns' places differ as their global indices do.
         own = self.columns[entries]
         places = self.remainder.starts[own] + self.remainder.places[own] - own
         places = np.repeat(places, lengths) + self.columns.take(partners)

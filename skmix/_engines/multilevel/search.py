@@ -25,24 +25,32 @@ from skmix._utils.typing import Floats
 
 # The fixed-point update is used while it would change some variance by this factor.
 _FAR = 1.5
+# The fixed-point update converges slowly, so it gets at most this many iterations.
 _MAX_UPDATES = 12
 # Each update changes a variance by a factor within these limits.
 _SHRINK, _GROW = 0.03, 1e3
+# A direction whose eigenvalue of ΛᵀTΛ is below this share of the largest has variance
+# 0. (T is defined in `objective`.)
 _DEAD = 1e-9
-# What a rough search may misjudge in the height of one maximum against another.
+# The error allowed for when screening compares the log-likelihoods of two maxima.
 _SCREENING_ERROR = 3.0
-# Below this decrement, BFGS does better than fresh average information.
+# Below this Newton decrement, BFGS does better than fresh average information.
 _NEAR = 1e-3
-# With Λ²ZᵀWZ beyond this, rounding is measured; a decrement may then stay that high.
+# If an entry of ΛᵀZᵀWZΛ exceeds _STIFF, the gradient's rounding error is measured. The
+# tolerance on the decrement is raised to allow for it, but not beyond _MAX_TOL.
 _STIFF, _MAX_TOL = 1e6, 1e-4
-# A prior of this SD on the predictor hardly shrinks a group's own regression. A share
-# of it keeps the estimate from those regressions off the boundary.
+# Each group's own regression is approximated by its mode under a prior with SD
+# _WIDE_SD, which hardly shrinks it. _LEAST_SHARE of the prior's covariance is added to
+# the Σ estimated from those modes, so that it is not singular.
 _WIDE_SD, _LEAST_SHARE = 3.0, 1e-3
-# Up to this many groups, a large dispersion can rival a large variance.
+# With up to this many groups, there can be one maximum with a large dispersion and
+# another with a large variance.
 _FEW_FOR_DISPERSION = 100
-# A factor with at most this share of the effects, and so many, is scanned on its own.
+# A factor's variance is scanned on a grid (see `_scan_is_plain`) if it has at most this
+# share of all effects, and at most this many. The scan needs a dense eigensystem.
 _SMALL_SHARE, _SCANNED = 0.05, 300
-# What differences and the search's tolerance leave between two equal informations.
+# The observed and the average information count as equal within this relative error,
+# which allows for finite differences and for the search's tolerance.
 _BALANCED = 1e-4
 
 
@@ -75,11 +83,11 @@ class Climber:
         return point
 
     def approach(self, point: Evaluation, least: float = 0.0) -> Evaluation:
-        """Scale each Σ until its scores are about as large as expected.
+        """Rescale each Σ until its squared scores are close to their expected values.
 
-        This is the update of Fellner and of Schall. It is slow near a maximum, but far
-        from one it is much surer than Newton's method. It stops early at a σ² below
-        ``least``.
+        This is the Fellner-Schall fixed-point update. It is slow near a maximum, but
+        far from one it is much more reliable than Newton's method. It stops early at a
+        σ² below ``least``.
         """
         objective, response = self.objective, self.objective.response
         while self.n_iter < min(_MAX_UPDATES, self._limits.max_iter):
@@ -127,7 +135,10 @@ class Climber:
         return LocalMaximum.of(objective, replace(search, n_iter=self.n_iter))
 
     def _measure_rounding(self, point: Point, information: Floats) -> float:
-        """Tell the objective how noisy it is, and return the least sound tolerance."""
+        """Measure the rounding error, and return the least attainable tolerance.
+
+        This also sets the objective's ``value_error`` and differencing ``step``.
+        """
         objective = self.objective
         assert isinstance(point, Evaluation)
         if point.system.stiffness < _STIFF:
@@ -166,7 +177,7 @@ def find_maxima(
 
 
 def as_maximum(objective: MultilevelObjective, x: Floats) -> LocalMaximum | None:
-    """Take a vector for a maximum, unless its likelihood is not finite."""
+    """Wrap a vector as a `LocalMaximum`; None if its likelihood is not finite."""
     point = objective.evaluate(x)
     search = Search(point, objective.rough_information(point), 0, 0, True)
     return LocalMaximum.of(objective, search) if np.isfinite(point.value) else None
@@ -175,7 +186,10 @@ def as_maximum(objective: MultilevelObjective, x: Floats) -> LocalMaximum | None
 def screen_starts(
     objective: MultilevelObjective, first: LocalMaximum, *, exact: bool = True
 ) -> list[Parts]:
-    """Return points near other maxima, given one that is ``exact`` or only close."""
+    """Return points near other local maxima that are high enough to matter.
+
+    ``exact=False`` says that ``first`` is only near a maximum of this objective.
+    """
     rough, starts = copy(objective), extra_starts(objective, first)
 
     def approach(point: Point) -> Point:
@@ -206,7 +220,7 @@ def extra_starts(objective: MultilevelObjective, found: LocalMaximum) -> list[Pa
     for k in doubtful:
         weak[objective.spans[k]] = True
     without = factor * ~weak
-    # What the effects held goes back to the dispersion.
+    # For a normal response, add the variance of the removed effects to the dispersion.
     plain = dispersion_param
     if response.family._normal:
         plain = response.starting_param(
@@ -226,10 +240,12 @@ def extra_starts(objective: MultilevelObjective, found: LocalMaximum) -> list[Pa
 
 
 def _is_balanced(objective: MultilevelObjective, found: LocalMaximum) -> bool:
-    """Tell whether a small linear model has as many sums of squares as parameters.
+    """Tell whether a small linear model is balanced, and so has only one maximum.
 
-    The observed and the average information then agree at a maximum off the boundary.
-    The likelihood is concave in those sums' precisions, so it has no other maximum.
+    In a balanced design the likelihood depends on as many sums of squares as it has
+    variance parameters. It is concave in the reciprocals of their expected values, so
+    it has no other maximum. The test is that the observed and the average information
+    agree, as they then do at an interior maximum.
     """
     search, small = found.search, objective.layout.size <= _SCANNED
     interior = np.diag(found.parts[1]).all() and search.converged
@@ -244,7 +260,7 @@ def _is_balanced(objective: MultilevelObjective, found: LocalMaximum) -> bool:
 def _doubtful_factors(
     objective: MultilevelObjective, found: LocalMaximum
 ) -> Iterator[tuple[int, bool]]:
-    """Yield the factors whose Σ may have several maxima, and whether on its faces."""
+    """Yield each factor whose Σ may have several maxima, and if any may be singular."""
     point, searched = found.search.point, found.structure.searched
     assert isinstance(point, Evaluation)
     curvatures = point.products.diagonal(objective.layout)
@@ -261,10 +277,12 @@ def _doubtful_factors(
 def _scan_is_plain(
     objective: MultilevelObjective, point: Evaluation, doubtful: list[int]
 ) -> bool:
-    """Tell whether one small factor's variance has one maximum, with all else held.
+    """Tell whether a grid scan over one small factor's variance finds one maximum.
 
-    A change δ of it adds Σ (δc² / (1 + δλ) - log(1 + δλ)) / 2 to the likelihood, over
-    the eigenvalues λ of its ZᵀV⁻¹Z, with c its scores along their eigenvectors.
+    The other variances are held fixed. A change δ of this one adds
+    sum(δc² / (1 + δλ) - log(1 + δλ)) / 2 to the log-likelihood. The sum is over the
+    eigenvalues λ of the factor's block of ZᵀV⁻¹Z, and c is the component of its scores
+    along each eigenvector. The result is False if the scan does not apply.
     """
     layout, k = objective.layout, doubtful[0]
     (d, n), span = layout.shapes[k], layout.spans[k]
@@ -308,7 +326,7 @@ def _regression_estimate(
 def _rebalance(
     structure: CovarianceStructure, factor: Floats, point: Evaluation
 ) -> tuple[Floats, float]:
-    """Return the updated Λ, and the largest factor by which a variance changes."""
+    """Return the Fellner-Schall update of Λ, and the largest ratio of change in Σ."""
     observed, expected = (factor.T @ m @ factor for m in (point.squares, point.traces))
     update, change = np.eye(len(factor)), 1.0
     for block in structure.blocks:

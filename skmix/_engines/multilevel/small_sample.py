@@ -1,7 +1,11 @@
-"""How a linear model's Cov(β) = RRᵀ depends on the variances, with no rows by rows.
+"""How a linear model's Cov(β) = RRᵀ depends on the variances.
 
-Let B = RᵀXᵀV⁻¹Z. A change E of Σ changes R⁻¹Cov(β)R⁻ᵀ by BEBᵀ, and R⁻¹β by -BEa.
-Scaling all variances together scales Cov(β), which settles the residual variance.
+Satterthwaite's and Kenward and Roger's methods need these derivatives. No matrix of
+size n_rows by n_rows is formed.
+
+Let B = RᵀXᵀV⁻¹Z, and let a be the scores of `objective`. To first order, a change E of
+Σ changes R⁻¹Cov(β)R⁻ᵀ by BEBᵀ, and R⁻¹β by -BEa. Scaling all variances together scales
+Cov(β) alike, which gives the derivative in the residual variance.
 """
 
 from copy import copy
@@ -17,16 +21,20 @@ from skmix._solvers.quasi_newton import Search
 from skmix._utils.linalg import inverse_root
 from skmix._utils.typing import Floats
 
-# The step for differencing the traces, against the variance that a level's rows leave.
+# The step in a variance for differencing the traces T, relative to 1 / T.
 _STEP = 3e-4
-# What those differences leave of a direction that the data do not show.
+# A relative eigenvalue of the information below this is within the error of those
+# differences, and counts as 0.
 _FLAT = 1e-7
 
 
 def sensitivities(
     likelihood: LinearLikelihood, point: LinearEvaluation
 ) -> tuple[Floats, Floats]:
-    """Differentiate R⁻¹β, (s, p), and R⁻¹Cov(β)R⁻ᵀ, (s, p, p), in the vector."""
+    """Differentiate R⁻¹β, (s, p), and R⁻¹Cov(β)R⁻ᵀ, (s, p, p), in the s variances.
+
+    These are the solver's parameters: the free entries of Λ, and the dispersion's.
+    """
     _, factor, dispersion_param = likelihood.split(point.x)
     rate = likelihood.response.slopes(dispersion_param)[0] / point.scale
     changes = [likelihood.structure.jacobian(factor), -rate * (factor @ factor.T)[None]]
@@ -42,7 +50,7 @@ def sensitivities(
 
 
 def satterthwaite(fitted: NormalEffectsFit) -> SmallSample:
-    """Work from the training rows, with the variances' observed information."""
+    """Return the inputs of Satterthwaite's method, from the observed information."""
     likelihood, point, root = _rebuild(fitted)
     search = Search(point, likelihood.information(point), 0, 0, True)
     ridge = bool(fitted.diagnostics.unidentified.any())
@@ -55,7 +63,7 @@ def satterthwaite(fitted: NormalEffectsFit) -> SmallSample:
 
 
 def kenward_roger(fitted: NormalEffectsFit) -> SmallSample:
-    """Work from the training rows, with the variances' expected information.
+    """Return the inputs of Kenward and Roger's method, from the expected information.
 
     The method does not depend on which linear combinations of the variances are taken
     as parameters. Here they are changes vvᵀ of Σ, and the scale of V itself.
@@ -121,7 +129,10 @@ def _sandwiches(
 def _trace_slope(
     likelihood: LinearLikelihood, point: LinearEvaluation, line: Floats
 ) -> Floats:
-    """Differentiate the traces along vvᵀ, from the side that a singular Σ allows."""
+    """Differentiate the traces T along vvᵀ, for v = ``line``.
+
+    The difference is one-sided, so that a singular Σ stays positive semidefinite.
+    """
     none, factor, dispersion_param = likelihood.split(point.x)
     step, traces = _STEP / max(line @ point.traces @ line, 1e-6), [point.traces]
     for variance in (step, 2 * step):

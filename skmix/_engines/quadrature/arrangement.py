@@ -13,9 +13,10 @@ from skmix._engines.quadrature.pooling import PoolableBlock
 from skmix._engines.quadrature.tuned import make_kernel
 from skmix._utils.typing import Floats, Ints
 
-# Rows in a block: enough to hide NumPy's cost per call. Threads hand over the GIL at
-# each call, so large data get larger blocks, while there remain this many. The size
-# sets the order of sums, and so must not depend on the number of threads.
+# The least and the greatest target for the rows in a block. The least is enough to hide
+# NumPy's cost per call. Threads hand over the GIL at each call, so large data get
+# larger blocks, as long as there are still _MANY_BLOCKS of them. The size sets the
+# order of summation, and so must not depend on the number of threads.
 _BLOCK_ROWS = (12_000, 48_000)
 _MANY_BLOCKS = 20
 # Rows of padding that cost about as much as the calls for one more block, at d = 1.
@@ -38,7 +39,7 @@ class Arrangement:
 
 
 def arrange(arrays: QuadratureArrays) -> Arrangement:
-    """Lay the distinct groups side by side."""
+    """Merge identical groups, sort them by size, and pack them into blocks."""
     n_rows = len(arrays.codes)
     sizes = np.bincount(arrays.codes)
     starts = np.cumsum(sizes) - sizes
@@ -63,7 +64,7 @@ def arrange(arrays: QuadratureArrays) -> Arrangement:
 
 
 def _partition(sizes: Ints, dimension: int) -> Iterator[slice]:
-    """Cut descending group sizes into runs that are neither too big nor too ragged."""
+    """Cut descending group sizes into blocks with limited rows and limited padding."""
     start, n_rows = 0, np.clip(sizes.sum() // _MANY_BLOCKS, *_BLOCK_ROWS)
     while start < len(sizes):
         candidates = sizes[start : start + max(n_rows // sizes[start], 1)]
@@ -95,6 +96,6 @@ def _gather(
 
 
 def _compact(values: Floats) -> Floats:
-    """Hold equal values in the memory of one."""
+    """Replace a constant array by a broadcast view of one value, to save memory."""
     first = values.flat[0]
     return np.broadcast_to(first, values.shape) if np.all(values == first) else values

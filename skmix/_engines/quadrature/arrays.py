@@ -24,13 +24,14 @@ class QuadratureArrays:
     random: Floats  # (n_rows, d)
     offset: Floats  # (n_rows,)
     y: Floats  # (n_rows,)
-    row_weights: Floats  # (n_rows,), inside each group's integral
+    row_weights: Floats  # (n_rows,), multiply the rows' log densities
     codes: Ints  # (n_rows,), each row's group; no group is empty
-    group_weights: Floats  # (n_groups,), outside it
+    group_weights: Floats  # (n_groups,), multiply the groups' log-likelihoods
     penalty: Floats  # (p, p): βᵀ penalty β / 2 is taken off the log-likelihood
     trials: Floats | None = None  # (n_rows,)
     scaling: Scaling | None = None  # None if the features are the fixed design
-    # The rows on a cluster, for which those here only stand in, as in `Design`.
+    # On a cluster, the shards that hold all the rows. As in `Design`, the local arrays
+    # are then only a stand-in.
     remote: "Shards[QuadratureArrays] | None" = None
 
     @classmethod
@@ -86,7 +87,7 @@ class QuadratureArrays:
 
     @property
     def separation_signs(self) -> Floats:
-        """The sign of the infinite predictor that makes each y certain, or 0."""
+        """Each row's separation sign, as `skmix._engines.regression` defines it."""
         return self.response.family._separation_signs(self.y, self.totals)
 
     @property

@@ -11,21 +11,22 @@ from skmix._engines.response import Response
 from skmix._utils.typing import Floats
 from skmix.families._special import LARGEST_EXPONENT, LOG_2PI
 
-# A product of probabilities underflows near exp(-709). A node lost to that is
-# negligible only beside a peak above this.
+# A product of probabilities underflows near exp(-709). A node that underflows is
+# negligible only if the log integrand at the mode is above this.
 _LOWEST_PEAK = -600.0
-# exp of this vanishes beside 1, yet is far from the slow subnormal numbers.
+# The folded predictor of a padding row. Its exp is negligible beside 1, but is not one
+# of the subnormal numbers, on which arithmetic is slow.
 _PADDING = -100.0
 # Beyond this many SDs a normal probability is below exp(_LOWEST_PEAK * 3 / 4).
 _NORMAL_TAIL = 30.0
 
 
 class LogisticKernel(Kernel):
-    """The tuned path for binary rows.
+    """A fast kernel for binary rows under the logit link.
 
-    With the sign of y folded into the predictor, the observed outcome has
-    probability 1 / (1 + exp(η̃)). A row and node then costs one ``exp`` and one
-    division, and a group's likelihood is a product with no logarithm at all.
+    With the *folded* predictor η̃ = (1 - 2y) η, the observed outcome has probability
+    1 / (1 + exp(η̃)). Each row then costs one ``exp`` and one division at each node,
+    and a group's likelihood is a product that needs no logarithm.
     """
 
     def __init__(self, response: Response, y: Floats, weights: Floats) -> None:
@@ -74,7 +75,7 @@ class LogisticKernel(Kernel):
     def mass_function(
         self, prepared: Any, peak: Floats, offsets: Floats
     ) -> Callable[[Floats, Floats], Floats]:
-        """Return a function to the masses, which takes ``exp`` at one node a call."""
+        """Return a function for the masses that needs only one ``exp`` for each row."""
         if isinstance(prepared, _Factored):
             return super().mass_function(prepared, peak, offsets)
         moves = at_nodes(offsets, prepared)
@@ -130,11 +131,12 @@ class _Factored(NamedTuple):
 
 
 class LogisticInterceptKernel(LogisticKernel):
-    """Unweighted binary rows under a random intercept, with no ``exp`` for a row.
+    """Unweighted binary rows under a random intercept; nodes need no ``exp`` by row.
 
-    Let a and b be a row's probabilities of 0 and 1 at the mode. A move δ multiplies its
-    likelihood by ``exp(y δ) / (a + b exp(δ))``, and δ is the same for the whole group.
-    Where that product could overflow, the parent's path takes over.
+    Let a and b be a row's probabilities of 0 and 1 at the mode. A change δ of its
+    predictor multiplies its likelihood by ``exp(y δ) / (a + b exp(δ))``, and δ is the
+    same for the whole group. Where the product over the rows could overflow, the
+    methods of `LogisticKernel` are used.
     """
 
     def __init__(self, response: Response, y: Floats, weights: Floats) -> None:
@@ -192,9 +194,9 @@ class LogisticInterceptKernel(LogisticKernel):
 class ProbitKernel(Kernel):
     """Unweighted binary rows under the probit link.
 
-    With the sign of y folded into the predictor, the observed outcome has probability
-    Φ(η̃), and f' is the ratio of the density to it. Far in a tail the plain path takes
-    over.
+    With the folded predictor η̃ = (2y - 1) η, the observed outcome has probability
+    Φ(η̃), and |f'| is the normal density at η̃ divided by that probability. Far in a
+    tail, the methods of `Kernel` are used.
     """
 
     def __init__(self, response: Response, y: Floats, weights: Floats) -> None:

@@ -1,4 +1,4 @@
-"""Groups of similar size, laid side by side."""
+"""Groups of similar size, stored in rectangular arrays with the group axis last."""
 
 from dataclasses import dataclass, replace
 
@@ -18,7 +18,7 @@ class Block:
     random: RandomDesign
     offset: Floats  # (n, g)
     kernel: Kernel
-    counts: Floats  # (g,), the multiple of each group's log-likelihood
+    counts: Floats  # (g,), the weight of each group's log-likelihood
 
     def fixed_predictor(self, coefficients: Floats) -> Floats:
         """Return the predictor without the random effects, shape (n, g)."""
@@ -31,11 +31,11 @@ class Block:
         return flat @ self.fixed.reshape(len(self.fixed), self.offset.size).T
 
     def score(self, slopes: Floats) -> Floats:
-        """Carry the likelihood's slopes in η, (n, g), to the coefficients."""
+        """Turn derivatives in η, (n, g), into the gradient in the coefficients."""
         return self.fixed_sums(slopes)
 
     def gram(self, curvatures: Floats) -> Floats:
-        """Carry its curvatures in η to the coefficients: return Σ v xxᵀ."""
+        """Turn second derivatives v in η into those in the coefficients, Σ v xxᵀ."""
         return self.fixed_sums(self.fixed * curvatures)
 
     def at(self, coefficients: Floats, dispersion_param: Floats) -> "Block":

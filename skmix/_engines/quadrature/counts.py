@@ -11,15 +11,16 @@ from skmix._engines.response import Response
 from skmix._utils.typing import Floats
 from skmix.families._special import LARGEST_EXPONENT, saturated_poisson
 
-# The plain formulas keep twelve digits up to this count, and this size of a mixing law.
+# The direct formulas keep twelve digits for counts up to this, and for a negative
+# binomial size r = 1 / φ up to this.
 LARGEST_COUNT = 1000
 
 
 class PoissonKernel(Kernel):
-    """The tuned path for Poisson counts.
+    """A fast kernel for Poisson counts.
 
-    A move δ from the mode changes f by ``(y - μ) δ - μ (expm1(δ) - δ)``, which keeps
-    its digits at any size of count.
+    Let μ be a row's mean at the mode. A change δ of its predictor changes f by
+    ``(y - μ) δ - μ (expm1(δ) - δ)``, which is accurate for counts of any size.
     """
 
     def __init__(self, response: Response, y: Floats, weights: Floats) -> None:
@@ -93,11 +94,12 @@ class _AtMode(NamedTuple):
 
 
 class NegativeBinomialKernel(Kernel):
-    """Whole counts of size r = 1 / φ, where neither they nor r are large.
+    """Negative binomial counts that are integers, with neither they nor r large.
 
-    With v = 1 + μ / r and k = w (y + r), a row has f = w y η - k log v + constants and
-    f' = k / v - w r. The constants come from tables over the counts, and under a random
-    intercept a row needs no ``exp`` at a node.
+    Let r = 1 / φ be the size, μ a row's mean and w its weight. With v = 1 + μ / r and
+    k = w (y + r), a row has f = w y η - k log v + constants and f' = k / v - w r. The
+    constants come from tables over the counts, and under a random intercept a row needs
+    no ``exp`` at a node.
     """
 
     def __init__(
@@ -109,7 +111,7 @@ class NegativeBinomialKernel(Kernel):
         self._moving = slice(1 if intercept else None)
 
     def at(self, dispersion_param: Floats) -> Kernel:
-        """Return the kernel for a given dispersion: the plain one, if that is small."""
+        """Return the kernel at a dispersion; the generic one if that is extreme."""
         dispersion = self.response.dispersion(dispersion_param)
         if not 1 / LARGEST_COUNT < dispersion < LARGEST_COUNT:
             return Kernel(self.response, self.y, self.weights, 1.0).at(dispersion_param)

@@ -1,8 +1,9 @@
 """Products with a block's random-effects design Z.
 
-Row values have shape (n, g): the n rows of each of g groups. Group values are
-stacked as in `stacked`. *Gathering* sums rows into their groups, and *scattering*
-is its adjoint. A scattered result may leave its row axis at length 1 to broadcast.
+Row values have shape (n, g): the n rows of each of g groups. Group values have the
+group axis last, as in `skmix._engines.stacked`. *Gathering* multiplies by Zᵀ, which
+sums rows into their groups, and *scattering* multiplies by Z. A scattered result may
+leave its row axis at length 1 to broadcast.
 """
 
 import numpy as np
@@ -47,7 +48,7 @@ class RandomIntercept(RandomDesign):
         self._ones = np.ones(n_rows)
 
     def select(self, groups: Mask) -> RandomDesign:
-        """Return some of the groups, which are all alike."""
+        """Return this design, which serves for any subset of the groups."""
         return self
 
     def scatter(self, matrix: Floats) -> Floats:

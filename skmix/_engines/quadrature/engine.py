@@ -1,4 +1,4 @@
-"""From a design to a model fitted by quadrature, and what such a fit can do."""
+"""Fitting a model with one grouping factor by quadrature, and using the fit."""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -31,7 +31,8 @@ from skmix._solvers.quasi_newton import Point
 from skmix._solvers.rvm.surface import Profile
 from skmix._utils.threads import single_threaded_blas
 
-# For each new row, the change in log-likelihood at which nodes stop being added.
+# In scoring, nodes are added until the log-likelihood changes by less than this for
+# each row.
 _SETTLED_ROW = 1e-7
 
 
@@ -41,7 +42,7 @@ class QuadratureFit(NormalEffectsFit):
 
     @single_threaded_blas()
     def log_likelihood_of(self, design: Design) -> float:
-        """Return the log-likelihood with the model's own nodes, or with enough."""
+        """Return the log-likelihood, with more nodes if ``settle_nodes`` is set."""
         if not (self.settle_nodes and self.blocks) or self.family._normal:
             return self._evaluate(design, self.n_points)[1].value
         (likelihood, point), changes = self._evaluate(design, 1), [np.inf]

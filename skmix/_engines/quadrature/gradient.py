@@ -3,12 +3,14 @@
 The approximation depends on the parameters directly, through the Cholesky factor
 that shapes the nodes, and through the mode that centres them. Reverse mode takes
 these in turn, and needs from the nodes only the averages E[f'] and E[f' z] of each
-row. With the symbols of `modes`, R = ΛS and a bar for an adjoint:
+row. The symbols are those of `modes` and `nodes`, and R = ΛS. A bar marks an adjoint,
+the derivative of the log-likelihood in that quantity. Inside E[...], z is a node;
+elsewhere it is a row of the random-effects design.
 
 1. At fixed nodes, η̄ = E[f'], and Sᵀ S̄ = B = Rᵀ Σ z E[f' zᵀ] - Sᵀ E[b zᵀ] + I.
-2. Through S (Smith's rule in closed form), H̄ = -S C Sᵀ, where C is half the
-   symmetric matrix with B's upper triangle. H moves with f'', which adds
-   t = f''' zᵀ R C Rᵀ z to η̄.
+2. Through S, by Smith's reverse-mode derivative of the Cholesky factor in closed
+   form: H̄ = -S C Sᵀ, where C is half the symmetric matrix with B's upper triangle.
+   H moves with f'', which adds t = f''' zᵀ R C Rᵀ z to η̄.
 3. Through b̂, by implicit differentiation of h'(b̂) = 0: with a = H⁻¹ b̄, this
    adds f'' zᵀΛa to η̄.
 

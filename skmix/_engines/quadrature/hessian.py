@@ -10,7 +10,8 @@ The Lagrangian's slope in a row's predictor is f' + f''' q / 2 + f'' t, with
 q = zᵀΛH⁻¹Λᵀz and t = zᵀΛa. Only the fourth derivative of f, and the second derivatives
 in the dispersion parameter, are differenced, and those row by row.
 
-An array over the P directions has them on its last axis but one, before the groups.
+In code, ``de``, ``dc``, ``du`` and ``db`` are the derivatives of e, C, u and b in each
+parameter. The parameters are on the last axis but one, before the groups.
 """
 
 import numpy as np
@@ -22,7 +23,8 @@ from skmix._engines.stacked import identity, product, transpose
 from skmix._solvers.differences import derivative
 from skmix._utils.typing import Floats
 
-# The step in the predictor for the fourth derivative, whose term is a minor one.
+# The step in the predictor for differencing f'''. The fourth derivative is a minor
+# term, so a forward difference is accurate enough.
 _STEP = 1e-7
 
 
@@ -62,7 +64,7 @@ def laplace_information(
         hessian[-1, :p] = hessian[:p, -1] = block.fixed_sums(mixed * block.counts)
         hessian[-1, -1] = pure.sum(axis=0) @ block.counts
 
-    # The modes follow, and then e and C follow u.
+    # Add the movement of the modes, and the changes of e and C that it causes.
     du, forces = np.zeros((2, d, size, g))
     du[rows, own] = peak.modes[columns, 0]
     forces[columns, own] = (scores := random.gather(first[None]))[rows, 0]
@@ -78,7 +80,7 @@ def laplace_information(
         left, right = left.reshape(shape) * block.counts, right.reshape(shape)
         return np.asarray((left @ right.swapaxes(1, 2)).sum(axis=0))
 
-    # Each term below enters with its transpose.
+    # The terms below go into ``half``, which is added to its transpose at the end.
     dslope += product(random.gather_quadratic(bends), du) / 2
     half = inner(dslope, du) - inner(db, db) / 2
     whitened = np.einsum("abjg,bng->anjg", dc, reach)
@@ -97,7 +99,7 @@ def laplace_information(
 
 
 def _dispersion_terms(block: Block, eta: Floats, q: Floats, t: Floats) -> Floats:
-    """Differentiate the Lagrangian's slopes in η and in s, row by row, in s."""
+    """Return each row's ∂²/∂η∂s and ∂²/∂s² of the Lagrangian, by differences in s."""
     kernel = block.kernel
 
     def slopes(move: float) -> Floats:

@@ -2,7 +2,8 @@
 
 Write f for a row's log density as a function of its predictor η, times the row's
 weight. Row values have shape (n, g), or (q, n, g) at q nodes. Rows that only pad a
-group to the block's size have weight 0.
+group to the block's size have weight 0. A *mass* is one node's term in a group's
+quadrature sum (see `nodes`), and s is the dispersion parameter.
 """
 
 from collections.abc import Callable
@@ -20,7 +21,7 @@ Weighed: TypeAlias = tuple[Floats, Floats, Floats | None]
 
 
 class Kernel:
-    """The plain path, for any family."""
+    """The generic kernel, which works for any family."""
 
     def __init__(
         self, response: Response, y: Floats, weights: Floats, trials: Any
@@ -64,8 +65,9 @@ class Kernel:
         return results
 
     def prepare(self, predictor: Floats, fit: Floats, reach: float) -> Any:
-        """Put the coefficients of η in [1, z], (1 + d, n, g), in the form to weigh.
+        """Precompute what `weigh` needs, once for all nodes.
 
+        ``predictor``, shape (1 + d, n, g), holds η's coefficients in the basis [1, z].
         ``fit`` is Σ f at the mode, and no node has a larger |z| than ``reach``.
         """
         return predictor
@@ -75,8 +77,8 @@ class Kernel:
     ) -> Weighed:
         """Return the masses exp(log_factors + Σ f), and what the gradient needs.
 
-        ``log_factors``, shape (q, g), has had ``peak``, the largest log integrand
-        of each group, taken off.
+        ``log_factors``, shape (q, g), holds the log of each node's weight and prior
+        density, minus ``peak``, which is each group's largest log integrand.
         """
         eta = at_nodes(basis, prepared)
         masses = np.exp(log_factors + self.log_density(eta))
@@ -88,7 +90,7 @@ class Kernel:
     ) -> Callable[[Floats, Floats], Floats]:
         """Return a function from a basis and its log factors to the masses alone.
 
-        Each basis that it gets is its own first row plus the same ``offsets``.
+        Each basis passed to it must equal its own first row plus ``offsets``.
         """
         if isinstance(prepared, np.ndarray):
             return lambda basis, log_factors: np.exp(

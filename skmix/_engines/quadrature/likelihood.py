@@ -32,12 +32,14 @@ _LONGEST_DIFFERENCE = 1e-4
 # to this relative error, which is half as much in a standard error.
 _N_PROBES = 2
 _LOUIS_TOLERANCE = 3e-4
-# Louis's identity needs this many points in each dimension to see any variance. As a
-# guess it may use no more nodes than the second figure.
+# The fewest points in each dimension with which Louis's identity can estimate the
+# variance of the scores.
 _LOUIS_POINTS = 3
+# The limit on nodes for a rough information, unless _LOUIS_POINTS needs more.
 _ROUGH_NODES = 400
-# A prior of this SD on the predictor hardly shrinks a group's own regression. A share
-# of it keeps the estimate from those regressions off the boundary.
+# Each group's own regression is approximated by its mode under a prior with SD
+# _WIDE_SD, which hardly shrinks it. _LEAST_SHARE of the prior's covariance is added to
+# the Σ estimated from those modes, so that it is not singular.
 _WIDE_SD, _LEAST_SHARE = 3.0, 1e-3
 
 _Result = TypeVar("_Result")
@@ -78,7 +80,7 @@ class Likelihood:
         return self.structure.dimension
 
     def fork(self) -> Self:
-        """Return a copy, without threads, whose evaluations leave these modes alone."""
+        """Return a copy without threads, which keeps its own stored modes."""
         other = copy(self)
         other._mapper = map
         return other
@@ -113,7 +115,10 @@ class Likelihood:
         visit: Callable[[Block, Floats, Integrals], Any],
         finish: Callable[[Arrangement, list], _Result],
     ) -> list[_Result]:
-        """Visit each block, with Λ and its integrals; finish each shard's results."""
+        """Call ``visit`` on each block at a point, and ``finish`` on each shard's list.
+
+        ``visit`` receives the block, Λ and the block's integrals.
+        """
         parts, mapper = self.split(point.x), self._mapper
         task = partial(passes.restore, visit, parts)
 
@@ -177,7 +182,8 @@ class Likelihood:
         whitening = (vectors / np.sqrt(values)) @ vectors.T
         directions = whitening @ _probing_basis(len(louis), len(self.penalty))
         if self.n_points < _LOUIS_POINTS:
-            # Unmixed, a flat direction cannot swamp the steps along the others.
+            # Use the eigenvectors themselves. In a mixture of them, a flat direction
+            # would dominate the step.
             directions = vectors / np.sqrt(values)
         columns = np.empty_like(louis)
         for j, direction in enumerate(directions.T):
@@ -206,7 +212,7 @@ class Likelihood:
         return np.concatenate(curvatures, axis=2), np.concatenate(counts)
 
     def regression_estimate(self, parts: Parts, gram: Floats) -> Parts:
-        """Estimate Σ from the groups' own regressions, which a wide prior steadies."""
+        """Estimate Σ from the groups' own regressions, regularised by a wide prior."""
         coefficients, _, dispersion_param = parts
         values, vectors = spectrum(gram)
         root = _WIDE_SD * vectors / np.sqrt(values)

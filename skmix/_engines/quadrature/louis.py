@@ -1,6 +1,7 @@
 """The information matrix by Louis's identity, on the current nodes.
 
-For one group, with the averages taken over its posterior,
+For one group, with h the log integrand of `modes`, ∂ a derivative in the parameters,
+and the averages taken over the posterior of b,
 
     -∂²ℓ = -E[∂²h] - Var[∂h].
 
@@ -65,7 +66,7 @@ def block_information(
 def _chain(
     block: Block, values: Floats, rows: Ints, effects: Floats, out: Floats
 ) -> None:
-    """Carry derivatives in η, (q, n, g), to the coefficients and Λ, (size, q, g)."""
+    """Apply the chain rule from η, (q, n, g), to β and Λ, (size, q, g)."""
     p = len(block.fixed)
     np.einsum("png,qng->pqg", block.fixed, values, out=out[:p])
     np.multiply(block.random.gather(values)[rows], effects, out=out[p:])

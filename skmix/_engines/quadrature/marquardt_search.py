@@ -12,13 +12,14 @@ from skmix._solvers.quasi_newton import Point, Search, positive_definite
 from skmix._utils.typing import Floats
 from skmix._utils.workers import Workers
 
-# The optimizer runs again if leaving the boundary has gained this much.
+# The optimizer is restarted, up to _MAX_RESTARTS times, if the test of the boundary
+# reorders the effects or raises the log-likelihood by _GAIN.
 _GAIN, _MAX_RESTARTS = 1e-4, 10
 
 
 @dataclass(frozen=True)
 class _Pure:
-    """A likelihood that does not depend on the order or the place of its calls."""
+    """A likelihood without state, so that calls in any order or process agree."""
 
     likelihood: Likelihood
 
@@ -31,7 +32,7 @@ class _Pure:
 
 
 class MarquardtSearcher(Searcher[Likelihood]):
-    """The same node counts, with the optimizer's own limits on each."""
+    """A `Searcher` that runs the optimizer, with its own limits, at each node count."""
 
     _converged = False
     _reached: Point | None = None
@@ -60,7 +61,8 @@ class MarquardtSearcher(Searcher[Likelihood]):
             outcome = Descent(problem, tolerances, workers.map, self._watch).run(
                 point.x
             )
-        # A flat direction is for the diagnosis to explain.
+        # A singular Hessian counts as converged; the diagnostics report flat
+        # directions.
         self._converged = outcome.status in (Status.CONVERGED, Status.SINGULAR)
         self._reached = point = likelihood.evaluate(outcome.path[-1].x)
         curvature = outcome.curvature

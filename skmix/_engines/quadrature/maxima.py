@@ -25,11 +25,13 @@ from skmix._engines.quadrature.search import (
 )
 from skmix._engines.quadrature.start import Guess
 
-# Extra starts are followed with no more nodes than this.
+# Extra starts are screened with at most this many points in each dimension, and this
+# many nodes in all.
 _SCREENING_POINTS, _SCREENING_NODES = 7, 50
-# What so few nodes may misjudge in the height of one maximum against another.
+# The error allowed for when so few nodes compare the log-likelihoods of two maxima.
 _SCREENING_ERROR = 3.0
-# Up to this many groups, a large dispersion can rival a large variance.
+# With up to this many groups, there can be one maximum with a large dispersion and
+# another with a large variance.
 _FEW_FOR_DISPERSION = 100
 
 

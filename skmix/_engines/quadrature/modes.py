@@ -4,8 +4,11 @@ The random effect is u = Λb with b standard normal, so a group's log integrand 
 
     h(b) = Σ f(η₀ + zᵀΛb) - |b|²/2,    with    H = -h'' = I - Λᵀ (Σ f'' zzᵀ) Λ.
 
-Unlike Stringer's precision parameters, Λ reaches a singular covariance at an
-ordinary point. Λ is upper triangular, which leaves the nodes where his are.
+The sums are over the group's rows. Each has the log density f, the random-effects
+design z, and the predictor η₀ without random effects. The mode of h is b̂.
+
+Stringer parametrises the precision matrix, for which a singular covariance is at
+infinity; for Λ it is an ordinary point. An upper triangular Λ gives his nodes exactly.
 """
 
 from dataclasses import dataclass, replace
@@ -30,14 +33,17 @@ _LAST_STEP = 1e-6
 # An effect this large, left by a wild trial point, may be a worse start than 0:
 # Newton's method comes down an exponential only one unit at a time.
 _FAR_START = 12.0
+# A block with up to this many rows keeps its row values between passes.
 _FEW_ROWS = 4_000
+# The predictor's relative rounding error, below which steps cannot shrink.
 _ROUNDING = 1e-14
+# Armijo's constant: the share of the predicted gain that a step must achieve.
 _SUFFICIENT_INCREASE = 0.1
 
 
 @dataclass(frozen=True)
 class Peak:
-    """The second-order picture of h at the modes of a block."""
+    """The modes of a block's groups, with the value and the curvature of h there."""
 
     modes: Floats  # (d, 1, g): b̂
     root: Floats  # (d, d, g): S = L⁻ᵀ, where H = LLᵀ
@@ -47,7 +53,7 @@ class Peak:
     curvature: Floats  # (d, d, g): Σ f'' zzᵀ
 
     def without_rows(self) -> Self:
-        """Forget many rows' values, which outweigh the rest and are quickly found."""
+        """Drop a large block's row values to save memory; they are cheap to restore."""
         if self.eta.size <= _FEW_ROWS:
             return self
         return replace(self, eta=np.empty(0), derivatives=[])

@@ -1,6 +1,7 @@
 """The pass over rows and nodes, where nearly all the time goes.
 
-A group's nodes are b = b̂ + Sz, and its approximate log-likelihood is
+Let h, H and b̂ be as in `modes`, with SSᵀ = H⁻¹, and let z and ω be the nodes and
+weights of `rule`. A group's nodes are b = b̂ + Sz, and its approximate log-likelihood is
 
     log|S| + log Σ ω exp(|z|²/2 + h(b)).
 
@@ -24,12 +25,13 @@ from skmix._engines.quadrature.rule import Rule
 from skmix._engines.stacked import log_determinant, product, transpose
 from skmix._utils.typing import Floats
 
-# Rows times nodes in a chunk: what a core's L2 cache holds with room to spare. Each
-# chunk also costs a pass over the rows, so a large block takes a few nodes at a time,
-# up to the second figure.
+# Rows times nodes in a chunk. _CHUNK_VALUES fits a core's L2 cache with room to spare.
+# Each chunk also costs a pass over the rows, so a large block still takes _FEW_NODES at
+# a time, as long as that stays within _MOST_VALUES.
 _CHUNK_VALUES, _MOST_VALUES = 72_000, 288_000
 _FEW_NODES = 6
-# Only a rule without a central node can miss the peak by so much.
+# If a group's masses add up to less than this, they are recomputed relative to the
+# largest, to avoid underflow. That can happen only if the rule has no node at the mode.
 _SMALLEST_TOTAL = 1e-20
 
 

@@ -22,19 +22,24 @@ from skmix._engines.regression import Separation
 from skmix._utils.threads import thread_map
 from skmix._utils.typing import Floats
 
-# The search sees a separated row at this margin, where it is certain...
+# During the search, a separated row's signed predictor is fixed at this value, which
+# makes its probability 1 to rounding.
 _INFINITE_MARGIN = 300.0
-# ...and the reported coefficients give it at least these log odds.
+# The reported coefficients give each separated row at least these log odds.
 _REPORTED_MARGIN = 20.0
 
 
 @dataclass(frozen=True)
 class Outset:
-    """Where a search begins: at the GLM, in the limit along a separating direction."""
+    """The starting values from the GLM, and the arrays on which to search.
+
+    Under separation, the search runs on the limit of the model as the coefficients go
+    to infinity along the separating direction. That limit has a finite maximum.
+    """
 
     given: QuadratureArrays
-    arrays: QuadratureArrays  # that limit
-    basis: Floats  # from its coefficients to the given ones
+    arrays: QuadratureArrays  # that limit, or the given arrays without separation
+    basis: Floats  # maps the coefficients of ``arrays`` to those of ``given``
     structure: CovarianceStructure
     guess: Guess
     starts: list[Parts]
@@ -182,7 +187,8 @@ def _far_enough(
         fixed, signs = shard.fixed(rows), shard.separation_signs[rows]
         margins = signs * (shard.offset[rows] + fixed @ coefficients)
         sd = np.linalg.norm(shard.random[rows] @ factor, axis=1)
-        # The random effect costs sd**2 / 2 of the log odds, or its own far quantile.
+        # Averaging over the random effect lowers the log odds by at most sd**2 / 2. For
+        # a large SD it is enough to allow for an effect of 6.5 SDs.
         needed = _REPORTED_MARGIN + sd * np.minimum(sd / 2, 6.5)
         gains = signs * (fixed @ separation.direction)
         return float(np.max((needed - margins) / gains, initial=-np.inf))

@@ -1,6 +1,7 @@
-"""What one block gives at a point, and the pass over the blocks of a shard.
+"""The computations on one block, and the loop over the blocks of a shard.
 
-A cluster sends these functions to its workers, so each takes all that it needs.
+A cluster sends these functions to its workers, so they take all their inputs as
+arguments.
 """
 
 from collections.abc import Callable
@@ -25,7 +26,7 @@ _Result = TypeVar("_Result")
 
 @dataclass(frozen=True)
 class Integrals:
-    """One block at one point: its peaks, and what the rule made of them."""
+    """One block's modes and quadrature results at one parameter vector."""
 
     peak: Peak
     log_likelihood: Floats  # (g,)
@@ -88,7 +89,7 @@ def restore(
     block: Block,
     seen: Integrals,
 ) -> _Result:
-    """Call ``visit`` with a block, Λ, and integrals whose peak has its rows again."""
+    """Restore the row values of a block's `Peak`, and then call ``visit``."""
     factor = parts[1][:, :, None]
     peak = seen.peak.with_rows(block, parts[0], factor)
     return visit(block, factor, replace(seen, peak=peak))

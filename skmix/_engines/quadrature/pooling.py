@@ -1,9 +1,11 @@
-"""Poisson rows under a random intercept, pooled into one row a group.
+"""Poisson rows under a random intercept, pooled into one row for each group.
 
-The rows' means keep their proportions π whatever the effect is. So a group's likelihood
-is that of its total S, a Poisson count with the offset m = log Σ w exp(η₀), times that
-of sharing S out among the rows, which needs no integral. The features of the pooled row
-are ∂m/∂β = Σ π x.
+Let w be a row's weight, x its features, and η₀ its predictor without the random effect.
+The rows' shares π of their group's total mean do not depend on that effect. So a
+group's likelihood has two factors. One is the Poisson likelihood of its total count,
+with the offset m = log Σ w exp(η₀). The other is the multinomial likelihood of the rows
+given that total, which needs no integral. The features of the pooled row are ∂m/∂β = Σ
+π x.
 """
 
 from dataclasses import dataclass
@@ -25,7 +27,7 @@ class PoolableBlock(Block):
 
     @classmethod
     def of(cls, block: Block) -> Self | Block:
-        """Return the block as such, if it is one and has rows to pool."""
+        """Return a poolable version of the block if there is one, or else the block."""
         kernel = block.kernel
         intercept = isinstance(block.random, RandomIntercept)
         if not (isinstance(kernel, PoissonKernel) and intercept and len(kernel.y) > 1):
@@ -42,7 +44,8 @@ class PoolableBlock(Block):
         shares = np.exp(eta) * weights
         sums, totals = shares.sum(axis=0), self.totals.y
         shares /= sums
-        # Any effect gives the same difference, and the likeliest loses fewest digits.
+        # The multinomial term is the difference of two log densities, and is the same
+        # at any value of the effect. Its most likely value loses the fewest digits.
         level, sums = np.log(np.where(totals > 0, totals, 1)), np.log(sums)
         eta += level - sums
         sharing = self.kernel.log_density(eta) - self.totals.log_density(level)

@@ -16,14 +16,16 @@ from skmix._engines.stacked import identity, product, transpose
 from skmix._solvers.quasi_newton import Point
 from skmix._utils.typing import Floats
 
-# A group gets more nodes until no moment moves by this much, in the Laplace fit's SDs.
-# The error of the finer rule is then several times smaller. Where nodes are costly,
-# the wider tolerances keep the error within 1% of an effect's SD: the second is for the
-# step to the fewest points that are trusted, which gains the most.
+# A group gets more nodes until no moment changes by _TOLERANCE, in SDs of its Laplace
+# approximation. The error of the finer rule is then several times smaller. Where nodes
+# are costly, _WIDE_TOLERANCES keep the error within 1% of an effect's SD. The second of
+# them applies to the step up to _FEWEST_POINTS, which removes the most error.
 _TOLERANCE, _WIDE_TOLERANCES = 2e-3, (0.02, 0.07)
+# A rule with fewer points than this is never accepted as converged.
 _FEWEST_POINTS = 5
 # Nodes are cheap in one dimension, and in more up to this many rows times nodes.
 _CHEAP = 40_000
+# The limit on the nodes for each group.
 _MAX_NODES = 20_000
 
 
@@ -35,9 +37,10 @@ def find_posterior(likelihood: Likelihood, point: Point) -> tuple[Posterior, flo
     assert isinstance(point, Evaluation)
     factor = likelihood.split(point.x)[1]
     counts = node_counts(len(factor), _MAX_NODES)[1:]
-    if len(factor) == 1 == point.n_points:  # a pass costs more than its nodes do
+    # In one dimension a pass costs more than its nodes do, so skip every other count.
+    if len(factor) == 1 == point.n_points:
         counts = counts[::2]
-    # The fit's own rule may already do, which a cheaper one can confirm.
+    # If a smaller rule agrees with the fit's own, no larger one is needed.
     check = [k for k in counts if _FEWEST_POINTS <= k < point.n_points][-1:]
     counts = check + [k for k in counts if k > point.n_points]
     if likelihood.response.family._normal or not factor.any():  # Laplace is exact

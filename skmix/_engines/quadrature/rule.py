@@ -18,15 +18,19 @@ from skmix._utils.messages import warn
 from skmix._utils.typing import Floats
 from skmix.exceptions import QuadratureWarning
 
+# Limits on a requested rule: its points in each dimension, and its nodes in all.
 MAX_POINTS = 1_000
 MAX_NODES = 1_000_000
+# The limit on the nodes when the count is chosen automatically.
 MAX_AUTOMATIC_NODES = 100_000
+# A last change in log-likelihood above this, for each row, is worth a warning.
 UNSETTLED_ROW = 1e-4
 # Each count is about 1.5 times the last, so that agreement between two neighbours
 # is evidence of convergence and not of their being nearly the same rule.
 _NODE_COUNTS = (1, 3, 5, 7, 11, 17, 25, 37, 55, 83, 125, 187)
-# No Gaussian rule resolves a binary row's step under an effect with an SD in the tens.
-# This count stands for a trapezoid rule in t, with z = 2 sinh(t / 2), that does.
+# Under a random effect with an SD in the tens, a binary row's likelihood is nearly a
+# step function, which no Gauss-Hermite rule resolves. The count DENSE_POINTS selects
+# the *dense rule* instead: a trapezoid rule in t, with z = 2 sinh(t / 2).
 DENSE_POINTS, _DENSE_STEP = 1_001, 0.02
 
 

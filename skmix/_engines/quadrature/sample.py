@@ -1,10 +1,10 @@
 """The starting regression and the test for separation, from a sample on one worker.
 
-A direction that separates all the rows also separates any sample. So it lies among the
-directions that the sample leaves free: those of its own separation, and those that its
-columns lack the rank for. If there are none, the whole is not separated. Otherwise the
-rows that such directions move, and that the sample's direction does not predict, join
-the sample, until no such row is left.
+A direction that separates all the rows also separates any sample, or leaves its
+predictors unchanged. So it lies among the sample's *free* directions: those that its
+unseparated rows do not determine. If there are none, the full data are not separated.
+Otherwise the sample is extended by rows that a free direction moves and that the
+sample's separating direction does not predict. This repeats until no such row is left.
 """
 
 from dataclasses import replace
@@ -23,6 +23,7 @@ _SAMPLE_ROWS, _ROWS_PER_COEFFICIENT = 200_000, 50
 # A shard gives at least this many of its groups to the sample, and at most this many
 # rows to each later round.
 _FEWEST_GROUPS, _ADDED_ROWS = 50, 500
+# The limit on how often the sample is extended.
 _MAX_ROUNDS = 50
 # A direction is free if it moves the sample's rows by less than the first figure, and
 # it moves another row if by more than the second. Both are in the predictor's units.
@@ -30,7 +31,7 @@ _FREE, _MOVED = 1e-7, 1e-5
 
 
 def guess_from_sample(arrays: QuadratureArrays) -> Guess:
-    """Return the guess for rows on a cluster, with the separation of them all."""
+    """Return starting values for rows on a cluster, and any separation of all rows."""
     shards, p = arrays.shards, len(arrays.penalty)
     n_rows = sum(shards.gather(lambda shard: len(shard.y)))
     stride = -(-n_rows // max(_SAMPLE_ROWS, _ROWS_PER_COEFFICIENT * p))
@@ -43,7 +44,7 @@ def guess_from_sample(arrays: QuadratureArrays) -> Guess:
         if not any(added.gather(lambda rows: len(rows.y))):
             break
         sample = sample.keep(lambda *parts: _stack([*parts]), added.combine(_stack))
-    else:  # the search is left to find out, and says so if it does not converge
+    else:  # undecided: assume no separation; the search warns if it cannot converge
         return replace(guess, separation=None)
     if (separation := guess.separation) is None:
         return guess
@@ -100,7 +101,7 @@ def _fit(sample: QuadratureArrays) -> tuple[Guess, Floats]:
 def _doubtful_rows(
     guess: Guess, free: Floats, shard: QuadratureArrays
 ) -> QuadratureArrays:
-    """Return the rows that tell most against the sample's verdict."""
+    """Return the rows most likely to contradict the sample's test for separation."""
     fixed = shard.fixed()
     moves = np.abs(fixed @ free).max(axis=1)
     doubtful, gains = moves > _MOVED * shard.response.unit, -moves

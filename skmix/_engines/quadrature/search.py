@@ -1,10 +1,10 @@
-"""The outer search, with a given number of nodes or with enough of them.
+"""The outer search, with a given number of nodes or with an automatic choice.
 
-Stringer leaves the choice of the node count open. Here the count climbs a list,
-each fit starting from the last, until a fit differs from the one below it by less
-than 0.01 in log-likelihood and by less than 0.01 in the norm of the information.
-The latter bounds the move of every estimate, on any scale, by 1% of its standard
-error. The finer of the two fits is kept.
+Stringer leaves the choice of the node count open. Here the count rises through
+`node_counts`, and each fit starts from the last. It stops when two successive fits
+differ by less than 0.01 in log-likelihood, and their estimates by less than 0.01 in the
+norm that the information defines. The latter bounds the move of every estimate, on any
+scale, by 1% of its standard error. The finer of the two fits is kept.
 """
 
 from bisect import bisect_right
@@ -29,16 +29,19 @@ from skmix._solvers.quasi_newton import (
 )
 from skmix._utils.typing import Floats
 
+# The 0.01 of both tests above.
 SETTLED = 0.01
 # Fits on the way up need only be a tenth as exact as the test that compares them.
 STAGE_TOL = (SETTLED / 10) ** 2
+# The limit on iterations for each of those fits.
 _STAGE_ITER = 30
-# Until the decrement is below _NEAR, a rule of more than _CHEAP_NODES gives way to
-# one of _APPROACH_POINTS.
+# Far from the maximum, accuracy is wasted. So until the Newton decrement is below
+# _NEAR, a rule of more than _CHEAP_NODES is replaced by one of _APPROACH_POINTS.
 _NEAR = 1.0
 _CHEAP_NODES = 60
 _APPROACH_POINTS = 7
-# Fewer nodes than this can send a finite variance off by their own error.
+# With fewer points than this, quadrature error alone can make a finite variance
+# diverge, so a huge estimate proves nothing.
 _TELLING_POINTS = 25
 # With one node and up to this many parameters, the exact information costs about as
 # much as a gradient, so Newton's method goes as far as this decrement.
@@ -53,9 +56,9 @@ class QuadratureSettings:
     tol: float
     max_iter: int
     verbose: int = 0
-    expected_points: int = 0  # what an earlier fit needed
+    expected_points: int = 0  # the node count that an earlier fit needed
     n_jobs: int | None = None
-    row_effects: bool = True  # whether rows without groups are meant as such
+    row_effects: bool = True  # if False, warn when no groups were given
     # The limits and workers of a `MarquardtLevenberg` to use as the search.
     marquardt: tuple[Tolerances, int | None] | None = None
 
@@ -131,7 +134,7 @@ class Searcher(Generic[_Likelihood]):
         return NodeSearchResult(found, self._likelihood, enough_points)
 
     def _has_run_off(self, point: Point) -> bool:
-        """Tell whether costly nodes are being spent on an infinite variance."""
+        """Tell whether a variance is diverging, so that more nodes would be wasted."""
         likelihood = self._likelihood
         factor = likelihood.split(point.x)[1]
         binary = likelihood.response.family._support == "proportions"
@@ -157,7 +160,7 @@ class Searcher(Generic[_Likelihood]):
         search = self._climb(point, information, _NEAR)
         point, information = search.point, search.information
         if search.n_iter > 2:
-            # After a long way, BFGS remembers curvatures that no longer hold.
+            # After a long move, the BFGS matrix reflects curvature far from here.
             information = likelihood.rough_information(point, _APPROACH_POINTS)
         if likelihood.n_points != n_points:
             search = self._climb(point, information, _NEAR / 100)

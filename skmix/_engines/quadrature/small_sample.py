@@ -1,4 +1,7 @@
-"""What Satterthwaite's method needs of a linear model whose rows are not kept."""
+"""The inputs of Satterthwaite's method for a linear model fitted on a cluster.
+
+They are computed during the fit, because the training rows are not kept.
+"""
 
 import numpy as np
 
@@ -14,7 +17,10 @@ _STEP = 1e-5  # in standard errors
 def satterthwaite(
     likelihood: Likelihood, point: Point, error_root: Floats
 ) -> SmallSample:
-    """Difference the coefficients' information along the errors of the variances."""
+    """Differentiate the coefficients' information in the variance parameters.
+
+    The directions are the columns of a square root of those parameters' covariance.
+    """
     p = len(likelihood.penalty)
 
     def information(at: Point) -> Floats:

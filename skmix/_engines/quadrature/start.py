@@ -1,4 +1,4 @@
-"""Where the search begins: the GLM, with a rough share of its spread given to Λ."""
+"""Starting values, from the generalised linear model (GLM) without random effects."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -13,15 +13,17 @@ from skmix._engines.tuned import tuned_kernel
 from skmix._utils.linalg import weighted_gram
 from skmix._utils.typing import Floats
 
-# A normal effect of variance v flattens the population's curve by about sqrt(1 + c v).
+# A normal effect of variance v makes the marginal coefficients smaller than the
+# conditional ones by a factor of about sqrt(1 + c v). This is c for each link.
 _FLATTENING = {"logit": 0.346, "probit": 1.0}
-# With this many groups, the residuals say more of any Σ than a fixed guess does.
+# With this many groups, an SD estimated from the residuals is a better start than a
+# fixed value, also for counts and for models with random slopes.
 _MANY_GROUPS = 200
 
 
 @dataclass(frozen=True)
 class Guess:
-    """What the regression without random effects says."""
+    """The fit of the GLM, and a rough SD for the random effects."""
 
     response: Response
     coefficients: Floats
@@ -29,7 +31,8 @@ class Guess:
     dispersion: float
     gram: Floats  # the mean of zzᵀ
     sd: float  # of the random effects together
-    # If the residuals gave that SD under a log link, the coefficients of a constant 1.
+    # The coefficients that give a predictor of 1 in every row, for shifting the
+    # intercept. Set only for counts whose ``sd`` was estimated from the residuals.
     constant: Floats | None = None
 
     @classmethod
@@ -66,7 +69,8 @@ class Guess:
             return self.without_effects(structure)
         if self.constant is None:
             return self._parts(structure, self.sd, self.dispersion / 2)
-        # The effects multiply the mean by exp(v / 2), and its square's by exp(2 v).
+        # An effect of variance v multiplies E[μ] by exp(v / 2) and E[μ²] by exp(2 v),
+        # where μ is a row's conditional mean.
         left = (1 + self.dispersion) * np.exp(-(self.sd**2)) - 1
         coefficients, *rest = self._parts(
             structure, self.sd, max(left, self.dispersion / 10)
@@ -78,7 +82,7 @@ class Guess:
         return self._parts(structure, 0.0, self.dispersion)
 
     def mostly_effects(self, structure: CovarianceStructure) -> Parts:
-        """Return a start that leaves the dispersion little."""
+        """Return a start with large random effects and a small dispersion."""
         return self._parts(structure, 3 * self.sd, self.dispersion / 30)
 
     def _parts(
@@ -97,7 +101,7 @@ def _has_many_groups(arrays: QuadratureArrays) -> bool:
 
 
 def _over_pairs(arrays: QuadratureArrays, values: Floats) -> float:
-    """Return the sum of the products of two different rows of one group."""
+    """Sum the products of values over all pairs of different rows in the same group."""
     weighted = arrays.row_weights * values
     return np.sum(np.bincount(arrays.codes, weighted) ** 2) - weighted @ values
 
@@ -107,7 +111,7 @@ def _binary_sd(arrays: QuadratureArrays, mean: Floats) -> float:
     """Guess a random intercept's SD from the residuals' correlation within groups."""
     observed = _over_pairs(arrays, arrays.y - mean)
     observed /= _over_pairs(arrays, np.sqrt(mean * (1 - mean)))
-    # For even odds this is the correlation on the latent scale.
+    # The tetrachoric (latent) correlation; the formula is exact at even odds.
     latent = np.sin(np.pi / 2 * np.clip(np.nan_to_num(observed), 0.05, 0.65))
     own = arrays.response.family._link_variance(0.5, 1.0)
     return float(np.sqrt(own * latent / (1 - latent)))
@@ -115,6 +119,9 @@ def _binary_sd(arrays: QuadratureArrays, mean: Floats) -> float:
 
 @np.errstate(all="ignore")
 def _counts_sd(arrays: QuadratureArrays, mean: Floats) -> float:
-    """Guess it from their covariance, which is the means' product times exp(v) - 1."""
+    """Guess a random intercept's SD from the residuals' covariance within groups.
+
+    For a variance v, two counts' covariance is their means' product times exp(v) - 1.
+    """
     excess = _over_pairs(arrays, arrays.y - mean) / _over_pairs(arrays, mean)
     return float(np.sqrt(np.log1p(np.clip(np.nan_to_num(excess), 0.05, 50))))

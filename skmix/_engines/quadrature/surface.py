@@ -1,4 +1,7 @@
-"""The quadrature likelihood as profile intervals see it."""
+"""The quadrature likelihood, set up for profile intervals.
+
+An *end* is a limit of an interval. The *dense rule* is described in `rule`.
+"""
 
 from collections.abc import Sequence
 from copy import copy
@@ -19,25 +22,28 @@ from skmix._solvers.quasi_newton import Search
 from skmix._utils.threads import single_threaded_blas
 from skmix._utils.typing import Floats
 
-# The search's conclusions rest on exact values and gradients, so Louis's information
-# will do as its Hessian, given this many points and while the search is quick.
+# The accuracy of an interval depends only on the exact values and gradients. So with at
+# least _LOUIS_POINTS, Louis's information serves as the Hessian for the first _QUICK
+# steps of a search.
 _LOUIS_POINTS = 7
 _QUICK = 7
-# Up to the first number of binary rows the dense rule costs about as little as any, and
-# up to the second it is affordable where no other will do.
+# For up to _FEW_ROWS binary rows, the dense rule costs about as little as any other.
+# For up to _AFFORDABLE_ROWS, it is used where no Gauss-Hermite rule is accurate.
 _FEW_ROWS, _AFFORDABLE_ROWS = 100, 5_000
-# Groups this small often allow any variance, so few of them start with that rule.
+# Groups of this mean size or less often leave the variance without an upper limit. With
+# at most _FEW_ROWS rows, they get the dense rule from the start.
 _TINY_GROUP = 4
-# Under effects this wide a binary row is a threshold in all but name. If the likelihood
-# then falls by less than the second figure as all parameters grow by a factor of e, it
-# is at its limit; a row that no threshold explains would cost 1.
+# At an SD of _WIDEST_SD a binary row's probability is in effect a step function, so the
+# search stops there. The likelihood has reached its limit if its log falls by less than
+# _LEVEL as all parameters grow by a factor of e. For comparison, each row that no step
+# function can fit would make it fall by 1.
 _WIDEST_SD, _LEVEL = 200.0, 0.1
-# Without that rule, an end beyond this SD cannot be placed.
+# Without the dense rule, an end beyond this SD cannot be located accurately.
 _GAUSSIAN_SD = 25.0
 
 
 class QuadratureSurface(CovarianceSurface[Likelihood]):
-    """The cost at one node count, which can be raised."""
+    """Minus the log-likelihood, for profiling; its node count can be raised."""
 
     @np.errstate(all="ignore")
     @single_threaded_blas()
@@ -76,7 +82,11 @@ class QuadratureSurface(CovarianceSurface[Likelihood]):
             self.lower = np.maximum(self.lower, -self.upper)
 
     def open_ray(self, x: Floats) -> bool | None:
-        """Tell whether the likelihood is at its limit, if the rule can show that."""
+        """Tell whether the likelihood levels off beyond ``x``, so that an end is open.
+
+        Return None unless ``x`` is at the bound on the SDs. Only the dense rule is
+        accurate enough there to return True.
+        """
         if not self._at_limit(x):
             return None
         dense = self._objective.n_points == DENSE_POINTS
@@ -102,7 +112,7 @@ class QuadratureSurface(CovarianceSurface[Likelihood]):
         return other
 
     def refined(self, best: Floats, ends: Sequence[Floats]) -> Self | None:
-        """Add nodes if the count was automatic, and falls short at some end."""
+        """Return a surface with more nodes if an end needs them, or else None."""
         likelihood = self._objective
         if DENSE_POINTS not in self._counts:
             ends = [x for x in ends if not self._at_limit(x)]

@@ -23,7 +23,7 @@ from skmix._utils.typing import Floats
 def make_kernel(
     response: Response, y: Floats, weights: Floats, trials: Any, intercept: bool
 ) -> Kernel:
-    """Return the fastest kernel that serves these responses."""
+    """Return the fastest kernel that applies to these responses."""
     name = tuned_kernel(response.family)
     if name in ("logit", "probit") and np.all(trials == 1):
         unweighted = np.all((weights == 0) | (weights == 1))
