@@ -19,7 +19,7 @@ class GroupsWarning(UserWarning):
 
 
 class FamilyWarning(UserWarning):
-    """The response does not suit the family."""
+    """The response does not suit the family, the distribution assumed for it."""
 
 
 class SeparationWarning(UserWarning):
@@ -27,11 +27,17 @@ class SeparationWarning(UserWarning):
 
 
 class CollinearityWarning(UserWarning):
-    """The data cannot tell some parameters apart."""
+    """The data cannot tell some parameters apart, as when two columns are equal."""
 
 
 class QuadratureWarning(UserWarning):
-    """The estimates were still moving when the limit on nodes was reached."""
+    """The random effects were not integrated out accurately enough.
+
+    Either the results were still changing when the limit on quadrature nodes was
+    reached, or Laplace's approximation (one node) is too coarse for these data. It is
+    also raised for a log-likelihood that may not be comparable with another, because
+    the two are approximated differently.
+    """
 
 
 class MultipleMaximaWarning(UserWarning):

@@ -1,4 +1,4 @@
-"""The base of every estimator: it holds one `FittedModel`, and publishes from it."""
+"""The base of every estimator: it exposes one `FittedModel` as fitted attributes."""
 
 import inspect
 from abc import abstractmethod
@@ -75,9 +75,10 @@ class MixedModel(TablesMixin, BaseEstimator, Generic[_Fitted]):
             One minus the confidence level.
         method : {"rvm", "profile", "wald", "bootstrap"}, default="rvm"
             - ``"rvm"`` or ``"profile"``: the profile likelihood, by the robust
-              Venzon-Moolgavkar method. It needs ``store_data=True``.
+              Venzon-Moolgavkar (RVM) method. It needs ``store_data=True``.
             - ``"wald"``: the estimate plus or minus a multiple of its standard error,
-              on the log scale for a variance. It fails for a variance on its boundary.
+              on the log scale for a variance. It fails for a variance that is estimated
+              as 0.
             - ``"bootstrap"``: percentiles of refits to responses simulated from the
               fit. It needs ``store_data=True``.
         parameters : list of str or int, default=None
@@ -128,7 +129,7 @@ class MixedModel(TablesMixin, BaseEstimator, Generic[_Fitted]):
     def __getstate__(self) -> dict[str, Any]:
         state = dict(self.__dict__)
         if "_fit_record" in state:
-            # An attribute is saved only if it is no longer what the record gives.
+            # Loading rebuilds the fitted attributes, so save only those that changed.
             for name, value in self._attributes(self._fit_record).items():
                 if name in state and _unchanged(state[name], value):
                     del state[name]
@@ -157,7 +158,7 @@ class MixedModel(TablesMixin, BaseEstimator, Generic[_Fitted]):
 
     @abstractmethod
     def _run(self, design: Design, previous: _Fitted | None) -> _Fitted:
-        """Hand a design to the engine, with the last fit if the start is to be warm."""
+        """Fit a design. ``previous`` is the last fit under warm_start, or None."""
 
     @abstractmethod
     def _read_training(
@@ -169,7 +170,7 @@ class MixedModel(TablesMixin, BaseEstimator, Generic[_Fitted]):
     def _read(
         self, frame: Frame, given: Input, fitted: _Fitted, **needs: bool
     ) -> Design:
-        """Read other rows as those were read."""
+        """Read new rows in the same way as the training rows."""
 
     def _fit(
         self, X: Any, given: Input, family: Family, *, binary: bool = False
@@ -199,7 +200,7 @@ class MixedModel(TablesMixin, BaseEstimator, Generic[_Fitted]):
         return self
 
     def _configured(self) -> _Fitted:
-        """Return the record, with the attributes that a user may have set since."""
+        """Return the `FittedModel`, updated with any attributes set since the fit."""
         return self._fit_record.configured(vars(self))
 
     def _check_arguments(self) -> None:
@@ -234,7 +235,7 @@ class MixedModel(TablesMixin, BaseEstimator, Generic[_Fitted]):
     def _predictor(self, X: Any, given: Input, effects: str) -> Predictor:
         arguments.check_option(effects, "effects", _EFFECTS)
         fitted = fitted_model(self)
-        # Under the identity link, the effects' spread moves no mean.
+        # With the identity link, the mean does not depend on the effects' variance.
         spread = effects in ("posterior", "marginal") and not fitted.family._normal
         needs = {"effects": fitted.uses_groups(effects), "spread": spread}
         design = read_rows(self, X, given, noise=False, **needs)
@@ -260,13 +261,13 @@ class MixedModel(TablesMixin, BaseEstimator, Generic[_Fitted]):
 
 
 def fitted_model(estimator: MixedModel[_Fitted]) -> _Fitted:
-    """Return the record of an estimator's fit, with its present settings."""
+    """Return an estimator's `FittedModel`, with any attributes set since the fit."""
     check_is_fitted(estimator)
     return estimator._configured()
 
 
 def read_rows(estimator: MixedModel, X: Any, given: Input, **needs: bool) -> Design:
-    """Read rows as a fitted estimator read its own."""
+    """Read new rows in the same way as a fitted estimator read its training rows."""
     fitted, frame = fitted_model(estimator), Frame(X, type(estimator).__name__)
     design = estimator._read(frame, given, fitted, **needs)
     for finding in [] if given.y is NO_RESPONSE else check_labels(design):

@@ -36,7 +36,7 @@ _Method = TypeVar("_Method", bound=Callable[..., Any])
 
 
 def on_dask(handler: Callable[..., Any]) -> Callable[[_Method], _Method]:
-    """Hand a call on a Dask frame to a function, if the estimator takes one."""
+    """Send a method's calls on a Dask frame to ``handler``, if Dask is supported."""
 
     def decorate(method: _Method) -> _Method:
         @wraps(method)
@@ -61,7 +61,7 @@ def on_dask(handler: Callable[..., Any]) -> Callable[[_Method], _Method]:
 def read_training_design(
     estimator: Any, client: Any, X: Any, given: Input, family: Family, *, binary: bool
 ) -> Design:
-    """Read the rows on the workers, and return the design that stands for them."""
+    """Read the rows on the workers, and return a small stand-in design for them."""
     frame = outline(X, type(estimator).__name__)
     columns = assign_roles(frame, given, vars(estimator))
     _require_groups(columns, given)
@@ -80,8 +80,8 @@ def lazily(estimator: Any, name: str, X: Any, arguments: dict[str, Any]) -> Any:
     for key, values in cut.items():
         if not is_cut_like(values, X):
             raise ValueError(
-                f"For a lazy result, {key} must be a Dask series with the partitions "
-                "of X. Or put it in a column of X."
+                f"X is a Dask data frame, so {key} must be a Dask series with the "
+                "partitions of X. Or put it in a column of X."
             )
     labelled = name == "predict" and is_classifier(estimator)
     shape = (0, 2) if name in ("predict_proba", "predict_interval") else (0,)
@@ -166,13 +166,13 @@ def _score_sums(estimator: Any, partition: Partition) -> tuple[float, ...]:
 
 
 def _ask_shards(estimator: Any, client: Any, X: Any, given: Input, name: str) -> list:
-    """Call a method of the fit with each shard of some rows."""
+    """Call the `FittedModel` method ``name`` on each shard of X."""
     fitted: Any = fitted_model(estimator)
     _require_groups(fitted.columns, given)
     shards = read_shards(
         *load_partitions(client, X, given), fitted.columns, fitted.family
     )
-    # Other rows need nothing of the training groups.
+    # The training groups' effects are not needed, so do not send them to the workers.
     term = fitted.term
     root = replace(
         term.posterior, modes=None, means=None, covariances=None, mode_derivatives=None

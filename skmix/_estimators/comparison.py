@@ -12,20 +12,22 @@ def likelihood_ratio_test(
 ) -> LikelihoodRatioTest:
     """Test a fitted model against a larger one that contains it.
 
-    The statistic is compared with a chi-squared law on ``df`` degrees of freedom. If
-    the larger model adds one variance, or the negative binomial's dispersion, then
-    the smaller lies on its boundary, and the law is an equal mixture of ``df - 1``
-    and ``df`` degrees of freedom (Self and Liang; Stram and Lee). That needs many
+    The statistic is compared with a chi-squared distribution with ``df`` degrees of
+    freedom. If the larger model adds one variance, or the negative binomial's
+    dispersion, then the smaller model fixes that parameter at 0, the edge of its range.
+    The distribution is then an equal mixture of chi-squared ones with ``df - 1`` and
+    ``df`` degrees of freedom (Self and Liang; Stram and Lee). That needs many
     independent groups; for a spline's variance it is conservative.
 
     Parameters
     ----------
     smaller, larger : fitted estimators
         Two of skmix's estimators, of the same class or not. A formula without a
-        random term gives the model without random effects. Factors are matched by how
-        they divide the rows, whatever their names.
+        random term gives the model without random effects. Grouping factors are matched
+        by how they divide the rows, whatever their names.
     refit : bool, default=False
-        Whether to refit REML models by ML, as a test of fixed effects needs. The
+        Whether to refit by maximum likelihood (ML) any model that was fitted by
+        restricted maximum likelihood (REML). A test of fixed effects needs that. The
         estimators themselves are not changed.
 
     Returns
@@ -37,9 +39,10 @@ def likelihood_ratio_test(
     ------
     ValueError
         If the fits are to different data or are not nested; if REML fits differ in
-        their fixed effects; or if the law is unknown, as with a penalty or a prior,
-        several new variances, or mixtures that differ in more than their slopes.
-        Also if a formula's Laplace fit is tested against a fit by quadrature.
+        their fixed effects; or if the statistic's distribution is unknown, as with a
+        penalty or a prior, several new variances, or mixtures that differ in more than
+        their slopes. Also if one fit uses Laplace's approximation and the other
+        quadrature, and either has a formula.
 
     Examples
     --------

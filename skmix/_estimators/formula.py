@@ -40,10 +40,11 @@ class FormulaModel(MixedModel[FittedModel]):
     def log_likelihood(
         self, X: Any, y: ArrayLike | None = None, sample_weight: ArrayLike | None = None
     ) -> float:
-        """Return the joint log-likelihood of some rows, taking every level as new.
+        """Return the joint log-likelihood of some rows, taking every group as new.
 
-        This is the full likelihood, by the fit's own method. On the training rows it
-        equals ``log_likelihood_``, unless that is REML's.
+        The random effects are integrated out as they were in the fit. On the training
+        rows the result equals ``log_likelihood_``, unless the model was fitted by
+        restricted maximum likelihood (REML): this is always the full likelihood.
 
         Parameters
         ----------
@@ -71,7 +72,8 @@ class FormulaModel(MixedModel[FittedModel]):
         Returns
         -------
         dict of RandomEffects
-            For each factor, its groups and the mean and SD of each one's effects.
+            For each grouping factor, its groups and the mean and standard deviation of
+            each one's effects.
         """
         design = read_rows(self, X, Input(y, sample_weight=sample_weight))
         fitted = fitted_model(self)
@@ -92,11 +94,13 @@ class FormulaModel(MixedModel[FittedModel]):
         X, y
             As for `fit`.
         kind : {"response", "pearson", "quantile"}, default="response"
-            - ``"response"``: y less its predicted mean.
-            - ``"pearson"``: that over the SD of y at this mean.
-            - ``"quantile"``: the place of y in its distribution, from 0 to 1, under
-              effects that are drawn given these rows. In every family these are
-              independent and uniform if the model is right.
+            - ``"response"``: y minus its predicted mean.
+            - ``"pearson"``: that difference divided by the standard deviation of y at
+              this mean.
+            - ``"quantile"``: the fitted distribution function at y, from 0 to 1, with
+              the random effects drawn from their distribution given these rows. In
+              every family these residuals are independent and uniform if the model is
+              right.
         random_state : int, RandomState instance, Generator or None, default=None
             Seeds the quantile residuals.
 
@@ -108,24 +112,28 @@ class FormulaModel(MixedModel[FittedModel]):
         return self._residuals(X, Input(y), kind, random_state)
 
     def anova(self, type: int = 3, *, df: str = "auto") -> "pd.DataFrame":
-        """Test each fixed term as a whole. The coding of the factors does not matter.
+        """Test each fixed term as a whole, in an analysis of variance table.
+
+        A factor here is a categorical or boolean variable. The tests do not depend on
+        how the factors are coded.
 
         Parameters
         ----------
         type : {3, 2}, default=3
-            Type 3 tests a term with the levels of the other factors weighed equally.
-            Type 2 tests it after all other terms but its interactions with further
-            factors. Under both, a numeric variable that it interacts with is at 0, so
-            centre such variables. A column of truth values is a factor.
+            Type 3 tests a term with the levels of the other factors weighted equally.
+            Type 2 adjusts it for all other terms except its own interactions with other
+            factors. Both test it where any numeric variable that it interacts with is
+            0, so centre such variables.
         df : {"auto", "satterthwaite", "kenward-roger", "normal"}, default="auto"
             As for `coef_table`.
 
         Returns
         -------
         pandas.DataFrame
-            By term: the F ``statistic``, which is chi-squared over ``df`` under the
-            normal law, ``df``, ``df_denominator`` and ``pvalue``. An empty cell costs
-            a term the degrees of freedom that depend on it.
+            A row for each term, with the F ``statistic``, ``df``, ``df_denominator``
+            and ``pvalue``. If ``df_denominator`` is infinite, the statistic is a
+            chi-squared statistic divided by ``df``. A term loses the degrees of freedom
+            that depend on a combination of levels that no training row has.
         """
         return tables.anova(fitted_model(self), type, df)
 
@@ -143,23 +151,25 @@ class FormulaModel(MixedModel[FittedModel]):
         """Estimate the mean at each level of some columns, adjusted for all others.
 
         The means are averaged on the scale of the link, with the levels of the other
-        factors weighed equally and each numeric column at its training mean.
+        factors weighted equally and each numeric column at its training mean.
 
         Parameters
         ----------
         of : str or list of str
             The columns whose levels get a mean each.
         by : str or list of str, default=None
-            Further such columns, which change more slowly down the table.
+            Columns to split the table by: the means are given for each of their levels.
         at : dict, default=None
             For any column, a value or a list of values to use in place of its levels
             or its mean.
         scale : {"response", "link"}, default="response"
-            Whether to invert the link, for the ends of the intervals too. A transformed
-            left side, such as ``log(y)``, is not undone.
+            The scale of the means and their intervals: that of the response, or that of
+            the linear predictor. A transformed left side, such as ``log(y)``, is not
+            undone.
         effects : {"zero", "marginal"}, default="zero"
-            On the response's scale, the mean of a group with effects of 0, or the mean
-            over all groups, with their covariances taken as known.
+            With ``scale="response"``, ``"zero"`` gives the mean of a group whose random
+            effects are 0. ``"marginal"`` gives the mean over the population of groups,
+            with ``covariances_`` taken as known.
         alpha, df
             As for `coef_table`.
 
@@ -167,7 +177,8 @@ class FormulaModel(MixedModel[FittedModel]):
         -------
         pandas.DataFrame
             The levels, then ``estimate``, ``se``, ``df``, ``lower`` and ``upper``. A
-            mean that depends on an empty cell is NaN.
+            mean is NaN if it depends on a combination of levels that no training row
+            has.
         """
         fitted = fitted_model(self)
         grid = ReferenceGrid(_formula(fitted), of, by, at)

@@ -28,52 +28,60 @@ class MixedEffectsRegressor(RegressorMixin, FormulaModel):
     Parameters
     ----------
     formula : str, default="."
-        The model, as in lme4: ``"y ~ x + (x | g) + (1 | a/b)"``. Without a left side
-        the response is ``y``. A dot stands for every column that has no other role, and
-        an array's columns are ``x0``, ``x1``, ... A formula is code, so take none from
-        a source that you do not trust.
+        The model, in the notation of the R package lme4:
+        ``"y ~ x + (x | g) + (1 | a/b)"``. A term ``(x | g)`` lets the intercept and the
+        slope of ``x`` vary between the groups of the column ``g``, which is called a
+        grouping factor. Without a left side, the response is the ``y`` given to
+        ``fit``. A dot stands for every column that has no other role, and an array's
+        columns are ``x0``, ``x1``, ... A formula can run Python code, so never use one
+        from a source that you do not trust.
     family : str or Family, default="gaussian"
         ``"gaussian"``, ``"binomial"``, ``"poisson"``, ``"negative_binomial"``,
         ``"gamma"``, or an instance from `skmix.families`, such as
         ``Binomial(link="probit")`` or your own subclass of ``Family``.
     criterion : {"auto", "reml", "ml"}, default="auto"
-        Restricted or plain maximum likelihood. ``"auto"`` is REML for a Gaussian
-        response without a penalty, and ML otherwise.
+        Restricted maximum likelihood (REML), which corrects the variances for the fixed
+        effects having been estimated, or plain maximum likelihood (ML). ``"auto"`` is
+        REML for a Gaussian response without a penalty, and ML otherwise.
     n_quadrature_points : int or "auto", default="auto"
-        The nodes for each effect of a single factor, or of the innermost of nested
-        ones; 1 is Laplace's approximation. ``"auto"`` adds nodes until no estimate
-        moves by 1% of its standard error nor the log-likelihood by 0.01. Where there is
-        only Laplace's approximation it takes that, and a larger number is an error.
+        The number of quadrature points (nodes) for each random effect of a single
+        grouping factor, or of the innermost of nested ones. More are slower and more
+        accurate; 1 is Laplace's approximation. ``"auto"`` adds nodes until no estimate
+        moves by 1% of its standard error nor the log-likelihood by 0.01. For a model
+        that allows only Laplace's approximation, ``"auto"`` means 1 and a larger number
+        is an error.
     alpha : float, default=0.0
-        Subtracts ``alpha / 2 * sum(coef_ ** 2)`` from the log-likelihood. A
-        positive value gives finite, unique coefficients for separated data and
-        for collinear columns.
+        The strength of a ridge penalty, which subtracts ``alpha / 2 * sum(coef_ ** 2)``
+        from the log-likelihood. A positive value gives finite, unique coefficients when
+        columns are collinear, or when a feature predicts some outcomes perfectly
+        (separation).
     tol : float, default=1e-10
-        The fit has converged when its squared distance from the maximum, in
-        standard errors, is below this.
+        The fit has converged when the squared distance from the estimates to the
+        maximum, measured in standard errors, is below this.
     max_iter : int, default=500
         The limit on iterations.
     warm_start : bool, default=False
         Whether to start from the previous fit, if it has the same parameters.
     store_data : bool, default=True
-        Whether the fitted model keeps a copy of the training rows, which profiles, the
-        bootstrap and Kenward and Roger's method need.
+        Whether the fitted model keeps a copy of the training rows, which profile
+        intervals, bootstrap intervals and ``df="kenward-roger"`` need.
     n_jobs : int, default=None
-        The default number of joblib workers for `conf_int`, and the threads of a
-        single factor's quadrature. It never changes the result.
+        The default number of joblib workers for `conf_int`, and the number of threads
+        for quadrature with a single grouping factor. It never changes the result.
     verbose : int, default=0
         If positive, print each iteration.
 
     Attributes
     ----------
     coef_ : ndarray of shape (n_coefficients,)
-        The fixed effects but the intercept, with 0 for a column dropped as collinear.
+        The fixed effects other than the intercept, with 0 for a column dropped as
+        collinear.
     intercept_ : float
         The fixed intercept.
     dispersion_ : float
         Only for a family that has one; for a Gaussian response, the residual variance.
     coef_names_ : list of str
-        The coefficients' names, as formulaic gives them.
+        The coefficients' names, as the formulaic package gives them.
     params_, standard_errors_ : ndarray of shape (n_params,)
         The intercept, the coefficients, each factor's variances and covariances, and
         any dispersion. An estimate that is on a boundary, infinite or undetermined has
@@ -81,10 +89,11 @@ class MixedEffectsRegressor(RegressorMixin, FormulaModel):
     param_names_ : list of str
         Their names, such as ``"var(intercept | school)"``.
     params_covariance_ : ndarray of shape (n_params, n_params)
-        Their covariance, from the observed information. A linear model's coefficients
-        have that of generalised least squares.
+        The covariance of ``params_``, from the observed information. For the
+        coefficients of a linear model it is that of generalised least squares.
     covariances_ : dict of ndarray of shape (d, d)
-        Each factor's covariance matrix, with any random intercept first.
+        For each grouping factor, the covariance of a group's d random effects, with any
+        random intercept first.
     effect_names_ : dict of list of str
         The names of each factor's d effects.
     groups_ : dict of ndarray of shape (n_groups,)
@@ -95,11 +104,15 @@ class MixedEffectsRegressor(RegressorMixin, FormulaModel):
     method_ : {"exact", "quadrature", "laplace"}
         How the effects were integrated out.
     log_likelihood_, aic_, bic_ : float
-        With every constant and without the penalty. They compare only between fits
-        with the same criterion, and Laplace's not with those of quadrature.
+        The log-likelihood, with all its constants and without the penalty, and the
+        Akaike and Bayesian information criteria, for which lower is better. Compare
+        them only between fits with the same ``criterion``, and under REML with the same
+        fixed effects. Do not compare values from Laplace's approximation with those
+        from quadrature.
     optimality_gap_ : float
-        A proven bound on how far the criterion can lie above the fit. It is infinite
-        unless the model is linear and has one variance beside the residual's.
+        A proven bound on how far the criterion's global maximum can lie above its value
+        at the fit. It is infinite unless the model is linear and has just one variance
+        besides the residual variance.
     n_quadrature_points_ : int
         The number of nodes used.
     converged_ : bool
@@ -107,12 +120,13 @@ class MixedEffectsRegressor(RegressorMixin, FormulaModel):
         ``ConvergenceWarning``.
     quadrature_converged_ : bool or None
         Whether the approximation is good enough. If not, the fit raised
-        ``QuadratureWarning``. None if that was not judged.
+        ``QuadratureWarning``. None if that was not checked.
     separated_ : bool
-        Whether an estimate is really infinite, as ``SeparationWarning`` said.
+        Whether some outcomes are predicted perfectly, so that the best value of an
+        estimate is infinite. If so, the fit raised ``SeparationWarning``.
     singular_ : bool
-        Whether a covariance matrix is singular. That is a result, and raises no
-        warning.
+        Whether a matrix in ``covariances_`` is singular, as when a variance is 0 or a
+        correlation is ±1. That is a valid estimate, and raises no warning.
     n_iter_ : int
         The number of iterations.
     n_features_in_ : int
@@ -167,10 +181,11 @@ class MixedEffectsRegressor(RegressorMixin, FormulaModel):
         Parameters
         ----------
         X : data frame or array-like of shape (n_rows, n_columns)
-            The columns that the formula uses. A frame's others are not looked at.
+            The columns that the formula uses. A data frame's other columns are ignored.
         y : array-like of shape (n_rows,), default=None
-            The response, in place of the formula's evaluated left side. If both are
-            there, they must agree.
+            The response, if X does not hold it. It replaces the whole left side of the
+            formula, so for ``log(y) ~ x`` give the logarithms. If X holds the response
+            too, the two must agree.
         sample_weight : array-like of shape (n_rows,), default=None
             Frequencies: a weight of w is w copies of the row, and 0 deletes it.
             Rescaling the weights changes the fit.
@@ -201,12 +216,14 @@ class MixedEffectsRegressor(RegressorMixin, FormulaModel):
 
             - ``"posterior"``: average over the group's effect given the training
               rows, or over the population for an unseen group.
-            - ``"mode"``: use the group's most likely effect, or none if it is unseen.
+            - ``"mode"``: use the group's most likely effect, or no effect if the group
+              is unseen.
             - ``"marginal"``: average over the population.
             - ``"zero"``: use the fixed effects alone.
         factors : list of str, default=None
-            The factors whose groups count as seen; None means all. The others' columns
-            are not needed.
+            The grouping factors whose fitted effects are used; None means all. For any
+            other factor, every row counts as an unseen group and X need not hold the
+            labels.
 
         Returns
         -------
@@ -224,9 +241,10 @@ class MixedEffectsRegressor(RegressorMixin, FormulaModel):
         kind: str = "mean",
         factors: Sequence[str] | None = None,
     ) -> Floats:
-        """Predict with the uncertainty of both the fixed and the random effects.
+        """Give a prediction interval for each row.
 
-        The variances and any dispersion are taken as known. A row that depends on an
+        It allows for the uncertainty of both the fixed and the random effects. The
+        variances and any dispersion are taken as known. A row that depends on an
         infinite coefficient gets the response's whole range.
 
         Parameters
@@ -237,7 +255,8 @@ class MixedEffectsRegressor(RegressorMixin, FormulaModel):
             One minus the confidence level.
         kind : {"mean", "observation"}, default="mean"
             The interval is for the row's mean in its own groups, or for a new response.
-            The latter needs the columns of ``trials`` and ``precision``.
+            The latter needs any columns that the formula's ``trials()`` or
+            ``precision()`` uses.
         factors
             As for `predict`.
 

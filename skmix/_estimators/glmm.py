@@ -15,9 +15,15 @@ from skmix.families import Family
 class AGHQMixedRegressor(FamilyRegressor[NormalEffectsFit]):
     """Counts, proportions and continuous responses, with normal random effects.
 
-    For row j of group i, y has a given family with the linear predictor
-    ``x'β + z'uᵢ``, where ``uᵢ ~ N(0, Σ)``. The effects are integrated out by adaptive
-    Gauss-Hermite quadrature, and the result is maximised with its exact gradient [1]_.
+    For a row of group i, y has the distribution ``family`` with the linear predictor
+    ``x'β + z'uᵢ``. Here x holds the features and β their coefficients, the fixed
+    effects. The group's random effects are ``uᵢ ~ N(0, Σ)``, and z holds a 1 for the
+    random intercept, followed by the features in ``random_slopes``. The random effects
+    are integrated out by adaptive Gauss-Hermite quadrature (AGHQ), and the resulting
+    likelihood is maximised with its exact gradient [1]_.
+
+    X may be a Dask data frame. With a ``distributed.Client``, the fit then runs on the
+    workers, predictions are lazy Dask arrays, and the model keeps no training rows.
 
     Parameters
     ----------
@@ -27,8 +33,8 @@ class AGHQMixedRegressor(FamilyRegressor[NormalEffectsFit]):
         ``Binomial(link="probit")`` or your own subclass of ``Family``.
     group_column : str or int, default=None
         The name or position of the column of X that holds the group labels, which
-        may be of any hashable type. It is not a feature. This is the way to give
-        groups in pipelines and searches; ``groups=`` on the methods is the other.
+        may be of any hashable type. It is not a feature. Use this in pipelines and
+        searches. Elsewhere you may pass ``groups=`` to each method instead.
     random_slopes : list of str or int, default=None
         The features whose coefficients also vary between groups.
     random_intercept : bool, default=True
@@ -36,32 +42,36 @@ class AGHQMixedRegressor(FamilyRegressor[NormalEffectsFit]):
     covariance_type : {"full", "diag"}, default="full"
         Whether the random effects may be correlated.
     n_quadrature_points : int or "auto", default="auto"
-        The number of nodes for each random effect; 1 is the Laplace approximation.
-        ``"auto"`` adds nodes until no estimate moves by 1% of its standard error
-        nor the log-likelihood by 0.01, and raises ``QuadratureWarning`` if 187
-        points or 100,000 nodes a group come first. An integer may be up to 1,000,
-        with up to 1,000,000 nodes a group. One node is exact for a Gaussian response.
+        The number of quadrature points (nodes) for each random effect. More are slower
+        and more accurate; 1 is Laplace's approximation. With d random effects, k points
+        make ``k ** d`` nodes for each group. ``"auto"`` adds points until no estimate
+        moves by 1% of its standard error nor the log-likelihood by 0.01. It raises
+        ``QuadratureWarning`` if it first reaches its limit of 187 points or 100,000
+        nodes for each group. An integer may be up to 1,000, with up to 1,000,000 nodes
+        for each group. One node is exact for a Gaussian response.
     alpha : float, default=0.0
-        Subtracts ``alpha / 2 * sum(coef_ ** 2)`` from the log-likelihood. A
-        positive value gives finite, unique coefficients for separated data and
-        for collinear columns.
+        The strength of a ridge penalty, which subtracts ``alpha / 2 * sum(coef_ ** 2)``
+        from the log-likelihood. A positive value gives finite, unique coefficients when
+        columns are collinear, or when a feature predicts some outcomes perfectly
+        (separation).
     optimizer : MarquardtLevenberg, default=None
-        Takes the place of the built-in search, which is faster. Its own tolerances
-        and ``max_iter`` then apply, at each node count.
+        An optimizer to use in place of the built-in one, which is the faster of the
+        two. Its own tolerances and ``max_iter`` then apply, at each node count.
     fit_intercept : bool, default=True
         Whether the fixed effects include an intercept.
     offset_column : str or int, default=None
         A column of X that is added to the linear predictor. It is not a feature.
     trials_column : str or int, default=None
-        The column of X that holds the denominators of a binomial y. It is not a
-        feature.
+        The column of X that holds the number of trials behind each binomial proportion
+        in y. It is not a feature.
     row_effects : bool, default=False
-        Makes each row a group, which models overdispersion. Single binary or Gaussian
-        rows cannot show a random effect, so the fit is then an ordinary regression,
-        with a ``GroupsWarning``.
+        Makes each row a group, which models overdispersion: more variation than the
+        family allows. A random effect cannot be estimated from single binary or
+        Gaussian rows, so for those the fit is an ordinary regression, with a
+        ``GroupsWarning``.
     tol : float, default=1e-10
-        The fit has converged when its squared distance from the maximum, in
-        standard errors, is below this.
+        The fit has converged when the squared distance from the estimates to the
+        maximum, measured in standard errors, is below this.
     max_iter : int, default=500
         The limit on iterations, over all node counts.
     warm_start : bool, default=False
@@ -86,7 +96,8 @@ class AGHQMixedRegressor(FamilyRegressor[NormalEffectsFit]):
         ``dispersion_`` (Gaussian), ``dispersion_ * mean**2`` (gamma) or
         ``mean + dispersion_ * mean**2`` (negative binomial).
     covariance_ : ndarray of shape (d, d)
-        Σ: the random intercept first, then the random slopes as listed.
+        Σ, the covariance of a group's d random effects: any random intercept first,
+        then the random slopes as listed.
     params_, standard_errors_ : ndarray of shape (n_params,)
         The intercept, the features' coefficients, the lower triangle of Σ by rows,
         and any dispersion. An estimate that is on a boundary, infinite or
@@ -94,24 +105,29 @@ class AGHQMixedRegressor(FamilyRegressor[NormalEffectsFit]):
     param_names_ : list of str
         Their names. Unnamed columns are ``x0``, ``x1``, ... by position in X.
     params_covariance_ : ndarray of shape (n_params, n_params)
-        Their covariance, from the observed information.
+        The covariance of ``params_``, from the observed information.
     groups_ : ndarray of shape (n_groups,)
         The sorted group labels.
     random_effects_, random_effects_sd_, random_modes_ : ndarray of shape (n_groups, d)
         The mean, standard deviation and mode of each group's effects given its data.
     log_likelihood_, aic_, bic_ : float
-        With every constant and without the penalty. BIC counts weighted rows.
+        The log-likelihood, with all its constants and without the penalty, and the
+        Akaike and Bayesian information criteria, for which lower is better. The sample
+        size in ``bic_`` is the sum of the rows' weights.
     n_quadrature_points_ : int
         The number of nodes used for each random effect.
     converged_ : bool
         Whether the search reached a maximum. If not, it raised
         ``ConvergenceWarning``.
     quadrature_converged_ : bool or None
-        Whether ``"auto"`` found enough nodes; None if that was not judged.
+        Whether ``n_quadrature_points="auto"`` found enough nodes; None if that was not
+        checked.
     separated_ : bool
-        Whether an estimate is really infinite, as ``SeparationWarning`` said.
+        Whether some outcomes are predicted perfectly, so that the best value of an
+        estimate is infinite. If so, the fit raised ``SeparationWarning``.
     singular_ : bool
-        Whether Σ is singular. That is a result, and raises no warning.
+        Whether Σ is singular, as when a variance is 0 or a correlation is ±1. That is a
+        valid estimate, and raises no warning.
     n_iter_ : int
         The number of iterations.
     n_features_in_ : int

@@ -29,16 +29,22 @@ from skmix.families._logistic_normal import averaged_log_odds
 class AGHQLogisticMixedModel(ClassifierMixin, OneFactorModel[NormalEffectsFit]):
     """Logistic regression with normal random effects for groups.
 
-    For row j of group i, ``logit P(y = 1) = x'β + z'uᵢ`` with ``uᵢ ~ N(0, Σ)``.
-    The effects are integrated out by adaptive Gauss-Hermite quadrature, and the
-    result is maximised with its exact gradient [1]_.
+    For a row of group i, ``logit P(y = 1) = x'β + z'uᵢ``. Here x holds the features and
+    β their coefficients, the fixed effects. The group's random effects are
+    ``uᵢ ~ N(0, Σ)``, and z holds a 1 for the random intercept, followed by the features
+    in ``random_slopes``. The random effects are integrated out by adaptive
+    Gauss-Hermite quadrature (AGHQ), and the resulting likelihood is maximised with its
+    exact gradient [1]_.
+
+    X may be a Dask data frame. With a ``distributed.Client``, the fit then runs on the
+    workers, predictions are lazy Dask arrays, and the model keeps no training rows.
 
     Parameters
     ----------
     group_column : str or int, default=None
         The name or position of the column of X that holds the group labels, which
-        may be of any hashable type. It is not a feature. This is the way to give
-        groups in pipelines and searches; ``groups=`` on the methods is the other.
+        may be of any hashable type. It is not a feature. Use this in pipelines and
+        searches. Elsewhere you may pass ``groups=`` to each method instead.
     random_slopes : list of str or int, default=None
         The features whose coefficients also vary between groups.
     random_intercept : bool, default=True
@@ -46,28 +52,32 @@ class AGHQLogisticMixedModel(ClassifierMixin, OneFactorModel[NormalEffectsFit]):
     covariance_type : {"full", "diag"}, default="full"
         Whether the random effects may be correlated.
     n_quadrature_points : int or "auto", default="auto"
-        The number of nodes for each random effect; 1 is the Laplace approximation.
-        ``"auto"`` adds nodes until no estimate moves by 1% of its standard error
-        nor the log-likelihood by 0.01, and raises ``QuadratureWarning`` if 187
-        points or 100,000 nodes a group come first. An integer may be up to 1,000,
-        with up to 1,000,000 nodes a group.
+        The number of quadrature points (nodes) for each random effect. More are slower
+        and more accurate; 1 is Laplace's approximation. With d random effects, k points
+        make ``k ** d`` nodes for each group. ``"auto"`` adds points until no estimate
+        moves by 1% of its standard error nor the log-likelihood by 0.01. It raises
+        ``QuadratureWarning`` if it first reaches its limit of 187 points or 100,000
+        nodes for each group. An integer may be up to 1,000, with up to 1,000,000 nodes
+        for each group.
     alpha : float, default=0.0
-        Subtracts ``alpha / 2 * sum(coef_ ** 2)`` from the log-likelihood. A
-        positive value gives finite, unique coefficients for separated data and
-        for collinear columns.
+        The strength of a ridge penalty, which subtracts ``alpha / 2 * sum(coef_ ** 2)``
+        from the log-likelihood. A positive value gives finite, unique coefficients when
+        columns are collinear, or when a feature predicts some outcomes perfectly
+        (separation).
     optimizer : MarquardtLevenberg, default=None
-        Takes the place of the built-in search, which is faster. Its own tolerances
-        and ``max_iter`` then apply, at each node count.
+        An optimizer to use in place of the built-in one, which is the faster of the
+        two. Its own tolerances and ``max_iter`` then apply, at each node count.
     fit_intercept : bool, default=True
         Whether the fixed effects include an intercept.
     offset_column : str or int, default=None
         A column of X that is added to the linear predictor. It is not a feature.
     row_effects : bool, default=False
-        Makes each row a group. Single binary rows cannot show a random effect, so
-        the fit is then an ordinary logistic regression, with a ``GroupsWarning``.
+        Makes each row a group. A random effect cannot be estimated from single binary
+        rows, so the fit is then an ordinary logistic regression, with a
+        ``GroupsWarning``.
     tol : float, default=1e-10
-        The fit has converged when its squared distance from the maximum, in
-        standard errors, is below this.
+        The fit has converged when the squared distance from the estimates to the
+        maximum, measured in standard errors, is below this.
     max_iter : int, default=500
         The limit on iterations, over all node counts.
     warm_start : bool, default=False
@@ -90,7 +100,8 @@ class AGHQLogisticMixedModel(ClassifierMixin, OneFactorModel[NormalEffectsFit]):
     intercept_ : ndarray of shape (1,)
         The fixed intercept.
     covariance_ : ndarray of shape (d, d)
-        Σ: the random intercept first, then the random slopes as listed.
+        Σ, the covariance of a group's d random effects: any random intercept first,
+        then the random slopes as listed.
     params_, standard_errors_ : ndarray of shape (n_params,)
         The intercept, the features' coefficients, and the lower triangle of Σ by
         rows. An estimate that is on a boundary, infinite or undetermined has a
@@ -98,24 +109,29 @@ class AGHQLogisticMixedModel(ClassifierMixin, OneFactorModel[NormalEffectsFit]):
     param_names_ : list of str
         Their names. Unnamed columns are ``x0``, ``x1``, ... by position in X.
     params_covariance_ : ndarray of shape (n_params, n_params)
-        Their covariance, from the observed information.
+        The covariance of ``params_``, from the observed information.
     groups_ : ndarray of shape (n_groups,)
         The sorted group labels.
     random_effects_, random_effects_sd_, random_modes_ : ndarray of shape (n_groups, d)
         The mean, standard deviation and mode of each group's effects given its data.
     log_likelihood_, aic_, bic_ : float
-        With every constant and without the penalty. BIC counts weighted rows.
+        The log-likelihood, with all its constants and without the penalty, and the
+        Akaike and Bayesian information criteria, for which lower is better. The sample
+        size in ``bic_`` is the sum of the rows' weights.
     n_quadrature_points_ : int
         The number of nodes used for each random effect.
     converged_ : bool
         Whether the search reached a maximum. If not, it raised
         ``ConvergenceWarning``.
     quadrature_converged_ : bool or None
-        Whether ``"auto"`` found enough nodes; None if that was not judged.
+        Whether ``n_quadrature_points="auto"`` found enough nodes; None if that was not
+        checked.
     separated_ : bool
-        Whether an estimate is really infinite, as ``SeparationWarning`` said.
+        Whether some outcomes are predicted perfectly, so that the best value of an
+        estimate is infinite. If so, the fit raised ``SeparationWarning``.
     singular_ : bool
-        Whether Σ is singular. That is a result, and raises no warning.
+        Whether Σ is singular, as when a variance is 0 or a correlation is ±1. That is a
+        valid estimate, and raises no warning.
     n_iter_ : int
         The number of iterations.
     n_features_in_ : int
@@ -352,11 +368,11 @@ class AGHQLogisticMixedModel(ClassifierMixin, OneFactorModel[NormalEffectsFit]):
         alpha: float = 0.05,
         kind: str = "mean",
     ) -> Floats:
-        """Bound each row's probability of the second class, in its own group.
+        """Give an interval for each row's probability of the second class.
 
-        The interval holds the uncertainty of both the fixed and the random effects;
-        their covariance is taken as known. A row that depends on an infinite
-        coefficient gets (0, 1).
+        The interval is for the row's own group, and allows for the uncertainty of both
+        the fixed and the random effects. ``covariance_`` is taken as known. A row that
+        depends on an infinite coefficient gets (0, 1).
 
         Parameters
         ----------
@@ -393,7 +409,7 @@ class AGHQLogisticMixedModel(ClassifierMixin, OneFactorModel[NormalEffectsFit]):
         Returns
         -------
         RandomEffects
-            The groups, and the mean and SD of each one's effects.
+            The groups, and the mean and standard deviation of each one's effects.
         """
         given = Input(y, groups, sample_weight)
         return fitted_model(self).effects_of(read_rows(self, X, given))[0]
@@ -414,11 +430,13 @@ class AGHQLogisticMixedModel(ClassifierMixin, OneFactorModel[NormalEffectsFit]):
         X, y, groups
             As for `fit`.
         kind : {"response", "pearson", "quantile"}, default="response"
-            - ``"response"``: y less its predicted mean.
-            - ``"pearson"``: that over the SD of y at this mean.
-            - ``"quantile"``: the place of y in its distribution, from 0 to 1, under
-              effects that are drawn given these rows. In every family these are
-              independent and uniform if the model is right.
+            - ``"response"``: y minus its predicted mean.
+            - ``"pearson"``: that difference divided by the standard deviation of y at
+              this mean.
+            - ``"quantile"``: the fitted distribution function at y, from 0 to 1, with
+              the random effects drawn from their distribution given these rows. In
+              every family these residuals are independent and uniform if the model is
+              right.
         random_state : int, RandomState instance, Generator or None, default=None
             Seeds the quantile residuals.
 

@@ -50,8 +50,8 @@ class MarquardtLevenberg(BaseEstimator):
     rule depends on the parameters' units.
 
     An instance also serves as ``method=`` of `scipy.optimize.minimize`, and as
-    ``optimizer=`` of the quadrature estimators and of scikit-learn's Gaussian
-    processes.
+    ``optimizer=`` of ``AGHQLogisticMixedModel``, ``AGHQMixedRegressor`` and
+    scikit-learn's Gaussian processes.
 
     Parameters
     ----------
@@ -63,18 +63,20 @@ class MarquardtLevenberg(BaseEstimator):
     tol_objective : float, default=1e-4
         The limit on the last change in the objective.
     tol_rdm : float, default=1e-4
-        The limit on the relative distance to the optimum, ``g' inv(H) g / m`` for m
-        parameters. For a log-likelihood it is the squared ratio of the numerical
-        error to the statistical one. Success needs all three limits met.
+        The limit on the relative distance to the optimum (RDM), ``g' inv(H) g / m`` for
+        the gradient g, the Hessian H and m parameters. For a log-likelihood it is the
+        squared ratio of the numerical error to the statistical one. Success needs all
+        three limits met.
     n_jobs : int, default=None
         The number of joblib workers for finite differences, or for the starts if
         there are several. It pays when an evaluation takes a millisecond or more.
-        It never changes the result, for which BLAS is held to one thread.
+        It never changes the result; to ensure that, the linear algebra library is held
+        to one thread.
     verbose : int, default=0
         If positive, print each iteration, or each start if there are several.
     random_state : int, RandomState instance or None, default=None
-        Draws the points to try when a start is not finite. None draws the same
-        points every time.
+        Seeds the points to try when the objective is not finite at a start. None draws
+        the same points every time.
 
     References
     ----------
@@ -128,7 +130,8 @@ class MarquardtLevenberg(BaseEstimator):
         ----------
         fun : callable
             ``fun(x, *args)`` returns a number. Where that is not finite the step is
-            shortened, or slides along the edge; an exception is passed on.
+            shortened, or follows the edge of the region where it is finite. An
+            exception in ``fun`` is not caught.
         x0 : array-like of shape (n_params,) or (n_starts, n_params)
             The start. With several, each is run and the best result returned.
         args : tuple, default=()
@@ -138,7 +141,8 @@ class MarquardtLevenberg(BaseEstimator):
         hess : callable, default=None
             The Hessian.
         bounds : list of (low, high) or scipy.optimize.Bounds, default=None
-            Limits, with None for none. No point outside them is evaluated.
+            The limits of each parameter, where None means no limit. No point outside
+            them is evaluated.
         fixed : list of str or int, or boolean mask, default=None
             The parameters to hold at their starting values.
         names : list of str, default=None

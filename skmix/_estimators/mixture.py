@@ -23,9 +23,11 @@ from skmix.families import Family
 class SemiparametricMixtureRegressor(FamilyRegressor[MixtureFit]):
     """Regression with a random intercept of unknown distribution.
 
-    For row j of group i, y has a given family with the linear predictor
-    ``θᵢ + x'β``, where the θᵢ come from any distribution G at all. The most likely
-    G is discrete, and is found with β by the algorithms of Wang [1]_.
+    For a row of group i, y has the distribution ``family`` with the linear predictor
+    ``θᵢ + x'β``. Here x holds the features and β their slopes. The groups' intercepts
+    θᵢ come from a mixing distribution G, which may have any shape. The most likely G is
+    discrete: it puts weights on m support points. It is found together with β by the
+    algorithms of Wang [1]_.
 
     Parameters
     ----------
@@ -33,43 +35,45 @@ class SemiparametricMixtureRegressor(FamilyRegressor[MixtureFit]):
         ``"gaussian"`` (with a common variance), ``"binomial"``, ``"poisson"``,
         ``"negative_binomial"``, ``"gamma"``, or an instance from `skmix.families`.
     algorithm : {"cnm-ms", "cnm-pl", "cnm-ap"}, default="cnm-ms"
-        ``"cnm-ms"`` modifies the support and then maximises over everything, and is
-        the fastest. ``"cnm-pl"`` maximises the profile likelihood of β. ``"cnm-ap"``
-        alternates between G and β, and can be very slow.
+        All build on the constrained Newton method (CNM). ``"cnm-ms"`` modifies the
+        support and then maximises over everything, and is the fastest. ``"cnm-pl"``
+        maximises the profile likelihood of β. ``"cnm-ap"`` alternates between G and β,
+        and can be very slow.
     group_column : str or int, default=None
         The name or position of the column of X that holds the group labels, which
-        may be of any hashable type. It is not a feature. This is the way to give
-        groups in pipelines and searches; ``groups=`` on the methods is the other.
+        may be of any hashable type. It is not a feature. Use this in pipelines and
+        searches. Elsewhere you may pass ``groups=`` to each method instead.
     max_components : int, default=None
-        The most support points allowed. Where it binds, the fit is a finite mixture,
-        which is a local maximum only.
+        The most support points allowed. If the best G needs more, the fit is a finite
+        mixture, which is only known to be a local maximum.
     support : tuple or array-like, default=None
         Where the intercepts may lie: between ``(low, high)`` for a tuple, and at the
         given points only for a list or an array.
     n_init : int, default=5
-        The number of starts, which are the same at every fit. The first is the
-        paper's: the slopes of an ordinary regression. With more than one, the profile
-        of the slopes that the rows within groups leave undetermined is also scanned
-        for further starts. ``MultipleMaximaWarning`` reports another maximum within 7
-        log units.
+        The number of starts, which are the same at every fit. The first uses the slopes
+        of an ordinary regression, as in the paper. With more than one, further starts
+        come from a scan of the profile likelihood of any slopes that comparisons within
+        groups cannot determine. ``MultipleMaximaWarning`` reports another maximum whose
+        log-likelihood is within 7 of the best.
     offset_column : str or int, default=None
         A column of X that is added to the linear predictor. It is not a feature.
     trials_column : str or int, default=None
-        The column of X that holds the denominators of a binomial y. It is not a
-        feature.
+        The column of X that holds the number of trials behind each binomial proportion
+        in y. It is not a feature.
     variance_column : str or int, default=None
         The column of X that holds the known variance of each Gaussian row, such as an
         estimate's squared standard error. There is then no dispersion to estimate. It
         is not a feature, and X needs no other column.
     row_effects : bool, default=False
-        Makes each row a group, which models overdispersion. Single binary rows cannot
-        show G, and single Gaussian rows have an unbounded likelihood unless their
-        variances are known, or ``max_components`` or a discrete ``support`` limits G.
-        The fit is then an ordinary regression, with a ``GroupsWarning``.
+        Makes each row a group, which models overdispersion: more variation than the
+        family allows. G cannot be estimated from single binary rows, and single
+        Gaussian rows have an unbounded likelihood unless their variances are known, or
+        ``max_components`` or a discrete ``support`` limits G. In those two cases the
+        fit is an ordinary regression, with a ``GroupsWarning``.
     tol : float, default=1e-6
-        The fit has converged when the gradient function is nowhere above this, and
-        the slopes' squared distance from their maximum, in standard errors, is a
-        thousandth of it.
+        The fit has converged when ``max_gradient_`` is at most this, and the squared
+        distance from the slopes to their maximum, measured in standard errors, is at
+        most a thousandth of it.
     max_iter : int, default=1000
         The limit on iterations from each start.
     warm_start : bool, default=False
@@ -90,35 +94,42 @@ class SemiparametricMixtureRegressor(FamilyRegressor[MixtureFit]):
     intercept_ : float
         The median of G. Its mean may be infinite.
     support_, weights_ : ndarray of shape (m,)
-        The ascending points of G, and their probabilities.
+        The support points of G in ascending order, and their probabilities.
     support_at_infinity_ : ndarray of shape (m,)
-        Which points are really infinite, as groups of all failures can make them.
-        Each is held where the likelihood has stopped changing.
+        True for each support point whose best value is infinite, as can happen when
+        some groups have only failures. ``support_`` gives such a point a finite value,
+        beyond which the likelihood no longer changes.
     dispersion_ : float
         Only for a family that has one; for the Gaussian, the variance within groups,
         unless ``variance_column`` gives it.
     max_gradient_ : float
-        The supremum of the gradient function. No G raises the log-likelihood by more
-        than this at the fitted slopes; it says nothing of other slopes.
+        The supremum of the gradient function, which is the derivative of the
+        log-likelihood as weight moves to a given intercept. No G raises the
+        log-likelihood by more than this at the fitted slopes; it says nothing of other
+        slopes.
     params_, standard_errors_ : ndarray of shape (n_params,)
         The slopes and any dispersion. An estimate that is on a boundary, infinite or
         undetermined has a standard error of NaN.
     param_names_ : list of str
         Their names. Unnamed columns are ``x0``, ``x1``, ... by position in X.
     params_covariance_ : ndarray of shape (n_params, n_params)
-        Their covariance, from the curvature of the profile likelihood.
+        The covariance of ``params_``, from the curvature of the profile likelihood.
     groups_ : ndarray of shape (n_groups,)
         The sorted group labels.
     random_effects_, random_effects_sd_ : ndarray of shape (n_groups, 1)
-        The mean and SD, given its data, of each group's intercept less ``intercept_``.
+        The mean and standard deviation of each group's intercept given its data. The
+        mean is relative to ``intercept_``.
     log_likelihood_, aic_, bic_ : float
-        With every constant. G counts as ``2 * m - 1`` parameters.
+        The log-likelihood, with all its constants, and the Akaike and Bayesian
+        information criteria, for which lower is better. G counts as ``2 * m - 1``
+        parameters.
     converged_ : bool
-        Whether both conditions under ``tol`` hold; with a binding ``max_components``,
-        whether the finite mixture is stationary. If not, the fit raised
-        ``ConvergenceWarning``.
+        Whether both conditions under ``tol`` hold; if ``max_components`` limits the
+        fit, whether the finite mixture's likelihood has a gradient of 0. If not, the
+        fit raised ``ConvergenceWarning``.
     separated_ : bool
-        Whether a slope is really infinite, as ``SeparationWarning`` said.
+        Whether some outcomes are predicted perfectly, so that the best value of a slope
+        is infinite. If so, the fit raised ``SeparationWarning``.
     singular_ : bool
         Whether G is a single point.
     n_iter_ : int
@@ -212,10 +223,10 @@ class SemiparametricMixtureRegressor(FamilyRegressor[MixtureFit]):
         return fitted_model(self).probabilities(design)
 
     def gradient_function(self, points: ArrayLike) -> Floats:
-        """Evaluate the slope of the log-likelihood towards a mass at each point.
+        """Return the log-likelihood's derivative as weight moves to each point.
 
-        At the most likely G it is 0 on the support and negative elsewhere. It needs
-        ``store_data=True``.
+        At the most likely mixing distribution it is 0 at the support points and nowhere
+        positive. It needs ``store_data=True``.
 
         Parameters
         ----------
@@ -232,9 +243,10 @@ class SemiparametricMixtureRegressor(FamilyRegressor[MixtureFit]):
         return fitted.gradient_function(theta.ravel()).reshape(theta.shape)
 
     def profile_log_likelihood(self, parameter: str | int, values: ArrayLike) -> Floats:
-        """Maximise the log-likelihood over G and the others, with one parameter held.
+        """Return the highest log-likelihood with one parameter held at each value.
 
-        It needs ``store_data=True``.
+        The mixing distribution and all other parameters are fitted anew. It needs
+        ``store_data=True``.
 
         Parameters
         ----------

@@ -1,4 +1,4 @@
-"""The base of the estimators whose arguments name the columns, for one factor."""
+"""The base of the estimators that take one grouping factor and no formula."""
 
 from dataclasses import replace
 from typing import Any, ClassVar, TypeVar
@@ -34,7 +34,7 @@ class OneFactorModel(MixedModel[_Fitted]):
 
         Unless a ``set_*_request`` method has said otherwise, ``groups`` is requested
         when there is no ``group_column`` and declined when there is one, so that
-        groups meant for a splitter do no harm.
+        groups meant for a cross-validation splitter do no harm.
 
         Returns
         -------

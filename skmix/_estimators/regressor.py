@@ -46,7 +46,8 @@ class FamilyRegressor(RegressorMixin, OneFactorModel[_Fitted]):
             Frequencies: a weight of w is w copies of the row, and 0 deletes it.
             Rescaling the weights changes the fit.
         trials : array-like of shape (n_rows,), default=None
-            The denominators of a binomial y, if they are not a column of X.
+            The number of trials behind each binomial proportion in y, if that is not a
+            column of X.
 
         Returns
         -------
@@ -73,7 +74,8 @@ class FamilyRegressor(RegressorMixin, OneFactorModel[_Fitted]):
 
             - ``"posterior"``: average over the group's effect given its training
               rows, or over the population for an unseen group.
-            - ``"mode"``: use the group's most likely effect, or none if it is unseen.
+            - ``"mode"``: use the group's most likely effect, or no effect if the group
+              is unseen.
             - ``"marginal"``: average over the population.
             - ``"zero"``: use ``intercept_`` and ``coef_`` alone.
 
@@ -95,9 +97,10 @@ class FamilyRegressor(RegressorMixin, OneFactorModel[_Fitted]):
         kind: str = "mean",
         trials: ArrayLike | None = None,
     ) -> Floats:
-        """Predict with the uncertainty of both the fixed and the random effects.
+        """Give a prediction interval for each row.
 
-        The spread of the random effects and any dispersion are taken as known. A row
+        It allows for the uncertainty of both the fixed and the random effects. The
+        distribution of the random effects and any dispersion are taken as known. A row
         that depends on an infinite coefficient gets the response's whole range.
 
         Parameters
@@ -110,7 +113,7 @@ class FamilyRegressor(RegressorMixin, OneFactorModel[_Fitted]):
             The interval is for the row's mean in its own group, or for a new response.
             For a discrete response the latter covers more often than its level.
         trials : array-like of shape (n_rows,), default=None
-            The denominators of new binomial responses.
+            The number of trials behind each new binomial response.
 
         Returns
         -------
@@ -189,7 +192,7 @@ class FamilyRegressor(RegressorMixin, OneFactorModel[_Fitted]):
         Returns
         -------
         RandomEffects
-            The groups, and the mean and SD of each one's effects.
+            The groups, and the mean and standard deviation of each one's effects.
         """
         given = Input(y, groups, sample_weight, trials)
         return fitted_model(self).effects_of(read_rows(self, X, given))[0]
@@ -211,11 +214,13 @@ class FamilyRegressor(RegressorMixin, OneFactorModel[_Fitted]):
         X, y, groups, trials
             As for `fit`.
         kind : {"response", "pearson", "quantile"}, default="response"
-            - ``"response"``: y less its predicted mean.
-            - ``"pearson"``: that over the SD of y at this mean.
-            - ``"quantile"``: the place of y in its distribution, from 0 to 1, under
-              effects that are drawn given these rows. In every family these are
-              independent and uniform if the model is right.
+            - ``"response"``: y minus its predicted mean.
+            - ``"pearson"``: that difference divided by the standard deviation of y at
+              this mean.
+            - ``"quantile"``: the fitted distribution function at y, from 0 to 1, with
+              the random effects drawn from their distribution given these rows. In
+              every family these residuals are independent and uniform if the model is
+              right.
         random_state : int, RandomState instance, Generator or None, default=None
             Seeds the quantile residuals.
 

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 
 class TablesMixin(ABC):
-    """Methods that read nothing but the record of the fit."""
+    """Methods that need only the `FittedModel`, and no new rows."""
 
     def coef_table(self, alpha: float = 0.05, *, df: str = "auto") -> "pd.DataFrame":
         """Test each fixed effect against 0, and give its interval.
@@ -26,18 +26,19 @@ class TablesMixin(ABC):
         df : {"auto", "satterthwaite", "kenward-roger", "normal"}, default="auto"
             How to allow for the variances having been estimated from few groups:
 
-            - ``"satterthwaite"``: Student's law with Satterthwaite's degrees of
-              freedom. It is for a linear model without a penalty or a prior.
-            - ``"kenward-roger"``: also widens the standard errors. It needs REML and
-              ``store_data=True``.
-            - ``"normal"``: infinite degrees of freedom.
+            - ``"satterthwaite"``: Student's t distribution with Satterthwaite's degrees
+              of freedom. It is for a linear model without a penalty or a prior.
+            - ``"kenward-roger"``: also widens the standard errors. It needs a fit by
+              restricted maximum likelihood (REML) and ``store_data=True``.
+            - ``"normal"``: the normal distribution, or infinite degrees of freedom.
             - ``"auto"``: Satterthwaite's where it applies, and otherwise normal.
 
         Returns
         -------
         pandas.DataFrame
-            By name: ``estimate``, ``se``, ``df``, ``statistic``, ``pvalue``, ``lower``
-            and ``upper``.
+            A row for each fixed effect, with ``estimate``, its standard error ``se``,
+            the degrees of freedom ``df``, ``statistic``, ``pvalue``, ``lower`` and
+            ``upper``.
         """
         return tables.coefficients(self._record(), alpha, df)
 
@@ -70,8 +71,9 @@ class TablesMixin(ABC):
         Returns
         -------
         pandas.DataFrame
-            By name: ``estimate`` and its ``se``; for a variance its square root ``sd``,
-            and for a covariance the ``correlation``.
+            A row for each parameter, with ``estimate`` and its standard error ``se``;
+            for a variance its square root ``sd``, and for a covariance the
+            ``correlation``.
         """
         return tables.variances(self._record())
 
@@ -81,8 +83,8 @@ class TablesMixin(ABC):
         Returns
         -------
         pandas.DataFrame
-            ``factor``, ``group``, ``effect``, and the mean ``estimate`` and the ``sd``
-            of that effect given the training rows.
+            A row for each ``factor``, ``group`` and ``effect``. ``estimate`` and ``sd``
+            are the mean and standard deviation of that effect given the training rows.
         """
         return tables.random_effects(self._record())
 
@@ -90,18 +92,19 @@ class TablesMixin(ABC):
         """Say how much of the training rows' variance the effects explain.
 
         The shares are those of Nakagawa, Schielzeth and Johnson, on the scale of the
-        link. The variance of random slopes is averaged over the rows.
+        linear predictor. The variance of random slopes is averaged over the rows.
 
         Returns
         -------
         RSquared
-            ``marginal``, ``conditional`` and ``icc``.
+            The ``marginal`` and the ``conditional`` R², and the intraclass correlation
+            ``icc``.
         """
         return r_squared(self._record())
 
     @abstractmethod
     def _configured(self) -> FittedModel:
-        """Return the record, with the attributes that a user may have set since."""
+        """Return the `FittedModel`, updated with any attributes set since the fit."""
 
     def _record(self) -> FittedModel:
         check_is_fitted(self)

@@ -11,13 +11,14 @@ from skmix._model.vectors import read_weights
 
 
 class _LogLikelihoodScorer:
-    """Score by the marginal log-likelihood of held-out rows, for each row.
+    """Score by the marginal log-likelihood of held-out rows, divided by their number.
 
     Use it as ``scoring=log_likelihood_scorer``. The groups are taken as new, so split
     by groups, with ``GroupKFold``. The quadrature is run to convergence whatever the
     model's own node count, so scores compare across node counts and estimators. The
-    estimator may end a pipeline, or be the best of a search. A model that has only
-    Laplace's approximation is scored by that, with a ``QuadratureWarning``.
+    estimator may be the last step of a pipeline, or the best estimator of a search. A
+    model that allows only Laplace's approximation is scored by that, with a
+    ``QuadratureWarning``.
 
     Under metadata routing it asks for ``groups`` and ``sample_weight``.
 
@@ -56,7 +57,7 @@ class _LogLikelihoodScorer:
         fitted = fitted_model(estimator)
         options = {"sample_weight": sample_weight}
         if isinstance(fitted.columns, ColumnRoles):
-            # Other groups than those of the fit were meant for a splitter.
+            # Unless the fit took groups=, these groups are meant for a splitter.
             wanted = fitted.columns.group is None and fitted.term.grouped
             options["groups"] = groups if wanted else None
         # A subclass may have its own `log_likelihood`, so the public one is called.

@@ -31,31 +31,36 @@ from skmix.families import Gaussian
 class TwoVarianceLMM(RegressorMixin, OneFactorModel[TwoVarianceFit]):
     """A linear mixed model with two variances, fitted to a proven global maximum.
 
-    The model is ``y = Xβ + Zu + e``, with ``u ~ N(0, σs² Σs)`` and
-    ``e ~ N(0, σe² Σe)`` for known Σs and Σe. Its likelihood can have several
-    maxima, so the fit bounds it over every ratio of the two variances [1]_.
+    The linear mixed model (LMM) is ``y = Xβ + Zu + e``. It has fixed effects β, q
+    random effects ``u ~ N(0, σs² Σs)`` with the design matrix Z, and residuals
+    ``e ~ N(0, σe² Σe)``. The matrices Σs and Σe are known, and the variances σs² and
+    σe² are estimated. The likelihood can have several maxima, so the fit searches every
+    ratio of the two variances by branch and bound [1]_.
 
     Z comes from one of: groups, for random intercepts; ``random_columns``; or ``Z=``
     on the methods. `conf_int` profiles the variances under the fitted criterion
-    and the coefficients under ML.
+    and the coefficients under the full likelihood.
 
     Parameters
     ----------
     group_column : str or int, default=None
-        The name or position of the column of X that holds the group labels. This
-        is the way to give groups in pipelines and searches; ``groups=`` on the
-        methods is the other.
+        The name or position of the column of X that holds the group labels. Use this in
+        pipelines and searches. Elsewhere you may pass ``groups=`` to each method
+        instead.
     random_columns : list of str or int, or slice, default=None
-        The columns of X that form Z, such as a spline basis or markers.
+        The columns of X that form Z, such as a spline basis or genetic markers.
     random_covariance : array-like or data frame of shape (q, q), default=None
         Σs, such as a kinship matrix; by default the identity. With groups, an array
         is indexed by the labels 0 to q - 1, and a data frame by its own labels. A
-        group without training rows is predicted through its relatives.
+        group without training rows is predicted from the groups that it is correlated
+        with.
     random_precision : array-like or data frame of shape (q, q), default=None
-        The inverse of Σs, in its place. It may be singular, as for an ICAR model or
-        a difference penalty; its null space then joins the fixed effects.
+        The inverse of Σs, in its place. It may be singular, as for an intrinsic
+        conditional autoregression (ICAR) or a difference penalty; its null space then
+        joins the fixed effects.
     criterion : {"reml", "ml"}, default="reml"
-        The restricted or the full likelihood.
+        Restricted maximum likelihood (REML), which corrects the variances for the fixed
+        effects having been estimated, or plain maximum likelihood (ML).
     prior : ((shape_e, scale_e), (shape_s, scale_s)), default=None
         Inverse-gamma priors on σe² and σs². The fit is then the posterior mode.
     residual_variance : float, default=None
@@ -71,7 +76,7 @@ class TwoVarianceLMM(RegressorMixin, OneFactorModel[TwoVarianceFit]):
     tol : float, default=1e-7
         The ``optimality_gap_`` to reach, if rounding allows.
     max_iter : int, default=100
-        The limit on rounds of branching.
+        The limit on rounds of branch and bound.
     store_data : bool, default=True
         Whether the fitted model keeps a copy of the training rows. Prediction and
         Wald intervals do not need them.
@@ -90,33 +95,40 @@ class TwoVarianceLMM(RegressorMixin, OneFactorModel[TwoVarianceFit]):
     random_variance_, residual_variance_ : float
         σs² and σe².
     local_maxima_ : ndarray of shape (n_maxima, 3)
-        The residual variance, random variance and criterion at each, best first. A
-        second one within 7 of the best raises ``MultipleMaximaWarning``.
+        The residual variance, random variance and criterion at each local maximum, best
+        first. A second one whose criterion is within 7 of the best raises
+        ``MultipleMaximaWarning``.
     optimality_gap_ : float
-        A proven bound on how far the criterion can lie above the fit anywhere. It
-        is infinite if there is no maximum, or no proof.
+        A proven bound on how far the criterion's global maximum can lie above its value
+        at the fit. It is infinite if there is no maximum, or no proof.
     params_, standard_errors_ : ndarray of shape (n_params,)
-        The intercept, the features' coefficients, σs² and σe². A variance on its
-        boundary has a standard error of NaN, and a held one of 0.
+        The intercept, the features' coefficients, σs² and σe². The standard error is
+        NaN for a variance estimated as 0, and 0 for one that ``residual_variance``
+        holds fixed.
     param_names_ : list of str
         Their names. Unnamed columns are ``x0``, ``x1``, ... by position in X.
     params_covariance_ : ndarray of shape (n_params, n_params)
-        Their covariance: generalised least squares for the coefficients, and the
-        observed information for the variances.
+        The covariance of ``params_``: from generalised least squares for the
+        coefficients, and from the observed information for the variances.
     groups_ : ndarray of shape (n_groups,)
         The sorted group labels, the random columns' names, or the positions in Z.
     random_effects_, random_effects_sd_, random_modes_ : ndarray of shape (n_groups, 1)
-        The BLUPs, their standard deviations given the parameters, and the BLUPs again.
+        The mean, standard deviation and mode of each random effect, given the data and
+        the parameters. The mean and the mode are both the best linear unbiased
+        prediction (BLUP).
     effective_df_ : float
-        The trace of the matrix that turns y into the fitted values.
+        The effective degrees of freedom: the trace of the matrix that turns y into the
+        fitted values.
     log_likelihood_, aic_, bic_ : float
-        Under ``criterion``, with lme4's constants and without any prior.
+        The log-likelihood under ``criterion``, with the constants of the R package lme4
+        and without any prior, and the Akaike and Bayesian information criteria, for
+        which lower is better.
     converged_ : bool
         Whether the maximum is proven. If not, the fit raised ``ConvergenceWarning``.
     singular_ : bool
         Whether either variance is 0.
     n_iter_ : int
-        The rounds of branching.
+        The number of rounds of branch and bound.
     n_features_in_ : int
         The number of columns of X.
     feature_names_in_ : ndarray of shape (n_columns,)
@@ -181,7 +193,7 @@ class TwoVarianceLMM(RegressorMixin, OneFactorModel[TwoVarianceFit]):
         Z: Any = None,
         residual_covariance: ArrayLike | None = None,
     ) -> Self:
-        """Find the global maximum.
+        """Fit the model, by finding the global maximum of its criterion.
 
         Parameters
         ----------
@@ -190,16 +202,18 @@ class TwoVarianceLMM(RegressorMixin, OneFactorModel[TwoVarianceFit]):
         y : array-like of shape (n_rows,)
             The response.
         groups : array-like of shape (n_rows,), default=None
-            The group labels, if they are not a column of X. They are ignored beside
-            ``random_columns`` or ``Z``, as being meant for a splitter.
+            The group labels, if they are not a column of X. With ``random_columns`` or
+            ``Z`` they are taken to be meant for a cross-validation splitter, and
+            ignored.
         sample_weight : array-like of shape (n_rows,), default=None
             Frequencies: a weight of w is w copies of the row in its group, and 0
             deletes it. For precision weights, use ``residual_covariance``.
         Z : array-like or sparse matrix of shape (n_rows, q), default=None
-            The random design.
+            The design matrix of the random effects.
         residual_covariance : array-like of shape (n_rows,) or (n_rows, n_rows), \
 default=None
-            Σe, or its diagonal; by default the identity.
+            The residuals' covariance up to a multiple (Σe), or its diagonal; by default
+            the identity.
 
         Returns
         -------
@@ -225,11 +239,12 @@ default=None
         groups : array-like of shape (n_rows,), default=None
             The group labels, if they are not a column of X.
         effects : {"posterior", "mode", "marginal", "zero"}, default="posterior"
-            The first two add the BLUPs, which are 0 for a group that is neither seen
-            nor related to one. The last two use the fixed effects alone, and
-            ``"marginal"`` counts among them what a singular precision leaves free.
+            The first two add ``random_effects_``; a group gets 0 if it is neither seen
+            at fit nor correlated with one that was. The last two use the fixed effects
+            alone. For ``"marginal"``, those include the null space of a singular
+            ``random_precision``.
         Z : array-like or sparse matrix of shape (n_rows, q), default=None
-            The random design, if the model was fitted with one.
+            The design matrix of the random effects, if the model was fitted with one.
 
         Returns
         -------
@@ -248,9 +263,10 @@ default=None
         Z: Any = None,
         residual_covariance: ArrayLike | None = None,
     ) -> Floats:
-        """Predict with the uncertainty of both the fixed and the random effects.
+        """Give a prediction interval for each row.
 
-        The variances are taken as known.
+        It allows for the uncertainty of both the fixed and the random effects. The
+        variances are taken as known.
 
         Parameters
         ----------
@@ -261,7 +277,8 @@ default=None
         kind : {"mean", "observation"}, default="mean"
             The interval is for the row's mean in its own group, or for a new response.
         residual_covariance : array-like of shape (n_rows,), default=None
-            Σe for the new responses.
+            The residual variance of each new response, as a multiple of
+            ``residual_variance_``.
 
         Returns
         -------
@@ -306,7 +323,7 @@ default=None
         """Return the marginal log-likelihood of some data, taking its groups as new.
 
         This is the full likelihood whatever the criterion, so on the training data
-        it equals ``log_likelihood_`` only under ML.
+        it equals ``log_likelihood_`` only with ``criterion="ml"``.
 
         Parameters
         ----------
@@ -340,7 +357,7 @@ default=None
         Returns
         -------
         RandomEffects
-            The groups, and the mean and SD of each one's effect.
+            The groups, and the mean and standard deviation of each one's effect.
         """
         given = Input(y, groups, sample_weight, None, Z, residual_covariance)
         return fitted_model(self).effects_of(read_rows(self, X, given))[0]
@@ -363,11 +380,13 @@ default=None
         X, y, groups, Z, residual_covariance
             As for `fit`.
         kind : {"response", "pearson", "quantile"}, default="response"
-            - ``"response"``: y less its predicted mean.
-            - ``"pearson"``: that over the SD of y at this mean.
-            - ``"quantile"``: the place of y in its distribution, from 0 to 1, under
-              effects that are drawn given these rows. In every family these are
-              independent and uniform if the model is right.
+            - ``"response"``: y minus its predicted mean.
+            - ``"pearson"``: that difference divided by the standard deviation of y at
+              this mean.
+            - ``"quantile"``: the fitted distribution function at y, from 0 to 1, with
+              the random effects drawn from their distribution given these rows. In
+              every family these residuals are independent and uniform if the model is
+              right.
         random_state : int, RandomState instance, Generator or None, default=None
             Seeds the quantile residuals.
 
@@ -421,21 +440,25 @@ default=None
         relative_width: bool = False,
         max_boxes: int = 10_000_000,
     ) -> LikelihoodSurface:
-        """Bound the criterion over the two variances, wherever it is high.
+        """Map the criterion over the two variances, with proven bounds.
+
+        The plane of the variances is split into boxes, each with a lower and an upper
+        bound on the criterion. "The paper" below is Lavine and Hodges (2015).
 
         Parameters
         ----------
         tol : float, default=1.0
-            The accuracy wanted where the criterion is high; the paper's ε.
+            The largest gap allowed between a box's bounds; the paper's ε.
         depth : float, default=7.0
-            How far below the maximum it stops being high; the paper's M.
+            A box that lies this far below the maximum need not meet ``tol``; the
+            paper's M.
         bounds : {"tight", "monotone"}, default="tight"
             ``"monotone"`` is the paper's rule. ``"tight"`` gives the same guarantee
             with far fewer boxes.
         start_box : (float, float), default=None
             The largest residual and random variance to start from; by default the
-            paper's B₁, which holds every maximum. Either is doubled until all outside
-            it lies ``depth`` below the maximum.
+            paper's box B₁, which holds every maximum. The box is doubled until
+            everything outside it lies ``depth`` below the maximum.
         max_iter : int, default=None
             A limit on the rounds of splitting.
         min_width : (float, float), default=(0.0, 0.0)

@@ -1,1 +1,1 @@
-"""What follows a fit, from the `FittedModel` alone."""
+"""Intervals, tests, tables and residuals, computed from a `FittedModel`."""

@@ -1,8 +1,9 @@
-"""The hypotheses of an analysis of variance, as rows over a formula's coefficients.
+"""The hypotheses of an analysis of variance, as contrast matrices.
 
-Type 3 tests a term with the other factors' levels weighed equally and the other numeric
-variables at 0. Type 2 tests it after all terms that do not contain it, by the rows'
-cross-products. Neither depends on how the factors are coded.
+Type 3 tests a term with the other factors' levels weighted equally and the other
+numeric variables at 0. Type 2 adjusts it for all terms that do not contain it, using
+the cross-products of the training design matrix. Neither depends on how the factors are
+coded.
 """
 
 from collections.abc import Iterator
@@ -15,12 +16,12 @@ from skmix._model.formula.terms import Part, Term
 from skmix._model.formula.variables import Variable
 from skmix._utils.typing import Floats, Mask
 
-# Of columns of length 1, a shorter combination than this is 0.
+# For columns scaled to length 1, a singular value below this counts as 0.
 _ALIASED = 1e-9
 
 
 def hypotheses(columns: FormulaColumns, kind: int, dropped: Mask) -> Iterator[Floats]:
-    """Yield each term's rows. The data always determine those of type 2."""
+    """Yield each term's contrast matrix. Those of type 2 are always estimable."""
     for term in columns.fixed:
         if kind == 2:
             yield _after_others(columns, term, not dropped.any()) * ~dropped
@@ -61,7 +62,7 @@ def _coding(variable: Variable, reduced: bool) -> Floats:
 
 
 def _at_average(columns: FormulaColumns, part: Part) -> Floats:
-    """Return the rows that take one part's contrasts of the cells' means."""
+    """Return the type 3 contrasts of the cell means for one part of a term."""
     variables, tested = columns.variables, {}
     for k, reduced in part:
         tested[k] = _coding(variables[k], reduced).T

@@ -15,9 +15,9 @@ from skmix._model.fitted import FittedModel
 from skmix._utils.arguments import check_integer, check_option
 from skmix._utils.messages import listing
 
-# Multiples of the dispersion at which a variance shows a function's limit.
+# A function's limit as a variance grows is judged at these multiples of the dispersion.
 _FAR = np.array([1e20, 1e40, 1e60])
-# Below this many degrees of freedom, a 95% interval by the normal law is 4% short.
+# Below this many degrees of freedom, a 95% normal interval is at least 4% too short.
 _FEW_DF = 30
 
 
@@ -29,7 +29,7 @@ def confidence_intervals(
     random_state: Any,
     verbose: int,
 ) -> ConfidenceIntervals:
-    """Answer a request."""
+    """Compute the requested intervals by the chosen method."""
     check_option(method, "method", ["rvm", "profile", "wald", "bootstrap"])
     wald = NormalApproximation.of(fitted)
     if method == "wald":
@@ -47,7 +47,7 @@ def confidence_intervals(
 def _note_few_df(
     intervals: ConfidenceIntervals, fitted: FittedModel, request: Request
 ) -> ConfidenceIntervals:
-    """Say which coefficients' intervals a t law would make notably longer."""
+    """Note which coefficients' intervals a t distribution would make notably longer."""
     p = fitted.parameters.blocks["fixed"]
     chosen = [k for k in request.positions if k < p and request.function is None]
     law = find_small_sample(fitted)[0] if chosen else None
@@ -95,7 +95,10 @@ def _profile(
 def _follow_free_variances(
     intervals: ConfidenceIntervals, fitted: FittedModel, request: Request
 ) -> ConfidenceIntervals:
-    """Take an end to its quantity's limit in a variance that the fit ignores."""
+    """Widen the intervals for each variance that is reported as 0 but is unbounded.
+
+    An end moves out to its quantity's limit as that variance goes to infinity.
+    """
     parameters, unbounded = fitted.parameters, fitted.diagnostics.unbounded[:, 1]
     for position in np.flatnonzero(
         parameters.positive & unbounded & (parameters.values == 0)
@@ -104,7 +107,8 @@ def _follow_free_variances(
         far[:, position] = _FAR * (fitted.dispersion or 1)
         values = np.array([request.quantities(point) for point in far])
         first, second = np.diff(values, axis=0)
-        # Even a logarithm keeps its pace over these; a function with a limit does not.
+        # An unbounded function, even a logarithm, changes about as much over the second
+        # step as over the first. A function with a limit changes far less.
         endless = (np.abs(second) > np.abs(first) / 2) | np.isinf(first)
         limits = np.where(endless, np.copysign(np.inf, first), values[-1])
         for side, ends in enumerate((intervals.lower, intervals.upper)):

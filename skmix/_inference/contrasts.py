@@ -15,22 +15,22 @@ from skmix._utils.arguments import locate
 from skmix._utils.linalg import square_root
 from skmix._utils.typing import Floats, Mask
 
-# Against the sizes of its terms, a sum below this is 0.
+# A sum counts as 0 if it is below this, relative to the sizes of its terms.
 _ZERO = 1e-7
-# SciPy's t law does not take infinite degrees of freedom in every release.
+# SciPy's t distribution does not take infinite degrees of freedom in every release.
 _MANY = 1e12
 
 
 @dataclass(frozen=True)
 class Contrasts:
-    """A fit's coefficients, and the law by which to test them."""
+    """A fit's coefficients, and their small-sample correction (None for z tests)."""
 
     fitted: FittedModel
     law: SmallSample | None
 
     @classmethod
     def of(cls, fitted: FittedModel, df: str) -> Self:
-        """Choose the law."""
+        """Choose the correction that the argument ``df`` asks for."""
         return cls(fitted, choose_law(fitted, df))
 
     @property
@@ -63,7 +63,7 @@ class Contrasts:
         strict: bool = False,
         shift: Floats | float = 0.0,
     ) -> dict[str, Floats]:
-        """Also test each row, plus a known ``shift``, against 0; give its interval."""
+        """Estimate each row plus ``shift``, with its test against 0 and interval."""
         table = self.estimate(rows, strict=strict)
         table["estimate"] += shift
         statistic = table["estimate"] / table["se"]
@@ -91,8 +91,7 @@ class Contrasts:
         """A square root of the coefficients' covariance."""
         if self.law is not None and self.law.inflation is not None:
             return self.law.root @ square_root(self.law.inflation)
-        # The record's own root keeps more digits, if the published matrix is its
-        # square.
+        # The stored root is more accurate, so use it if it matches the covariance.
         covariance = self.fitted.parameters.covariance[: self.size, : self.size]
         root, known = self.fitted.fixed.error_root[: self.size], np.isfinite(covariance)
         sds = np.sqrt(np.diag(covariance))
@@ -101,7 +100,7 @@ class Contrasts:
 
     @cached_property
     def _own(self) -> slice:
-        """Where the published coefficients stand among the record's."""
+        """The positions of the public coefficients in ``fitted.fixed``."""
         hidden = int(self.fitted.fixed.intercept and not self.fitted.columns.intercept)
         return slice(hidden, hidden + self.size)
 
@@ -111,7 +110,7 @@ class Contrasts:
 
     @cached_property
     def _aliases(self) -> Floats:
-        """The changes of the coefficients that no training row shows, (p, k)."""
+        """The null space of the training design matrix, (size, n_dropped)."""
         columns = self.fitted.columns
         if isinstance(columns, FormulaColumns) and self._dropped.any():
             return columns.aliases(self._dropped)
@@ -119,7 +118,7 @@ class Contrasts:
 
     @cached_property
     def _without_error(self) -> Floats:
-        """The other directions in which there is no standard error, (p, k)."""
+        """The other directions in which there is no standard error, as columns."""
         lacking = np.isnan(np.diag(self.fitted.parameters.covariance)[: self.size])
         lacking &= ~self._dropped
         separated = self.fitted.fixed.undetermined[self._own] * lacking[:, None]
@@ -145,7 +144,7 @@ class Contrasts:
 
 
 def critical_value(df: Floats, alpha: float | Floats) -> Floats:
-    """Return the two-sided critical values of Student's law."""
+    """Return the two-sided critical values of Student's t distribution."""
     return -stdtrit(np.minimum(df, _MANY), alpha / 2)
 
 
@@ -189,7 +188,7 @@ def read_contrasts(given: Any, names: list[str]) -> tuple[Floats, list[Any]]:
             "any intercept first, or be dicts from their names to weights."
         )
     if not matrix.any(axis=1).all():
-        raise ValueError("L has a row of zeros, which is no hypothesis.")
+        raise ValueError("L has a row of zeros, which tests nothing. Remove that row.")
     return matrix, labels or [_describe(row, names) for row in matrix]
 
 

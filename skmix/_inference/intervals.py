@@ -31,7 +31,7 @@ class ConfidenceIntervals:
     status : ndarray of str, shape (k, 2)
         What each end is:
 
-        - ``"found"``: on the method's threshold.
+        - ``"found"``: an ordinary, finite end.
         - ``"bound"``: the edge of the parameter space, such as a variance of 0.
         - ``"unbounded"``: infinite; the data do not limit this side.
         - ``"jump"``: at a discontinuity of the likelihood.

@@ -16,7 +16,7 @@ from skmix._utils.messages import warn
 from skmix._utils.public import public
 from skmix.exceptions import QuadratureWarning
 
-# Errors of the two log-likelihoods that no decision would notice.
+# An error in the log-likelihoods below this is too small to matter to the test.
 _TOLERANCE = 0.05
 
 
@@ -78,7 +78,7 @@ def _signature(model: FittedModel) -> Signature:
 
 
 def _by_ml(model: FittedModel) -> FittedModel:
-    """Put the maximum under ML in place of that under REML, for this test alone."""
+    """Return a copy of a REML fit with the ML log-likelihood, for this test alone."""
     signature = _signature(model)
     if signature.criterion != "reml":
         return model
@@ -108,7 +108,8 @@ def _check_comparable(small: Signature, large: Signature, spanned: bool) -> None
     criteria = {small.criterion, large.criterion}
     if "penalised" in criteria:
         raise ValueError(
-            "The chi-squared law does not hold for a fit with a penalty or a prior."
+            "The test's chi-squared distribution does not hold for a fit with a "
+            "penalty or a prior. Refit with alpha=0 and no prior."
         )
     if "reml" in criteria:
         shared = (
@@ -116,15 +117,15 @@ def _check_comparable(small: Signature, large: Signature, spanned: bool) -> None
         ) and small.rank == large.rank
         if len(criteria) > 1 or not shared:
             raise ValueError(
-                "REML values compare only between REML fits with the same fixed "
-                "effects. Pass refit=True, or refit with criterion='ml'."
+                "Restricted (REML) log-likelihoods compare only between REML fits with "
+                "the same fixed effects. Pass refit=True, or refit with criterion='ml'."
             )
     if small.setting != large.setting:
         raise ValueError(
-            "The chi-squared law does not hold between these models. Both need the "
-            "same precision() or residual_covariance, and a mixture can be tested only "
-            "against one with the same max_components and support. Compare them by "
-            "log_likelihood_scorer."
+            "The test's chi-squared distribution does not hold between these models. "
+            "Both need the same precision() or residual_covariance, and a mixture can "
+            "be tested only against one with the same max_components and support. "
+            "Compare them by log_likelihood_scorer."
         )
 
 
@@ -139,7 +140,7 @@ def _confirm_columns(
     grouped = bool(len(small.effects))
     found = match(small, large, fixed=True, random=grouped)
     if found and smaller.design is not None and larger.design is not None:
-        # One generic combination of the columns stands for whole rows.
+        # If an arbitrary linear combination of the columns matches, whole rows do.
         prints, p = [], len(small.fixed) + 1
         for model, positions, k in zip(
             (smaller, larger), (range(p), found[:p]), terms, strict=True
@@ -162,9 +163,9 @@ def _confirm_columns(
         larger.parameters.names
     ):
         warn(
-            "A model was saved with only a few moments of its columns, which cannot "
-            "prove that the models are nested, and the names of their parameters "
-            "differ. Refit it to be sure.",
+            "One model was saved with only summary statistics of its columns, which "
+            "cannot prove that the models are nested, and the names of their "
+            "parameters differ. Refit it to be sure.",
             UserWarning,
         )
 
@@ -211,7 +212,7 @@ def _covers(own: Signature, other: Signature) -> bool:
 
 
 def _added_variances(small: Signature, large: Signature) -> tuple[int, int]:
-    """Count the other parameters added, and those that start on a boundary."""
+    """Count the added variance parameters, and those tested on their boundary."""
     before, after = (
         np.sum([(len(t.effects), t.n_covariances) for t in s.terms], axis=0)
         for s in (small, large)
@@ -220,8 +221,8 @@ def _added_variances(small: Signature, large: Signature) -> tuple[int, int]:
     boundaries = variances + (small.family != large.family)
     if boundaries > 1:
         raise ValueError(
-            f"The larger model adds {boundaries} variances, and for more than one on "
-            "its boundary the chi-squared law does not hold. Add them one at a time."
+            f"The larger model adds {boundaries} variances, but the test's chi-squared "
+            "distribution does not hold for more than one. Add them one at a time."
         )
     return boundaries + covariances, boundaries
 
@@ -235,8 +236,8 @@ def _statistic(smaller: FittedModel, larger: FittedModel) -> float:
     if by_formula and methods == {"laplace", "quadrature"}:
         raise ValueError(
             "One model was fitted by Laplace's approximation and the other by "
-            "quadrature, and the change of method alone can be worth many log units. "
-            "Refit the latter with n_quadrature_points=1."
+            "quadrature, and the change of method alone can move the log-likelihood "
+            "greatly. Refit the latter with n_quadrature_points=1."
         )
     counts, errors = zip(smaller.approximation, larger.approximation, strict=True)
     # A model without effects is exact at any count.
@@ -250,8 +251,8 @@ def _statistic(smaller: FittedModel, larger: FittedModel) -> float:
         )
     elif statistic < -_TOLERANCE:
         warn(
-            f"The larger model fits worse, by {-statistic / 2:.3g} log units, so it "
-            "has stopped at a lower maximum. The statistic is taken as 0.",
+            f"The larger model fits worse, by {-statistic / 2:.3g} in log-likelihood, "
+            "so it has stopped at a lower maximum. The statistic is taken as 0.",
             ConvergenceWarning,
         )
     return statistic

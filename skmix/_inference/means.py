@@ -17,8 +17,8 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _MAX_PAIRS = 20_000
-# A quantile of the studentized range is slow, so beyond this many degrees of freedom
-# it is interpolated in their reciprocal.
+# A quantile of the studentized range is slow, so with more than this many distinct
+# degrees of freedom it is interpolated in their reciprocal.
 _EXACT_QUANTILES = 6
 
 
@@ -60,7 +60,7 @@ def marginal_means(
 def compare_means(
     fitted: FittedModel, grid: ReferenceGrid, adjust: Any, alpha: float, df: str
 ) -> "pd.DataFrame":
-    """Compare each pair of means, in a family for each value of ``by``."""
+    """Compare each pair of means, adjusting separately for each value of ``by``."""
     if adjust is not None:
         check_option(adjust, "adjust", ["tukey", "holm", "bonferroni"])
     check_level(alpha)
@@ -68,8 +68,9 @@ def compare_means(
     size = int(np.prod([len(grid.values[name]) for name in grid.of]))
     if not 1 <= len(rows) * (size - 1) // 2 <= _MAX_PAIRS:
         raise ValueError(
-            f"of gives {size:,} means, but a comparison needs from 1 to {_MAX_PAIRS:,} "
-            "pairs. Choose values with at, as in at={'dose': [0, 1]}."
+            f"The argument of= gives {size:,} means, but a comparison needs from 1 to "
+            f"{_MAX_PAIRS:,} pairs. Choose values with at=, as in "
+            "at={'dose': [0, 1]}."
         )
     first, second = (
         np.arange(0, len(rows), size)[:, None] + k for k in np.triu_indices(size, 1)
@@ -101,14 +102,14 @@ def compare_means(
 def _adjust(
     table: dict[str, Floats], method: str, n_means: int, alpha: float
 ) -> tuple[Floats, Floats]:
-    """Return one family's p-values and critical values. Holm's has no interval."""
+    """Return the adjusted p-values and critical values of one set of comparisons."""
     plain, df = table["pvalue"], table["df"]
     bonferroni = np.minimum(len(plain) * plain, 1)
     if method == "tukey":
         tails = studentized_range.sf(
             np.sqrt(2) * np.abs(table["statistic"]), n_means, df
         )
-        # Far out SciPy's tail is lost in rounding, and these two bounds are not.
+        # SciPy's far tail is lost in rounding, so clip it to two bounds that hold.
         return np.clip(tails, plain, bonferroni), _range_quantiles(n_means, df, alpha)
     critical = critical_value(df, alpha / len(plain))
     if method == "bonferroni":

@@ -34,7 +34,7 @@ _MESSAGES = {
     "improving, but has no quadratic optimum in that direction. Those parameters may "
     "be redundant or infinite, or the objective not smooth. Fix or bound some of them.",
     Status.STALLED: "No step improves the objective, but the derivatives say that "
-    "this is no optimum. The objective may be unbounded, noisy or not smooth, the "
+    "this is not an optimum. The objective may be unbounded, noisy or not smooth, the "
     "tolerances too small, or jac or hess wrong. Give any limits as bounds.",
     Status.NOT_FINITE: "The objective or its derivatives are not finite at the start, "
     "nor at any point tried nearby. Give another start.",
@@ -42,9 +42,9 @@ _MESSAGES = {
 }
 _ON_EDGE = (
     "The best point lies on the edge of the region where the objective is finite, "
-    "which holds {held}. No step along or away from the edge improves it. The "
-    "gradient is not 0 there, so there are no standard errors: use conf_int(). If "
-    "the edge is a fixed limit, give it as a bound."
+    "and that edge constrains {held}. No step along or away from the edge improves "
+    "it. The gradient is not 0 there, so there are no standard errors: use conf_int(). "
+    "If the edge is a fixed limit, give it as a bound."
 )
 _NOISY = " The objective's values have a rounding error of about {noise:.0e}."
 # Less noise than this has no bearing on the default tolerances.
@@ -71,25 +71,26 @@ class MarquardtLevenbergResult(OptimizeResult):
         Whether ``x`` is a strict local optimum with a quadratic shape.
     status : int
         0 for success; 1, the limit on iterations; 2, a singular Hessian; 3, no step
-        improves the objective although its gradient is not 0, as on the edge of a
-        support; 4, no finite start; 99, stopped by the callback.
+        improves the objective although its gradient is not 0, as on the edge of the
+        region where the objective is finite; 4, no finite start; 99, stopped by the
+        callback.
     message : str
         The status in words, with what to do about it.
     rdm : float
-        The relative distance to the optimum, ``g' inv(H) g / m`` over the m
-        parameters that are neither fixed nor held by a bound. It is infinite if the
-        Hessian is not definite.
+        The relative distance to the optimum, ``g' inv(H) g / m`` for the gradient g and
+        the Hessian H in the m parameters that are neither fixed nor held by a bound. It
+        is infinite if the Hessian is not definite.
     covariance : ndarray of shape (n_params, n_params)
         The inverse Hessian of the function minimised. It is 0 for a fixed parameter,
         and NaN for one that a bound holds or that ``singular`` lists. It is all NaN
         unless the status is 0 or 2.
     standard_errors : ndarray of shape (n_params,)
-        The roots of its diagonal.
+        The square roots of the diagonal of ``covariance``.
     names, singular : list of str
         The parameters, and those in which the Hessian is singular.
     on_edge : list of str
         If ``x`` is the best point on the edge of the region where the objective is
-        finite, the parameters that the edge holds. Otherwise it is empty.
+        finite, the parameters that the edge constrains. Otherwise it is empty.
     nit : int
         The iterations from the best start.
     nfev, njev, nhev : int
@@ -155,8 +156,9 @@ class MarquardtLevenbergResult(OptimizeResult):
         alpha : float, default=0.05
             One minus the confidence level.
         method : {"rvm", "profile", "wald"}, default="rvm"
-            ``"rvm"`` or ``"profile"`` does as `profile_conf_int`. ``"wald"`` is
-            the estimate plus or minus a multiple of its standard error.
+            ``"rvm"`` or ``"profile"`` gives profile-likelihood intervals, as
+            `profile_conf_int` does. ``"wald"`` is the estimate plus or minus a multiple
+            of its standard error.
         parameters : list of str or int, default=None
             Names or positions. None means all.
         function : callable, default=None
@@ -218,7 +220,7 @@ def make_result(
     names: list[str],
     verbose: int,
 ) -> MarquardtLevenbergResult:
-    """Publish the best of some runs, with the user's sign."""
+    """Build the result from the best run, undoing the sign change of ``maximize``."""
     sign, last = problem.sign, best.path[-1]
     size = len(last.x)
     gradient, hessian = np.full(size, np.nan), np.full((size, size), np.nan)

@@ -43,8 +43,9 @@ def profile_conf_int(
         ``log_likelihood(x, *args)`` returns a number, which may be NaN or infinite
         outside the model.
     x : array-like of shape (n_params,)
-        The maximum. If a higher point turns up, an ``IntervalWarning`` gives it,
-        and the intervals and their estimates are taken from there.
+        The parameters at the maximum. If a higher point turns up, an
+        ``IntervalWarning`` gives it, and the intervals and their estimates are taken
+        from there.
     jac : callable or True, default=None
         The gradient. True means that ``log_likelihood`` returns it too.
     hess : callable, default=None
@@ -59,7 +60,8 @@ def profile_conf_int(
         Maps a vector ordered as ``x`` to a number or a vector. There is then an
         interval for each element, as for a pointwise confidence band.
     bounds : list of (low, high) or scipy.optimize.Bounds, default=None
-        Limits, with None for none. No point outside them is evaluated.
+        The limits of each parameter, where None means no limit. No point outside them
+        is evaluated.
     names : list of str, default=None
         The parameters' names; by default ``x0``, ``x1``, ...
     n_jobs : int, default=None
@@ -96,7 +98,7 @@ def profile_conf_int(
 
 
 def function_profile(problem: Problem, x: Floats, names: Sequence[str]) -> Profile:
-    """Return the profile of a function of a user's own."""
+    """Set up the profile of a user's log-likelihood around its maximum ``x``."""
     never = np.zeros((len(x), 2), dtype=bool)
     parameters: Callable[[Floats], Floats] = np.array
     directions = np.eye(len(x))

@@ -13,7 +13,7 @@ _LEAST_DISPERSION = 1e-100
 def prediction_interval(
     fitted: FittedModel, design: Design, alpha: float, kind: str
 ) -> Floats:
-    """Bound each row's mean, or a new response, shape (n_rows, 2)."""
+    """Return intervals for each row's mean or for a new response, (n_rows, 2)."""
     law, family = fitted.predictor(design, "posterior", uncertain=True), fitted.family
     if kind == "mean":
         return law.mean_interval(family, alpha)

@@ -1,4 +1,8 @@
-"""From a surface to its profile intervals: every end, and any higher maximum."""
+"""Profile-likelihood intervals: a search for each end, restarted at any higher maximum.
+
+A `Surface` gives the cost, which is the negative log-likelihood. An end lies where the
+profiled cost reaches the threshold: its minimum plus ``Request.depth``.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -120,7 +124,7 @@ def _find_all(
 
 @np.errstate(all="ignore")
 def _prepare(profile: Profile, request: Request) -> _Searches:
-    """Polish each maximum, and keep the distinct ones that are admissible."""
+    """Refine each maximum, and keep the distinct ones within the threshold."""
     surface = profile.surface.fork()
     peaks = [_maximize(surface, x) for x in profile.maxima]
     peaks.sort(key=lambda peak: peak[0].value)
@@ -147,13 +151,13 @@ def _prepare(profile: Profile, request: Request) -> _Searches:
 def _upside_down(
     surface: Surface, x: Floats, peak: Quadratic, scales: Floats, goal: Goal
 ) -> bool:
-    """Tell whether the climb from ``x`` to a peak shows a cost of the wrong sign."""
-    if goal.best == goal.threshold:  # it ran off until the depth was lost in rounding
+    """Tell whether the climb from ``x`` suggests an objective of the wrong sign."""
+    if goal.best == goal.threshold:  # diverged until rounding swallowed the depth
         return True
     value = surface.value(x)
     if surface.smooth or value < goal.best + goal.near:
         return False
-    # From a minimum between two modes, the climb would have come to rest.
+    # A climb that converged may just have begun at a dip between two maxima.
     if np.abs(peak.gradient * scales).max() < goal.near**0.5:
         return False
     moves = np.diag(surface.scales(surface.fork().expand(x, value)) / 4)
@@ -162,13 +166,14 @@ def _upside_down(
 
 
 def _maximize(surface: Surface, x: Floats) -> tuple[Quadratic, Floats]:
-    """Return the model at the local maximum above a point, and the scales there."""
+    """Climb from ``x`` to a local maximum; return its quadratic model and scales."""
     value = surface.value(x)
     model = surface.expand(x, value) if np.isfinite(value) else None
     if model is None or not model.finite:
         raise ValueError(
             "The log-likelihood or its derivatives are not finite at the estimate. If "
-            "a search ran off to there, it is no maximum: check the sign."
+            "an optimizer diverged to that point, it is no maximum: check the sign of "
+            "the objective."
         )
     scales, region = surface.scales(model), TrustRegion(surface, -np.inf)
     for iteration in range(MAX_ITER):
@@ -212,7 +217,7 @@ def _find(searches: _Searches, task: tuple[int, float]) -> End:
             return beyond
         if end.status != "found":
             return end
-        # The other parameters may have a higher maximum here, with room to go on.
+        # The other parameters may have a higher maximum here, which moves the end out.
         surface = searches.profile.surface.fork()
         x = surface.lowest_holding(end.x, quantity, is_parameter=not searches.function)
         if (
@@ -234,7 +239,7 @@ def _find(searches: _Searches, task: tuple[int, float]) -> End:
 def _beyond_the_box(
     searches: _Searches, end: End, position: int, sign: float
 ) -> End | None:
-    """Follow an end outwards, if it lies on a side that stands for infinity."""
+    """Follow an end outwards, if it lies on a bound that stands for infinity."""
     is_open = searches.profile.surface.fork().open_ray(end.x)
     if is_open is None or end.status not in ("found", "bound"):
         return None

@@ -1,6 +1,6 @@
 """The grid of column values over which marginal means are taken (Searle et al.).
 
-No term needs more of the grid than its own columns span, so the whole is never built.
+Each term is evaluated on the grid of its own columns, so the whole grid is never built.
 """
 
 from collections.abc import Callable, Iterable, Mapping
@@ -27,7 +27,9 @@ class ReferenceGrid:
         self._columns, self.values = columns, dict(columns.moments.typical)
         self.of, self.by = self._read(of, "of"), self._read(by, "by")
         if len({*self.of, *self.by}) < len(self.of) + len(self.by):
-            raise ValueError("of and by must not name a column twice.")
+            raise ValueError(
+                "of and by must not name a column twice. Remove the repeat."
+            )
         if not isinstance(at, Mapping | None):
             raise ValueError(f"at must be a dict from columns to values; got {at!r}.")
         for name, given in zip(
@@ -89,8 +91,9 @@ class ReferenceGrid:
         def evaluate(source: Source) -> Floats:
             if tied := [variables[k].name for k in used if variables[k].checksum]:
                 raise ValueError(
-                    f"Each row of {tied[0]} depends on the other rows, so it has no "
-                    "value there. Use center() or scale(), or compute it as a column."
+                    f"Each row of {tied[0]} depends on the other rows, so it cannot be "
+                    "evaluated for a marginal mean. Use center() or scale(), or "
+                    "compute it as a column."
                 )
             values = {k: variables[k].read(source) for k in used}
             return function(build_matrix(terms, variables, values, source.n_rows))
@@ -116,8 +119,8 @@ class ReferenceGrid:
             values = evaluate(Source(Frame(frame, "")))
         except ValueError as error:
             raise ValueError(
-                f"The formula cannot take the values of {listing(own)} at which the "
-                f"means are asked for, and which at can set. {error}"
+                f"The formula cannot be evaluated at the values of {listing(own)} that "
+                f"the means use. Choose other values with at=. {error}"
             ) from None
         sizes = [len(self.values[name]) for name in self._kept]
         shape = [
@@ -135,7 +138,7 @@ class ReferenceGrid:
         if np.prod(sizes, dtype=float) > _MAX_CELLS:
             raise ValueError(
                 f"The values of {listing(names)} have more than {_MAX_CELLS:,} "
-                "combinations. Choose some with at."
+                "combinations. Choose fewer values with at=."
             )
         positions = np.indices(sizes).reshape(len(sizes), int(np.prod(sizes)))
         return {n: self.values[n][at] for n, at in zip(names, positions, strict=True)}

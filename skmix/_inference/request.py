@@ -61,7 +61,7 @@ class Request:
 
 @dataclass(frozen=True)
 class _Function:
-    """A user's function, held to a vector of one length; a number has length 1."""
+    """A user's function, checked to return ``size`` numbers at every call."""
 
     function: Callable[[Floats], Any]
     size: int
@@ -82,7 +82,7 @@ class _Function:
         return values
 
 
-@np.errstate(all="ignore")  # a value that is not finite is dealt with
+@np.errstate(all="ignore")  # callers handle values that are not finite
 def _evaluate(function: Callable[[Floats], Any], parameters: Floats) -> Floats:
     answer = function(parameters.copy())
     values = np.array(answer, dtype=float, ndmin=1)

@@ -1,9 +1,10 @@
 """Residuals of three kinds.
 
-A quantile residual is the place of y in its distribution, spread evenly over any jump
-(Dunn and Smyth). Effects that were fitted to the same rows would pull those places
-towards the middle. So the effects are drawn from their law given the rows: under a
-right model, one draw makes the residuals independent and uniform (Waagepetersen).
+A quantile residual is the distribution function at y, drawn uniformly within any jump
+(Dunn and Smyth). Random effects that were fitted to the same rows would pull those
+values towards 1/2. So the effects are drawn from their distribution given the rows: if
+the model is right, one draw makes the residuals independent and uniform
+(Waagepetersen).
 """
 
 from collections.abc import Iterator
@@ -20,7 +21,7 @@ from skmix._utils.typing import Floats
 from skmix.families import Family
 
 KINDS = ("response", "pearson", "quantile")
-# For a family that can only sample.
+# The draws for each row, for a family that lacks a variance or distribution function.
 _N_DRAWS = 999
 
 

@@ -13,7 +13,7 @@ from skmix._model.labels import Groups
 from skmix._model.signature import Signature
 from skmix._utils.typing import Floats
 
-# A column lies in a span if that leaves less than this share of it.
+# A column lies in a span if its residual is at most this share of its length.
 _SPANNED = 1e-6
 
 

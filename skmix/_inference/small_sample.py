@@ -1,9 +1,11 @@
 """Degrees of freedom, by Satterthwaite's method and by Kenward and Roger's.
 
-Both start from a `SmallSample`. For a hypothesis with the orthonormal basis C in the
-coordinates of R, let D = C S Cᵀ for each of its slopes S. A single contrast then has
-2 / ΣD² degrees of freedom by either method; they differ in the information that they
-use, and Kenward and Roger's also widens the standard error.
+Both start from a `SmallSample`, which holds a root R of the coefficients' covariance
+and the scaled derivatives S of that covariance in the variances (its ``slopes``). For a
+contrast matrix L, let the rows of C be an orthonormal basis of the rows of LR, and let
+D = C S Cᵀ for each S. A single contrast then has 2 / sum(D²) degrees of freedom by
+either method. The methods differ in the information matrix that they use, and Kenward
+and Roger's also widens the standard error.
 """
 
 import numpy as np
@@ -20,8 +22,8 @@ from skmix._utils.typing import Floats
 METHODS = ("auto", "satterthwaite", "kenward-roger", "normal")
 _NOT_SAVED = (
     "This model was saved without its rows by an earlier release, so it lacks what "
-    "Satterthwaite's degrees of freedom need, and the normal law is used. Refit it to "
-    "get them."
+    "Satterthwaite's degrees of freedom need, and the normal law (z tests) is used. "
+    "Refit it to get them."
 )
 
 
@@ -38,8 +40,8 @@ def find_small_sample(fitted: FittedModel) -> tuple[SmallSample | None, str]:
         return None, ""
     if fitted.criterion == "penalised":
         return None, (
-            "A penalty or a prior biases the estimates, so no t law holds for them, "
-            "and the normal law is used."
+            "A penalty or a prior biases the estimates, so no t distribution holds for "
+            "them, and the normal distribution is used."
         )
     if fitted.fixed.small_sample is not None:
         return fitted.fixed.small_sample, ""
@@ -52,7 +54,7 @@ def find_small_sample(fitted: FittedModel) -> tuple[SmallSample | None, str]:
 
 
 def choose_law(fitted: FittedModel, df: str) -> SmallSample | None:
-    """Apply the argument ``df``; None stands for the normal law."""
+    """Apply the argument ``df``; None stands for the normal distribution."""
     check_option(df, "df", METHODS)
     if df in METHODS[1:3]:
         _check_applies(fitted, df)
@@ -81,7 +83,7 @@ def single_df(law: SmallSample | None, contrasts: Floats) -> Floats:
 
 @np.errstate(divide="ignore", invalid="ignore")
 def joint_df(law: SmallSample | None, contrasts: Floats) -> tuple[float, float]:
-    """Return the denominator degrees of freedom of independent rows, and F's factor."""
+    """Return a joint test's denominator degrees of freedom, and the scaling of F."""
     q = len(contrasts)
     if law is None or q == 1:
         return float(single_df(law, contrasts[:1])[0]), 1.0
@@ -101,7 +103,7 @@ def joint_df(law: SmallSample | None, contrasts: Floats) -> tuple[float, float]:
 
 
 def _kenward_roger(q: int, a1: float, a2: float) -> tuple[float, float]:
-    """Match F's first two moments, in the symbols of their section 4."""
+    """Match F's first two moments, in the symbols of Kenward and Roger's section 4."""
     if np.isclose(a1, q * a2, rtol=1e-5, atol=0):  # one stratum, where F is exact
         return float(2 * q / a2), 1.0
     b, g = (a1 + 6 * a2) / (2 * q), ((q + 1) * a1 - (q + 4) * a2) / ((q + 2) * a2)
@@ -134,6 +136,7 @@ def _check_applies(fitted: FittedModel, df: str) -> None:
         )
     if df == "kenward-roger" and fitted.criterion != "reml":
         raise ValueError(
-            f"{start} to a fit by ML, since it needs REML's unbiased variances. Use "
-            "df='satterthwaite', or a MixedEffectsRegressor with criterion='reml'."
+            f"{start} to a fit by ML (maximum likelihood), since it needs REML's "
+            "unbiased variances. Use df='satterthwaite', or a MixedEffectsRegressor "
+            "with criterion='reml'."
         )

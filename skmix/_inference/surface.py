@@ -12,8 +12,8 @@ from skmix._utils.public import public
 from skmix._utils.typing import Floats
 
 _PIXELS = 400
-# An axis is logarithmic if the high region spans more than this ratio, and it shows
-# at most the second one.
+# An axis is logarithmic if the region near the maximum spans a ratio above _WIDE. It
+# then shows a ratio of at most _WIDEST, unless a maximum lies further out.
 _WIDE = 30.0
 _WIDEST = 1e6
 
@@ -21,7 +21,7 @@ _WIDEST = 1e6
 @public
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class LikelihoodSurface:
-    """Boxes that cover the plane of the two variances wherever the criterion is high.
+    """Bounds on the criterion of a ``TwoVarianceLMM``, in boxes of its two variances.
 
     Unless a limit on iterations or widths stopped the splitting, each box either
     has ``upper - lower < tol`` or lies ``depth`` below the maximum, as does every
@@ -37,11 +37,11 @@ class LikelihoodSurface:
     maxima : ndarray of shape (n_maxima, 3)
         The estimator's ``local_maxima_``.
     tol, depth : float
-        As asked for.
+        The arguments of ``likelihood_surface``.
     n_iter : int
         The rounds of splitting.
     resolved : bool
-        Whether every box meets the guarantee.
+        Whether every box meets ``tol`` or lies ``depth`` below the maximum.
     """
 
     boxes: Floats
@@ -102,7 +102,7 @@ class LikelihoodSurface:
 def likelihood_surface(
     fitted: TwoVarianceFit, start: Any, rules: Rules
 ) -> LikelihoodSurface:
-    """Bound the criterion wherever it is high, from a first box."""
+    """Bound the criterion near its maximum, starting from the box ``start``."""
     criterion = fitted.solved("The likelihood surface").criterion
     if fitted.held:
         raise ValueError(

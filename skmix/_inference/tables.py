@@ -25,7 +25,7 @@ def coefficients(fitted: FittedModel, alpha: float, df: str) -> "pd.DataFrame":
 
 
 def coefficient_columns(contrasts: Contrasts, alpha: float) -> dict[str, Floats]:
-    """Return that table's columns, with any end that is known to be infinite."""
+    """Return the columns of ``coef_table``, with unbounded ends set to infinity."""
     fitted, p = contrasts.fitted, contrasts.size
     table = contrasts.test(np.eye(p), alpha) | {
         "estimate": fitted.parameters.values[:p]

@@ -14,7 +14,9 @@ _Fitted = TypeVar("_Fitted", bound=FittedModel)
 
 @public
 class RSquared(NamedTuple):
-    """The result of ``r_squared``: shares of the variance on the scale of the link.
+    """The result of ``r_squared``: shares of the response's variance.
+
+    The variance is measured on the scale of the linear predictor.
 
     Attributes
     ----------
@@ -23,8 +25,8 @@ class RSquared(NamedTuple):
     conditional : float
         The share that the fixed and the random effects explain together.
     icc : float
-        The intraclass correlation: the random effects' share of what the fixed effects
-        leave.
+        The intraclass correlation (ICC): the random effects' share of the variance that
+        the fixed effects leave unexplained.
     """
 
     marginal: float

@@ -19,10 +19,11 @@ from skmix._solvers.rvm.directions import spanning_moves
 from skmix._utils.summary import Table
 from skmix._utils.typing import Floats, Mask
 
-# Differences of a function of the parameters, in standard errors.
+# The finite-difference step for a function of the parameters, in standard errors.
 _STEP = 1e-4
-# A function has no slope if, this many standard errors away, it has changed by over
-# twice what its slope allows. One that changes at none of the distances is constant.
+# The delta method fails for a function that, _CLOSE standard errors away, has changed
+# by over twice what its slope predicts. A function with a slope of 0 counts as constant
+# only if it changes at none of the _DISTANCES.
 _CLOSE, _DISTANCES = 1e-3, (1.0, 4.0, 30.0, 1e3)
 
 
@@ -67,7 +68,7 @@ class NormalApproximation:
         """Return the positions asked for that change with the first n parameters."""
         if request.function is None:
             return [position for position in request.positions if position < n]
-        # From a generic point, where no product vanishes with a variance of 0.
+        # Probe from an arbitrary point, since a variance of 0 would hide a product.
         sizes = np.where(self.errors > 0, self.errors, 1)
         x = self.values + sizes * (1 + np.cos(np.arange(len(sizes))) / 2) / 10
         values = request.function(x)
@@ -110,7 +111,7 @@ class NormalApproximation:
         estimate = request.quantities(self.values)
         errors, slopes = np.zeros(len(estimate)), []
         for row, gradient in enumerate(self._jacobian(request.quantities).T):
-            # In units of the largest entry, since a tail probability's square is 0.
+            # In units of the largest entry, since a tiny gradient's square underflows.
             used, size = gradient != 0, np.abs(gradient).max() or 1.0
             with_parameters = gradient[used] / size @ self.covariance[used]
             variance = np.maximum(with_parameters[used] @ gradient[used] / size, 0)
@@ -157,7 +158,7 @@ class NormalApproximation:
         slopes: Floats,
         unbounded: Mask,
     ) -> ConfidenceIntervals:
-        """Add the statuses, and the other parameters' regressions on each end."""
+        """Add the statuses, and the parameters' expected values at each end."""
         moves = (ends - estimate[:, None])[:, :, None] * np.nan_to_num(slopes)[:, None]
         status = np.where(np.isnan(ends), "failed", "found")
         ends = np.where(unbounded, [-np.inf, np.inf], ends)

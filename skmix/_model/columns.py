@@ -12,9 +12,9 @@ from skmix.families import Family
 
 @dataclass(frozen=True)
 class Factor:
-    """The random effects of one grouping factor."""
+    """The random effects of one grouping factor, whose covariance matrix is Σ."""
 
-    name: str | None  # None where a model can have only one
+    name: str | None  # None for an estimator without a formula
     effects: list[str]
     blocks: tuple[int, ...]  # the sizes of the runs of effects that may be correlated
 
@@ -45,10 +45,10 @@ class Factor:
 
 @dataclass(frozen=True, kw_only=True)
 class Columns(ABC):
-    """What is the same whether arguments or a formula give the columns their roles."""
+    """The columns' roles, whether an estimator's arguments or a formula gave them."""
 
     names: list[str]
-    named: bool  # whether X gave them
+    named: bool  # whether X had column names
     intercept: bool
     classes: Labels | None = None  # of a binary response
 

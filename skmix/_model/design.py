@@ -28,14 +28,14 @@ class RandomTerm:
     matrix: Any = None  # Z, dense or sparse, in place of the groups
 
     def select(self, rows: Mask | Ints) -> Self:
-        """Return some of the rows, with the groups that they leave."""
+        """Return some of the rows, dropping the groups that become empty."""
         labels, codes = Groups(self.labels, self.codes[rows]).present()
         matrix = None if self.matrix is None else self.matrix[rows]
         slopes = self.slopes[rows]
         return replace(self, labels=labels, codes=codes, slopes=slopes, matrix=matrix)
 
     def times(self, root: Floats) -> Floats:
-        """Return ``[1, slopes] @ root``, with the 1 only beside a random intercept."""
+        """Return ``[1, slopes] @ root``, with the 1 only for a random intercept."""
         return affine(self.slopes, root, self.intercept)
 
 
@@ -53,9 +53,9 @@ class Design:
     trials: Floats | None = None  # the denominators of a proportion
     variances: Floats | None = None  # of Gaussian rows, known or up to a multiple
     residual_root: Floats | None = None  # the Cholesky factor, if those are correlated
-    # For rows on a cluster, those above only stand in: they have the same weighted
-    # means and covariances, and the term has all the labels. All else is asked of the
-    # shards.
+    # If the real rows are on a cluster, the arrays above hold a few stand-in rows with
+    # the same weighted means and covariances, and the term has all the labels. Anything
+    # else is computed from these shards.
     remote: "Shards[Design] | None" = None
     group_order: Ints | None = None  # where each label stands among the shards' groups
 
@@ -75,17 +75,17 @@ class Design:
 
     @property
     def row_weights(self) -> Floats:
-        """The power of each row's density inside its group's integral."""
+        """The exponent of each row's density inside its group's integral."""
         return self.weights if self.term.grouped else np.ones(len(self.y))
 
     @property
     def group_weights(self) -> Floats:
-        """The multiple of each group's log-likelihood."""
+        """The weight of each group's log-likelihood."""
         return np.ones(len(self.term.labels)) if self.term.grouped else self.weights
 
     @property
     def totals(self) -> Floats | float:
-        """The trials as a family takes them."""
+        """The trials, or 1 if there are none."""
         return 1.0 if self.trials is None else self.trials
 
     @property
@@ -133,8 +133,8 @@ class Design:
     def thinned(self, rng: np.random.Generator) -> Self:
         """Keep each expanded row with the probability of its weight, as a whole row.
 
-        A fraction of a row carries that fraction of a row's information, which a
-        whole row's noise under a small weight would not reproduce.
+        A row of weight w < 1 carries w times a row's information. Redrawing it and
+        keeping the weight w would give the bootstrap too little variance.
         """
         if self.weights.min() == 1:
             return self

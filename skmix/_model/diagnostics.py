@@ -45,7 +45,7 @@ class Finding:
 
 @dataclass(frozen=True)
 class Diagnostics:
-    """The state in which a search ended, and the parameters that it touches."""
+    """How a fit's search ended, and which parameters are affected."""
 
     converged: bool
     singular: bool  # on the boundary of the random effects' distribution
@@ -53,7 +53,7 @@ class Diagnostics:
     no_maximum: bool  # the likelihood rises for ever, so nothing can be profiled
     n_iter: int
     unbounded: Mask  # (n_params, 2): the sides of an interval known to be infinite
-    unidentified: Mask  # (n_params,): the estimates that are one choice of many
+    unidentified: Mask  # (n_params,): the estimates that the data leave open
     findings: tuple[Finding, ...]
 
 

@@ -1,6 +1,6 @@
 """Recognising the columns of a model without their rows.
 
-Moments will not do: in a balanced design with a discrete y, different columns share
+Moments are not enough: in a balanced design with a discrete y, different columns share
 them whenever their totals tie. Two kinds of fingerprint take their place.
 
 - For rows in the same order, each column's projections on fixed random vectors. These
@@ -23,7 +23,7 @@ from skmix._utils.typing import Floats
 # For each row, what rounding may add to a sum of terms of order 1.
 _ROUNDING = 1e-9
 
-Scale: TypeAlias = tuple[float, float]  # a mean and an SD
+Scale: TypeAlias = tuple[float, float]  # a mean and a standard deviation
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class Fingerprint:
     n_rows: float
     grouped: bool  # if not, the random design may be a matrix of its own
     order: Floats  # projections of y, the trials and the weights
-    partition: Floats  # quadratic forms in ZΣZᵀ; NaN if they are not known
+    partition: Floats  # quadratic forms in the covariance that groups add, or NaN
     projections: Floats  # (m, 2)
     pairs: Floats  # (m, m)
     pairs_by_group: Floats  # (m, m)
@@ -48,7 +48,8 @@ class Fingerprint:
     ) -> Self:
         """Take the fingerprints of some columns; a matrix Z gives its own partition.
 
-        A part of the rows is given the ``scales`` of y, the trials and the columns.
+        For a shard, ``scales`` gives the mean and SD over all shards of y, of the
+        trials and of each column.
         """
         known = iter(scales)
         n, m, weights = len(design.y), len(columns), design.weights
@@ -113,7 +114,7 @@ class Fingerprint:
     def agrees(
         self, mine: list[int], other: Self, theirs: list[int], *, by_group: bool
     ) -> bool:
-        """Tell whether some columns are the other's, with the groups if asked."""
+        """Tell whether columns ``mine`` equal ``theirs``, and the groups if asked."""
         if self.same_order(other):
             if by_group and not self._close(self.partition, other.partition):
                 return False

@@ -27,7 +27,8 @@ from skmix.families import Family
 Resampler: TypeAlias = Callable[[np.random.SeedSequence], Floats | None]
 _Posterior = TypeVar("_Posterior")
 
-# A row's predictor is undetermined if it moves this much along such a direction.
+# A row's linear predictor is undetermined if it changes by more than this along the
+# directions in `FixedEffects.undetermined`.
 _MOVED = 1e-7
 
 
@@ -52,7 +53,7 @@ class RandomEffects:
 
 @dataclass(frozen=True)
 class Parameters:
-    """The published estimates, in blocks."""
+    """The estimates as ``params_`` lists them, in blocks."""
 
     names: list[str]
     blocks: dict[str, int]  # the sizes of "fixed", "random" and "dispersion", in order
@@ -70,8 +71,9 @@ class Parameters:
 class SmallSample:
     """How a linear model's Cov(β) = RRᵀ depends on the estimated variances."""
 
-    root: Floats  # R, (p, r)
-    # R⁻¹ ∂Cov(β) R⁻ᵀ along each of k independent unit errors of the variances.
+    root: Floats  # R, (p, r), for p coefficients β of which r are free
+    # R⁻¹ ∂Cov(β) R⁻ᵀ, differentiated along k directions in which the estimated
+    # variances have independent errors of variance 1.
     slopes: Floats  # (k, r, r)
     inflation: Floats | None = None  # Kenward and Roger's Cov(β) is R @ this @ Rᵀ
 
@@ -81,8 +83,8 @@ class Averages:
     """What R² needs of the training rows."""
 
     fixed_variance: float  # of the predictor without offsets and random effects
-    response: float
-    row_variance: float  # over the dispersion
+    response: float  # the mean of y
+    row_variance: float  # the rows' mean variance, as a multiple of the dispersion
 
 
 @dataclass(frozen=True)
@@ -98,7 +100,7 @@ class FixedEffects:
     small_sample: SmallSample | None = None
 
     def times(self, features: Floats, matrix: Floats) -> Floats:
-        """Multiply the fixed design of some rows."""
+        """Return ``[1, features] @ matrix``, with the 1 only for an intercept."""
         return affine(features, matrix, self.intercept)
 
     def predictor(self, design: Design) -> Floats:
@@ -112,7 +114,7 @@ class FittedTerm(Generic[_Posterior]):
 
     effects: RandomEffects
     grouped: bool
-    sizes: Floats | None  # the rows of the smallest, median and largest group
+    sizes: Floats | None  # the smallest, median and largest number of rows in a group
     posterior: _Posterior  # in the engine's form
 
     @classmethod
@@ -164,7 +166,10 @@ class FittedModel(ABC, Generic[_Posterior]):
     def predictor(
         self, design: Design, effects: str, *, uncertain: bool = False
     ) -> Predictor:
-        """Return the law of each row's predictor, and if asked add the fit's error."""
+        """Return the distribution of each row's linear predictor.
+
+        With ``uncertain``, it includes the error of the estimated coefficients.
+        """
 
     @abstractmethod
     def log_likelihood_of(self, design: Design) -> float:
@@ -245,7 +250,7 @@ class FittedModel(ABC, Generic[_Posterior]):
 
     @property
     def approximation(self) -> tuple[int, float]:
-        """The nodes behind the log-likelihood, and what more of them would add."""
+        """The number of quadrature points, and the log-likelihood's gain from more."""
         return 1, 0.0
 
     def configured(self, attributes: dict[str, Any]) -> Self:
@@ -271,7 +276,7 @@ class FittedModel(ABC, Generic[_Posterior]):
         return self.log_likelihood, self.diagnostics.converged
 
     def parameter_names(self, columns: Columns) -> list[str]:
-        """Return the parameters' names for columns of some names."""
+        """Return the parameters' names, given the names in ``columns``."""
         return columns.parameter_names(self.family)
 
     def uses_groups(self, effects: str) -> bool:
@@ -287,9 +292,9 @@ class FittedModel(ABC, Generic[_Posterior]):
         """Return the training rows, or explain why they are not there."""
         if self.design is None:
             raise ValueError(
-                f"{purpose} needs the training rows, which store_data=False did not "
-                "keep, as no fit on a cluster does. Refit in memory with "
-                "store_data=True; Wald intervals need no rows."
+                f"{purpose} needs the training rows, but no fit on a cluster or with "
+                "store_data=False keeps them. Refit in memory with store_data=True; "
+                "Wald intervals need no rows."
             )
         return self.design
 

@@ -61,9 +61,9 @@ class Frame:
         self.names = self._keys if self.named else [f"x{i}" for i in range(n_columns)]
 
     def expect(self, names: list[str], named: bool) -> None:
-        """Require the columns of the fit, in the words that scikit-learn has for it.
+        """Require the columns of the fit, with scikit-learn's own messages.
 
-        Its own check does not see the names of every kind of data frame.
+        scikit-learn's check does not see the names of every kind of data frame.
         """
         if named != self.named:
             has = "has" if self.named else "does not have valid"
@@ -90,7 +90,7 @@ class Frame:
         self.names = names
 
     def find_by_name(self, names: list[str], named: bool) -> None:
-        """Require the columns of the fit only if either of the two has no names."""
+        """Require exactly the fit's columns, unless they can be found by name."""
         by_name = self.named and (named or set(self.names) <= set(names))
         if not by_name:
             self.expect(names, named)
@@ -139,7 +139,7 @@ class Frame:
         return values
 
     def _check_key(self, key: Any, argument: str) -> None:
-        """Explain a name that was lost on the way here, or is taken as a position."""
+        """Explain a column name that a pipeline lost, or that is read as a position."""
         if is_integer(key) and not self.named and key in self._keys:
             if (position := self._keys.index(key)) != key:
                 message = (

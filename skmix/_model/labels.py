@@ -149,7 +149,7 @@ def match_labels(labels: Labels, known: Labels) -> Ints:
     elif pair:
         warn(
             f"The label {pair[0]!a} counts as an unseen group, though it differs from "
-            f"the fit's {pair[1]!a} only in case, blanks, Unicode form or type. If "
+            f"the fit's {pair[1]!a} only in case, whitespace, Unicode form or type. If "
             "they are one group, write them alike.",
             GroupsWarning,
         )
@@ -174,8 +174,8 @@ def describe_look_alikes(labels: Labels, noun: str = "groups") -> str | None:
     first, second = next(pair for pair in pairs if pair[0] is not pair[1])
     return (
         f"The labels {first!a} and {second!a} count as two {noun}, though they differ "
-        f"only in case, blanks, Unicode form or type. Writing such labels alike would "
-        f"leave {len(last):,} of the {len(values):,}."
+        "only in case, whitespace, Unicode form or type. Writing such labels alike "
+        f"would leave {len(last):,} of the {len(values):,}."
     )
 
 
@@ -196,7 +196,7 @@ def holds_times(values: np.ndarray) -> bool:
 
 
 def _encode(native: Any, series: Any) -> tuple[Labels, np.ndarray] | None:
-    """Return the distinct values and codes, -1 if missing, as a library finds them."""
+    """Return the distinct values and codes, -1 if missing, by the frame's library."""
     dtype = series.dtype if isinstance(series, nw.Series) else None
     if getattr(getattr(native, "dtype", None), "name", "") == "category":
         categorical = getattr(native, "array", native)
@@ -311,7 +311,7 @@ def _key(label: Any) -> Any:
 
 
 def _plain_forms(labels: list[Any]) -> list[str]:
-    """Write labels as text without case or blanks; the same list if none changes."""
+    """Return labels as text without case or whitespace; the same list if unchanged."""
     texts = labels
     if set(map(type, labels)) != {str}:
         texts = list(map(_as_text, labels))

@@ -68,7 +68,7 @@ def read_square(given: Any, name: str) -> Floats:
 
 
 def symmetrised(matrix: Floats, name: str, step: float = 0.0) -> Floats:
-    """Return a matrix that is symmetric but for rounding to a step, made exactly so."""
+    """Make a matrix exactly symmetric, if only rounding (to ``step``) spoils that."""
     if linalg.issymmetric(matrix):
         return matrix
     if np.abs(matrix - matrix.T).max() > step + _ASYMMETRY * np.abs(matrix).max():

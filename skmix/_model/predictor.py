@@ -1,7 +1,7 @@
-"""The law of each row's linear predictor, and the predictions that follow from it.
+"""The distribution of each row's linear predictor, and the predictions from it.
 
-The law is a mixture of normals, with one component for a normal random effect and
-one for each support point of a discrete one. Arrays have shape (n_rows, m).
+The distribution is a mixture of m normals, with one component for a normal random
+effect and one for each support point of a discrete one. Arrays have shape (n_rows, m).
 """
 
 from collections.abc import Callable
@@ -16,13 +16,14 @@ from skmix._utils.typing import Floats, Ints
 from skmix.families import Family
 
 _BISECTIONS = 60
-# The predictor's normal is cut off this many SDs out.
+# Integrals over a normal component are cut off this many SDs from its mean.
 _REACH = 6.5
 _NODES, _NODE_WEIGHTS = roots_legendre(16)
 # A continuous quantile is found to this relative error.
 _PRECISION = 1e-7
 _HUGE = 1e100
-# For a family that can only sample: the error of a 2.5% point is then 0.02 SDs.
+# Draws for a family without a distribution function. A 2.5% quantile then has an error
+# of 0.02 SDs.
 _N_DRAWS = 20_000
 
 
@@ -36,7 +37,7 @@ class Predictor:
 
     @classmethod
     def normal(cls, mean: Floats, sd: Floats) -> Self:
-        """Return the law with one component."""
+        """Return the distribution with one component."""
         return cls(np.ones((len(mean), 1)), mean[:, None], sd[:, None])
 
     def __getitem__(self, rows: slice | Ints) -> Self:
@@ -95,7 +96,7 @@ class Predictor:
 
 @dataclass(frozen=True)
 class _Observation:
-    """The law of a new response. A binomial one is counted in successes here."""
+    """The distribution of a new response; a binomial one is counted in successes."""
 
     predictor: Predictor
     family: Family

@@ -21,7 +21,7 @@ NO_RESPONSE: Any = object()
 
 @dataclass(frozen=True)
 class Input:
-    """What a method got beside X."""
+    """A method's data arguments other than X."""
 
     y: Any = NO_RESPONSE
     groups: Any = None
@@ -71,7 +71,9 @@ def assign_roles(frame: Frame, given: Input, arguments: dict[str, Any]) -> Colum
     columns = ColumnRoles.assign(frame, arguments, present)
     if sum(kinds.values()) > 1:
         chosen = " and ".join(kind for kind in kinds if kinds[kind])
-        raise ValueError(f"There is one random design; got {chosen}.")
+        raise ValueError(
+            f"The model takes only one random design; got {chosen}. Give just one."
+        )
     return columns
 
 
@@ -86,10 +88,10 @@ def read_design(
 ) -> Design:
     """Read some rows, and delete those of weight 0.
 
-    The groups are read only if the ``effects`` matter, and the trials and variances
-    only if the ``noise`` does.
+    The flags say what the caller needs. ``effects``: the groups. ``noise``: the trials
+    and the rows' variances.
     """
-    noise = noise or given.y is not NO_RESPONSE  # which is checked against its trials
+    noise = noise or given.y is not NO_RESPONSE  # y is checked against its trials
     n, features = frame.n_rows, frame.numbers(columns.features)
     term = _read_term(frame, given, columns, effects)
     weights = vectors.read_weights(given.sample_weight, n)

@@ -21,7 +21,7 @@ class ColumnRoles(Columns):
     offset: int | None
     trials: int | None
     variance: int | None
-    random: list[int]  # that form Z
+    random: list[int]  # the columns that form Z, the random effects' design matrix
     slopes: list[int]  # the features that are random slopes too
     random_intercept: bool
     covariance: Literal["full", "diag"]
@@ -45,7 +45,8 @@ class ColumnRoles(Columns):
             for position in positions:
                 if owners.setdefault(position, role) != role:
                     raise ValueError(
-                        f"{owners[position]} and {role} both name '{names[position]}'."
+                        f"{owners[position]} and {role} both name '{names[position]}'. "
+                        "A column can have only one role."
                     )
         slopes = frame.locate_all(arguments.get("random_slopes"), "random_slopes")
         for position in owners.keys() & slopes:
@@ -92,7 +93,7 @@ class ColumnRoles(Columns):
         return replace(self, names=self._read_names(names))
 
     def per_column(self, coefficients: Floats) -> Floats:
-        """Return one entry for each column of X, with 0 where it is no feature."""
+        """Return one entry for each column of X, with 0 for a non-feature."""
         full = np.zeros(len(self.names))
         full[self.features] = coefficients
         return full

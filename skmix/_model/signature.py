@@ -32,9 +32,9 @@ class Signature:
     n_covariances: int = 0
     criterion: str = "ml"  # or "reml", or "penalised"
     setting: str = ""  # anything else that both models must share
-    # Of the fixed columns, the offset and the effects. Some saved models have none.
+    # Covers the fixed columns, the offset and the effects. Some saved models lack it.
     fingerprint: Fingerprint | None = None
-    blocks: Ints | None = None  # (d,): each effect's block of Σ, if that was saved
+    blocks: Ints | None = None  # (d,): each effect's covariance block, if saved
     others: tuple["Signature", ...] = ()  # the same model with each further factor
 
     @property
@@ -51,7 +51,7 @@ class Signature:
         blocks: list[Ints],
         **shared: Any,
     ) -> Self:
-        """Sign any number of terms, given each effect's block, or -1 if it is held."""
+        """Return a design's signature, given each effect's block (-1 if held at 0)."""
         signatures, shared["setting"] = [], describe_noise(design)
         for alone, block in zip(
             one_term_each(design), blocks or [np.array([-1])], strict=True
@@ -82,7 +82,7 @@ class Signature:
         effects: Floats,
         **others: Any,
     ) -> Self:
-        """Sign a design, given the columns that were dropped and the random ones."""
+        """Return one term's signature, given the dropped and the random columns."""
         trials = np.broadcast_to(design.totals, len(design.y))
         known = moments(design, np.column_stack([design.y, trials, design.offset]))
         fixed = np.vstack(
@@ -127,7 +127,7 @@ def one_term_each(design: Design) -> list[Design]:
 
 
 def describe_noise(design: Design, *, known: bool = False) -> str:
-    """Return a text that tells unequal, or ``known``, variances from other ones."""
+    """Return a text that identifies the rows' variances, if unequal or ``known``."""
     variances, weights = design.variances, design.weights
     if variances is None or not (known or np.ptp(variances)):
         return ""

@@ -116,7 +116,8 @@ def read_weights(sample_weight: Any, n_rows: int) -> Floats:
     check_length(weights, n_rows, "sample_weight")
     if weights.min() < 0:
         raise ValueError(
-            f"sample_weight holds frequencies, but row {weights.argmin()} is negative."
+            "sample_weight holds frequencies, which must be >= 0, but row "
+            f"{weights.argmin()} is negative."
         )
     if not weights.any():
         raise ValueError("sample_weight is zero for every row; nothing is left to use.")

@@ -15,7 +15,8 @@ from skmix.families import Gaussian
 
 State: TypeAlias = dict[str, Any]
 
-# The private attributes of all estimators, then of each kind. Others are a user's own.
+# The private attributes of all estimators, then of each kind. Any others were set by
+# the user.
 _PRIVATE = {
     "": "_columns _total_weight _n_free _grouped _positive _unbounded _sample _marked "
     "_warnings _no_maximum _warm_for _family _has_trials _model",

@@ -3,7 +3,7 @@
 Each record is saved as ``{"record": tag, name: value, ...}``, holding only arrays,
 plain containers, other records and a `Family`. So a pickle names no private class.
 Values are in the user's units, and each field is described where its class is. No
-solver's state is saved, but for a two-variance model's rotated rows: they replace
+solver's state is saved, except a two-variance model's rotated rows: they replace
 matrices that can be far larger, and a decomposition that can take minutes.
 
 Write ``saved:field`` where a field has been renamed. Any other change to this table

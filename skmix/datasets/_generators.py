@@ -1,4 +1,4 @@
-"""Simulated data: those of the papers, and the tutorial's."""
+"""Simulated data from Stringer (2024), from Wang (2010), and for the tutorial."""
 
 from typing import Any
 
@@ -13,12 +13,12 @@ from skmix.datasets._bundle import pack
 def make_schools(
     n_schools: int = 18, *, as_frame: bool = False, random_state: Any = None
 ) -> tuple[Any, Any]:
-    """Simulate the test scores of pupils in schools of 3 to 40, with some gaps.
+    """Simulate the test scores of pupils in schools of 3 to 40 pupils.
 
     Each school teaches by one of three methods, which add 0, 0 and 8 points to a base
     of 50. An hour of study adds 2 points. The schools differ in their score at 5 hours
-    with an SD of 4, and independently in what an hour adds with an SD of 1.5. The
-    pupils differ with an SD of 9.
+    with a standard deviation (SD) of 4, and independently in what an hour adds with an
+    SD of 1.5. The pupils differ with an SD of 9.
 
     Parameters
     ----------
@@ -68,10 +68,11 @@ def make_logistic_intercepts(
     as_frame: bool = False,
     random_state: Any = None,
 ) -> tuple[Any, Any]:
-    """Simulate binary rows with a random intercept (Stringer, Eq. 8).
+    """Simulate binary rows with a random intercept (Stringer 2024, Eq. 8).
 
-    The log odds are ``coef[0] + coef[1] * x + u``, where x is 1 in half of the
-    groups. The defaults are the paper's.
+    The log odds are ``coef[0] + coef[1] * x + u``, where x is 1 in half of the groups
+    and 0 in the rest, and u is the group's normal random intercept. The defaults are
+    the paper's.
 
     Parameters
     ----------
@@ -114,11 +115,11 @@ def make_logistic_slopes(
     as_frame: bool = False,
     random_state: Any = None,
 ) -> tuple[Any, Any]:
-    """Simulate binary rows with a random intercept and slope (Stringer, Eq. 7).
+    """Simulate binary rows with a random intercept and slope (Stringer 2024, Eq. 7).
 
     The log odds are ``coef @ [1, x, time, x * time] + u[0] + u[1] * time``, where
-    x is 1 in half of the groups and time runs evenly from -3 to 3 in each. The
-    defaults are the paper's.
+    x is 1 in half of the groups and time runs evenly from -3 to 3 in each. The group's
+    random intercept and slope u are normal. The defaults are the paper's.
 
     Parameters
     ----------
@@ -156,10 +157,10 @@ def make_logistic_slopes(
 def make_neyman_scott(
     n_groups: int = 100, *, as_frame: bool = False, random_state: Any = None
 ) -> tuple[Any, Any]:
-    """Simulate normal rows around means from a mixture (Wang, Example 2).
+    """Simulate normal rows around means from a mixture (Wang 2010, Example 2).
 
     Groups have 1 to 5 rows in turn. A group's mean is 0 with probability 0.7 and
-    otherwise 4, and the SD within groups is 3.
+    otherwise 4, and the standard deviation within groups is 3.
 
     Parameters
     ----------
@@ -191,11 +192,11 @@ def make_neyman_scott(
 def make_logistic_mixture(
     n_groups: int = 100, *, as_frame: bool = False, random_state: Any = None
 ) -> tuple[Any, Any]:
-    """Simulate proportions with intercepts from a mixture (Wang, Example 3).
+    """Simulate proportions with intercepts from a mixture (Wang 2010, Example 3).
 
     Groups have 2 or 3 rows, of 6 to 10 trials each. The log odds are ``θ + a + 3 * b``,
-    where a and b are normal with mean -0.5 and SD 1, and a group's θ is 0 with
-    probability 0.7 and otherwise 4.
+    where a and b are normal with mean -0.5 and variance 1, and a group's intercept θ is
+    0 with probability 0.7 and otherwise 4.
 
     Parameters
     ----------

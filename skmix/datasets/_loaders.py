@@ -155,7 +155,8 @@ def load_overdispersed(*, return_X_y: bool = False, as_frame: bool = False) -> A
     The target is the ``proportion`` of successes. X has ``trials`` and ``x``, and
     no group column: each row is a group.
 
-    From Table 1 of Wang's paper on maximum likelihood for semiparametric mixtures.
+    From Table 1 of Wang (2010), "Maximum likelihood computation for fitting
+    semiparametric mixture models".
 
     Parameters
     ----------
@@ -216,9 +217,9 @@ def load_penicillin(*, return_X_y: bool = False, as_frame: bool = False) -> Any:
 def load_oats(*, return_X_y: bool = False, as_frame: bool = False) -> Any:
     """Load a split-plot trial of 3 varieties of oats at 4 levels of nitrogen.
 
-    Each of 6 blocks has a plot for each variety, and each plot a part for each level.
-    The target is the ``grain`` in quarter pounds. X has ``block`` and ``variety``, as
-    text, and ``nitrogen`` in hundredweight an acre.
+    Each of 6 blocks has a plot for each variety, and each plot a subplot for each level
+    of nitrogen. The target is the ``grain`` in quarter pounds. X has ``block`` and
+    ``variety``, as text, and ``nitrogen`` in hundredweight per acre.
 
     From Yates (1935), as distributed with the R package nlme.
 

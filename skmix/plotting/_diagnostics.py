@@ -40,16 +40,17 @@ def plot_residuals(
     ax: Any = None,
     **given: Any,
 ) -> Display:
-    """Draw quantile residuals against the fitted means, and as a normal QQ plot.
+    """Draw quantile residuals against the fitted means, and as a normal Q-Q plot.
 
-    The residuals are shown as normal scores. Under a right model they lie in a level
-    band on the left, whose three quartiles follow the guides, and along the line on the
-    right. The fitted means have the random effects that were drawn for the residuals.
+    The residuals are shown as normal scores. If the model is right, the left panel
+    shows a level band whose three quartiles follow the horizontal lines. In the
+    quantile-quantile (Q-Q) plot on the right, the points then follow the diagonal. The
+    fitted means include the random effects that were drawn for the residuals.
 
     Parameters
     ----------
     model : fitted estimator
-        Any of skmix's.
+        Any of skmix's estimators.
     X, y
         As for its ``residuals``.
     random_state : int, RandomState instance, Generator or None, default=0
@@ -63,7 +64,7 @@ def plot_residuals(
     -------
     Display
         With the artists ``"residuals"``, ``"quartiles"``, ``"quantiles"`` and the
-        pointwise 95% ``"band"``. Its ``ax_`` is the left one.
+        pointwise 95% ``"band"``. Its ``ax_`` is the left panel.
 
     Examples
     --------
@@ -124,13 +125,14 @@ def plot_groups(
 ) -> Display:
     """Draw each group's rows along a feature, with its own line and the population's.
 
-    A line is the average prediction for the rows when the feature alone is changed: the
-    group's own rows with its effects, or all rows averaged over the effects.
+    Each line is a partial dependence: the average prediction as the feature alone is
+    changed. A group's line uses its own rows and random effects. The population's line
+    uses the rows of all groups, and averages over the random effects.
 
     Parameters
     ----------
     model : fitted estimator
-        Any of skmix's.
+        Any of skmix's estimators.
     X, y
         The rows. With a formula, y may be None.
     feature : str or int
@@ -138,7 +140,7 @@ def plot_groups(
     factor : str, default=None
         The grouping factor of a formula; by default the first.
     max_groups : int, default=20
-        If there are more groups, so many are drawn, spread evenly over their labels.
+        The most groups to draw. They are chosen evenly from the sorted labels.
     ax : matplotlib.axes.Axes, default=None
         Where to draw; by default in a new figure.
     **given
@@ -208,8 +210,8 @@ def plot_means(
 ) -> Display:
     """Draw marginal means with their intervals, and a line for each value of ``by``.
 
-    Whether two means differ is for ``compare_means`` to say, not for the overlap of
-    their intervals.
+    To test whether two means differ, use ``compare_means``. The overlap of their
+    intervals does not tell.
 
     Parameters
     ----------

@@ -27,9 +27,10 @@ from skmix.exceptions import IntervalWarning
 
 _MAX_LABELS = 40
 _VARIANCE = re.compile(r"(var|cov)\(.*\)|dispersion", re.S)
-# Rows are squashed if their common axis is so many times as long as they need.
+# The variances get an axis of their own if a shared one would be this many times as
+# long as either they or the coefficients need.
 _SQUASHED = 3.0
-# A profile is drawn out to this multiple of the threshold's depth.
+# A profile is drawn down to this multiple of the threshold's drop from the maximum.
 _DEPTH = 1.8
 
 
@@ -142,12 +143,13 @@ def plot_profile(
 ) -> Display:
     """Draw a parameter's profile log-likelihood, its threshold and Wald's parabola.
 
-    For a variance the parabola is in its logarithm, as its Wald interval is.
+    The profile interval is where the curve lies above the threshold. The parabola is
+    the approximation behind the Wald interval; for a variance, both use the log scale.
 
     Parameters
     ----------
     model : fitted estimator
-        Any of skmix's, with ``store_data=True``.
+        Any of skmix's estimators, with ``store_data=True``.
     parameter : str or int
         A name from ``param_names_``, or a position in it.
     alpha : float, default=0.05

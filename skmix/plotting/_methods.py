@@ -25,7 +25,10 @@ def plot_quadrature(
     ax: Any = None,
     **fit_params: Any,
 ) -> Display:
-    """Refit at several node counts, and draw how far each estimate is from its last.
+    """Refit with several numbers of quadrature points, and draw how estimates settle.
+
+    Each line is an estimate's distance, in standard errors, from its value with the
+    most points.
 
     Parameters
     ----------
@@ -64,7 +67,7 @@ def plot_quadrature(
                 clone(model).set_params(n_quadrature_points=k).fit(X, y, **fit_params)
             ]
         except ValueError as error:
-            message = f"This plot refits at each of its points, here {k}. {error}"
+            message = f"The refit with n_quadrature_points={k} failed. {error}"
             raise ValueError(message) from None
     last, ax = fits[-1], axes(ax)
     known = np.flatnonzero(np.isfinite(last.standard_errors_))
@@ -105,9 +108,10 @@ def plot_surface(surface: LikelihoodSurface, *, ax: Any = None) -> Display:
 
 
 def plot_mixing_distribution(model: Any, *, ax: Any = None) -> Display:
-    """Draw a mixture's weights, above the gradient function that certifies them.
+    """Draw a mixture's weights, above its gradient function.
 
-    A point at infinity is drawn as an arrow at the edge.
+    The weights are the best for the fitted slopes if that function is nowhere above 0.
+    A support point at infinity is drawn as an arrow at the edge.
 
     Parameters
     ----------
@@ -176,8 +180,9 @@ def plot_trace(result: MarquardtLevenbergResult, *, ax: Any = None) -> Display:
     Returns
     -------
     Display
-        With the artists ``"params_change"``, ``"objective_change"`` and ``"rdm"``. A
-        gap is a value of 0, or an RDM where the Hessian was not definite.
+        With the artists ``"params_change"``, ``"objective_change"`` and ``"rdm"``. The
+        last is the relative distance to the optimum. A line has a gap where its value
+        is 0 or infinite, as that distance is where the Hessian is not definite.
 
     Examples
     --------

@@ -18,7 +18,7 @@ _Result = TypeVar("_Result")
 
 @dataclass(frozen=True)
 class OnCluster(Shards[_Part]):
-    """Parts on the workers, seen through any functions that are applied anew."""
+    """Parts on the workers. Each task applies the ``views`` to its part first."""
 
     client: Any
     futures: list[Any]

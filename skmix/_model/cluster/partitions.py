@@ -26,7 +26,7 @@ class Partition:
 
     @property
     def given(self) -> Input:
-        """The arguments, once it is sure that they belong to these rows."""
+        """The arguments, after a check that their indices match that of X."""
         for name, values in self.arguments.items():
             if hasattr(values, "iloc") and not values.index.equals(self.X.index):
                 raise ValueError(

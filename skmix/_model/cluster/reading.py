@@ -55,7 +55,7 @@ def for_each(
 
 
 def relay(outcomes: Shards[tuple[_Result, list]]) -> Any:
-    """Raise each kind of warning that came back with some results; keep the results."""
+    """Raise the workers' first warning of each category, and return the results."""
     raised = (warning for each in outcomes.gather(itemgetter(1)) for warning in each)
     for category, message in {kind: text for text, kind in [*raised][::-1]}.items():
         warn(message, category)

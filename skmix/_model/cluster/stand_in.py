@@ -1,4 +1,4 @@
-"""A few made-up rows with the weighted means and covariances of very many.
+"""A few made-up rows with the same weighted means and covariances as a cluster's rows.
 
 They are all that centring, whitening, the rank of the design and R² need, so those are
 found on the client, by the same code as for rows in memory.
@@ -15,12 +15,12 @@ from skmix._model.roles import ColumnRoles
 from skmix._utils.linalg import centered_root
 from skmix._utils.typing import Floats
 
-# A table with one row's weight in its first column.
+# Each row holds its weight, then y, the trials, the offset and the features.
 _Table = Floats
 
 
 def stand_in(shards: OnCluster[Design]) -> Design:
-    """Return the design that stands for some shards, with the labels of them all."""
+    """Return a small design with the shards' moments and all their group labels."""
     table = (
         shards.keep(_condense_design).combine(_condense_tables).gather(np.asarray)[0]
     )

@@ -27,7 +27,7 @@ _UNSUPPORTED = (
     ast.YieldFrom,
     ast.JoinedStr,
 )
-# A whole power beyond this would take Python's integers for ever.
+# A larger exponent is made a float, since an exact integer power could take hours.
 _LARGEST_POWER = 64
 
 
@@ -35,7 +35,7 @@ _LARGEST_POWER = 64
 class Code:
     """One expression."""
 
-    text: str  # in its usual spelling
+    text: str  # normalised by ast.unparse
     tree: ast.expr
     quoted: dict[str, str]  # the column behind each name that replaced backticks
 
@@ -68,7 +68,7 @@ class Code:
         )
 
     def columns(self, names: Collection[str], functions: Collection[str]) -> list[str]:
-        """Return the columns that it reads, be they among the ``names`` or not."""
+        """Return the columns that it reads, even any that ``names`` lacks."""
         binder = _Binder(self, names, functions)
         binder.visit(deepcopy(self.tree))
         return list(binder.columns)

@@ -100,9 +100,10 @@ class FormulaColumns(Columns):
         return "Remove its term from the formula."
 
     def condensed(self) -> tuple[Floats, Floats]:
-        """Return a few rows with the fixed columns' angles, and the columns' lengths.
+        """Return a root of the fixed columns' cross-products, and their lengths.
 
-        Any intercept is taken out of the columns, and is not among them.
+        The root's columns are scaled to length 1. If there is an intercept, the columns
+        are centred and do not include it.
         """
         assert self.moments is not None
         rows = self.moments.root
@@ -112,12 +113,12 @@ class FormulaColumns(Columns):
         return rows / lengths, lengths
 
     def aliases(self, dropped: Mask) -> Floats:
-        """Return, for each dropped coefficient, a change of all that no row shows."""
+        """Return a null vector of the design matrix for each dropped coefficient."""
         assert self.moments is not None
         (rows, lengths), dropped = self.condensed(), dropped[int(self.intercept) :]
         changes = np.eye(len(lengths))[:, dropped]
         changes[~dropped] = -np.linalg.lstsq(rows[:, ~dropped], rows[:, dropped])[0]
-        # What rounding leaves of a constant column is not to be explained.
+        # A centred constant column is only rounding error, so ignore its regression.
         constant = lengths[dropped] < _ROUNDING * np.abs(self.moments.means[dropped])
         changes[~dropped] *= ~constant
         changes = (

@@ -32,7 +32,7 @@ _SPECIALS = ("offset", "trials", "precision")
 
 
 class Atom(NamedTuple):
-    """A column, or code in its usual spelling."""
+    """A column, or code in a normalised spelling."""
 
     text: str
     is_code: bool
@@ -57,7 +57,7 @@ class Syntax:
     fixed: tuple[Term, ...]
     bars: tuple[Bar, ...]
     specials: dict[str, list[Atom]]  # the code inside offset, trials and precision
-    atoms: tuple[Atom, ...]  # all on the right side, even those that were taken away
+    atoms: tuple[Atom, ...]  # all on the right side, even those removed with -
     has_dot: bool
 
 
@@ -105,7 +105,7 @@ class _Parser:
             if tilde[0] > 1 or first.kind not in ("name", "code"):
                 raise self._error(
                     "The left side must be one column or one call. Put arithmetic "
-                    "inside I(), and a name with blanks inside backticks",
+                    "inside I(), and a name with spaces inside backticks",
                     self._tokens[int(tilde[0] > 1)],
                 )
             response = self._atom(first)
@@ -295,7 +295,7 @@ class _Parser:
             ["|", "||"], "A random term needs brackets and one bar, as in (1 | g)"
         ) | {")": "This bracket was never opened", "~": "A formula has only one ~"}
         other = (
-            "An operator such as + is missing or misplaced. Put a name with blanks "
+            "An operator such as + is missing or misplaced. Put a name with spaces "
             "inside backticks"
         )
         is_operator = self._next.kind == "operator"

@@ -28,7 +28,7 @@ def learn_formula(
     if syntax.response in atoms:
         raise ValueError(
             f"The response '{syntax.response.text}' is also on the formula's right "
-            "side, where it would explain itself. Remove it there."
+            "side, where it would predict itself. Remove it from the right side."
         )
     learned = [Variable.learn(atom, source, weights) for atom in atoms]
     coder = _Coder(atoms, tuple(variable for variable, _ in learned), source)
@@ -134,7 +134,7 @@ class _Coder:
         return coded
 
     def grouping(self, bars: list[Bar]) -> Grouping:
-        """Join one factor's terms, with the intercept's first."""
+        """Join one factor's random terms, putting the one with an intercept first."""
         name = ":".join(atom.text for atom in bars[0].factor)
         bars = sorted(bars, key=lambda bar: () not in bar.effects)
         slopes: list[Term] = []
@@ -156,8 +156,8 @@ class _Coder:
         if count > 1:
             raise ValueError(
                 f"The factor '{name}' has the random effect "
-                f"'{'intercept' if effect == '1' else effect}' twice. Each term has an "
-                f"intercept unless it says otherwise, as in (0 + x | {name})."
+                f"'{'intercept' if effect == '1' else effect}' twice. Each random term "
+                f"includes an intercept unless you remove it, as in (0 + x | {name})."
             )
         labels = tuple(Expression.of(atom, self._source) for atom in bars[0].factor)
         return Grouping(

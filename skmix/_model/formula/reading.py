@@ -49,8 +49,9 @@ def read_design(
 ) -> Design:
     """Read some rows, and delete those of weight 0.
 
-    A factor's labels are read only if its ``effects`` matter, and its slopes if those
-    or their ``spread`` do. The trials and precisions are read if the ``noise`` does.
+    The flags say what the caller needs. ``effects``: each factor's labels and random
+    slopes. ``spread``: the random slopes, for the variance that they add. ``noise``:
+    the trials and precisions.
     """
     source, weights = _open(frame, given)
     reader, y = _Reader(source, columns, {}), None
@@ -157,8 +158,8 @@ class _Reader:
             raise ValueError(
                 f"y differs from the formula's left side, {left.name}, in "
                 f"{np.count_nonzero(~same):,} rows, first in row "
-                f"{source.row(int(same.argmin()))}. A given y stands for the evaluated "
-                "left side. Leave out the one or the other."
+                f"{source.row(int(same.argmin()))}. y must equal the left side after "
+                "any transform. Leave out either y or the left side."
             )
         return own
 
@@ -202,7 +203,7 @@ class _Reader:
         values = expression.numbers(self._source, self._weights)
         if len(values) != 1:
             raise expression.failure(
-                f"it gives {len(values)} columns, where one is due"
+                f"it gives {len(values)} columns, but one is needed"
             )
         return values[0]
 

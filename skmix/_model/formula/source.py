@@ -19,7 +19,7 @@ from skmix._model.labels import (
 from skmix._utils.messages import listing
 from skmix._utils.typing import Floats, Ints
 
-_AS_LEVELS = "The model needs numbers there, as it does wherever the fit had numbers."
+_AS_LEVELS = "The formula needs numbers in this column, so convert it to numbers."
 
 
 class Source:
@@ -94,7 +94,7 @@ class Source:
         return self._groups[name]
 
     def levels(self, name: str) -> Groups:
-        """Return them in the column's own order, if it has one."""
+        """Return the labels and codes in the column's own order, if it has one."""
         return read_levels(self.column(name), self.groups(name))
 
     def series(self, name: str, *, exact: bool) -> Any:
@@ -146,7 +146,7 @@ class Source:
 
 
 def holds_levels(values: np.ndarray, what: str) -> bool:
-    """Tell whether an array holds text, or objects that are no numbers or times."""
+    """Tell whether an array holds text, or objects other than numbers and times."""
     if values.dtype.kind != "O":
         return values.dtype.kind in "UST"
     examples = dict(zip(map(type, values), values, strict=True))

@@ -21,7 +21,7 @@ MAX_CROSSED = 8
 
 @dataclass(frozen=True)
 class Term:
-    """A product of variables. One whose margins are missing has several parts."""
+    """A product of variables. It has several parts if lower-order terms are absent."""
 
     variables: tuple[int, ...]
     parts: tuple[Part, ...]

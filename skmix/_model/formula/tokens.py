@@ -103,7 +103,7 @@ def _skip_brackets(formula: str, start: int) -> int:
         elif len(text) == 1:
             if text != _CLOSERS[formula[opened.pop()]]:
                 raise syntax_error(
-                    formula, position, "This bracket closes another kind"
+                    formula, position, "This bracket closes another kind of bracket"
                 )
             if not opened:
                 return found.end()

@@ -1,7 +1,7 @@
 """The functions that a formula sees.
 
-A transform that learns from the data keeps its numbers in a *state*. formulaic's learn
-from unweighted rows, so with weights their states are worked out here.
+A transform that learns from the data keeps its numbers in a *state*. formulaic's
+transforms learn from unweighted rows, so with weights their states are worked out here.
 """
 
 from collections.abc import Callable, Hashable
@@ -14,8 +14,8 @@ import numpy as np
 from skmix._utils.messages import warn
 from skmix._utils.typing import Floats
 
-# Whole weights are written out as copies up to this many rows. Others are stood in
-# for by an even sample of the second size.
+# Integer weights are written out as copies, up to _MAX_COPIES rows. Other weights are
+# approximated by at least _SAMPLE copies, in proportion to the weights.
 _MAX_COPIES, _SAMPLE = 2_000_000, 100_000
 LEARNING = ("center", "scale", "standardize", "poly", "bs", "cr", "cs", "cc", "ns")
 
@@ -34,7 +34,7 @@ class Categorical:
 
 @cache
 def functions() -> dict[str, Any]:
-    """Return all names but those of the columns."""
+    """Return the functions and constants that a formula may use, by name."""
     from formulaic.transforms import TRANSFORMS
 
     builtins = abs, bool, dict, float, int, len, list, max, min, range, round, str, sum
@@ -165,15 +165,15 @@ def _successes_and_failures(successes: Any, failures: Any) -> Floats:
 def _b_spline(
     bs: Callable, x: Floats, *arguments: Any, _state: dict, **options: Any
 ) -> Any:
-    """Continue beyond the training rows, as held-out ones need, but say so."""
+    """Extrapolate beyond the training range, as held-out rows need, with a warning."""
     if _state and "extrapolation" not in options:
         low, high = _state["lower_bound"], _state["upper_bound"]
         options["extrapolation"] = "extend"
         if beyond := np.count_nonzero((x < low) | (x > high)):
             warn(
                 f"{beyond:,} of {len(x):,} rows lie outside the range of bs(), {low:g} "
-                f"to {high:g}, where its last polynomials are continued. Give it "
-                "lower_bound, upper_bound or extrapolation, or use ns().",
+                f"to {high:g}, where the spline is extrapolated. Give it lower_bound, "
+                "upper_bound or extrapolation, or use ns().",
                 UserWarning,
             )
     return bs(x, *arguments, _state=_state, **options)

@@ -126,10 +126,10 @@ class Variable:
     expression: Expression
     levels: Labels | None
     full: list[str]  # the names of its columns, or of an indicator for each level
-    # If those span the intercept, the combinations that take their place beside one.
+    # If those columns span the intercept: the contrasts to use when it is present.
     contrasts: Floats | None = None  # (len(full), len(reduced))
     reduced: list[str] | None = None
-    # Of the training values, if a row's value depends on the other rows.
+    # A checksum of the training values, if a row's value depends on the other rows.
     checksum: float | None = None
     logical: bool = False  # it is true or false, in one column of 1 or 0
 
@@ -169,7 +169,7 @@ class Variable:
 
     @property
     def is_factor(self) -> bool:
-        """Whether tests and means weigh its values as levels."""
+        """Whether tests and marginal means treat its values as levels."""
         return self.levels is not None or self.logical
 
     def read(self, source: Source) -> np.ndarray:
@@ -177,7 +177,7 @@ class Variable:
         if self.levels is None:
             values = self.expression.numbers(source)
             if len(values) != len(self.full):
-                raise self.expression.failure("it had another number of columns at fit")
+                raise self.expression.failure("its number of columns changed since fit")
         else:
             values = self.match(self.expression.groups(source))
         if self.checksum is not None and not np.isclose(
@@ -306,7 +306,7 @@ def _order_levels(
 def _contrasts(
     expression: Expression, levels: Labels, given: Any
 ) -> tuple[Floats, list[str]]:
-    """Return the coding beside an intercept, and the names of its columns."""
+    """Return the coding to use with an intercept, and the names of its columns."""
     name = expression.name
     if given is None or len(levels) == 1:
         return np.eye(len(levels))[:, 1:], [
