@@ -13,7 +13,7 @@ from skmix.datasets import load_sleepstudy
 
 sleep = load_sleepstudy(as_frame=True).frame
 model = MixedEffectsRegressor("reaction ~ days + (days | subject)").fit(sleep)
-plotting.plot_groups(model, sleep, None, "days")
+plotting.plot_groups(model, sleep, feature="days")
 plt.show()
 
 # %%

@@ -136,6 +136,10 @@ def test_means_and_groups_along_a_factor():
         np.ravel([line.get_ydata() for line in display.artists_["means"]]),
         table.estimate,
     )
+    ends = [line.get_ydata().reshape(-1, 3) for line in display.artists_["intervals"]]
+    assert_allclose(np.vstack(ends)[:, :2], table[["lower", "upper"]])
     display.figure_.canvas.draw()
-    line = plotting.plot_groups(model, oats, None, "nitrogen").artists_["population"]
+    with pytest.raises(ValueError, match="feature must name"):
+        plotting.plot_groups(model, oats, "nitrogen")
+    line = plotting.plot_groups(model, oats, feature="nitrogen").artists_["population"]
     assert_allclose(line.get_ydata(), oats.groupby("nitrogen").grain.mean())

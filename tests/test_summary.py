@@ -1,6 +1,8 @@
 import numpy as np
 import pytest
 
+from skmix import MixedEffectsClassifier
+from skmix.datasets import load_toenail
 from skmix.exceptions import CollinearityWarning
 from tests.support import binary_data, logistic
 
@@ -36,3 +38,9 @@ def test_warnings_stand_out_in_html():
     with pytest.warns(CollinearityWarning):
         html = logistic().fit(X.assign(c=X.a), y).summary()._repr_html_()
     assert html.index('role="alert"') < html.index("Dropped") < html.index("<table")
+
+
+def test_the_event_is_named_by_the_formula():
+    X, y = load_toenail(return_X_y=True, as_frame=True)
+    model = MixedEffectsClassifier("ill ~ month + (1 | patient)").fit(X.assign(ill=y))
+    assert "ill = 1" in str(model.summary())

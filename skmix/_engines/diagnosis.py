@@ -48,7 +48,7 @@ class Diagnosis:
                 f"{describe_single_rows(design)}, so the fit is an ordinary regression "
                 "with a variance of 0."
             )
-            if not design.term.grouped:
+            if not (design.term.grouped or intended):
                 message = f"No groups were given. {message} {_HOW_TO_GROUP}"
             self.add("groups", message)
         elif not (design.term.grouped or intended):

@@ -294,5 +294,6 @@ class SemiparametricMixtureRegressor(FamilyRegressor[MixtureFit]):
 def _read_values(values: ArrayLike, name: str, *, infinite: bool = False) -> Floats:
     array = np.array(values, dtype=float)
     if np.any(np.isnan(array) if infinite else ~np.isfinite(array)):
-        raise ValueError(f"{name} must hold finite numbers; got {values!r}.")
+        kind = "numbers and no NaN" if infinite else "finite numbers"
+        raise ValueError(f"{name} must hold {kind}; got {values!r}.")
     return array

@@ -53,6 +53,11 @@ class Columns(ABC):
     classes: Labels | None = None  # of a binary response
 
     @property
+    def response_name(self) -> str | None:
+        """The left side of a formula, if there is one."""
+        return None
+
+    @property
     @abstractmethod
     def coefficient_names(self) -> list[str]:
         """The names of the fixed effects."""

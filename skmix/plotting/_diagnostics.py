@@ -115,8 +115,8 @@ def plot_residuals(
 def plot_groups(
     model: Any,
     X: Any,
-    y: Any,
-    feature: str | int,
+    y: Any = None,
+    feature: str | int | None = None,
     *,
     factor: str | None = None,
     max_groups: int = 20,
@@ -157,9 +157,14 @@ def plot_groups(
     >>> from skmix import MixedEffectsRegressor, datasets, plotting
     >>> sleep = datasets.load_sleepstudy(as_frame=True).frame
     >>> model = MixedEffectsRegressor("reaction ~ days + (days | subject)").fit(sleep)
-    >>> display = plotting.plot_groups(model, sleep, None, "days")
+    >>> display = plotting.plot_groups(model, sleep, feature="days")
     """
     require(model, MixedModel, "one of skmix's estimators")
+    if feature is None:
+        raise ValueError(
+            "feature must name the column to draw along. Without y, write "
+            "plot_groups(model, X, feature=...)."
+        )
     check_integer(max_groups, "max_groups", 1)
     fitted = fitted_model(model)
     design = read_rows(model, X, Input(y, **given), noise=False)
@@ -303,10 +308,8 @@ def _is_coded(columns: Any, name: str) -> bool:
 
 def _response_name(model: Any, y: Any) -> str:
     columns = fitted_model(model).columns
-    name = getattr(getattr(columns, "response", None), "name", None) or getattr(
-        y, "name", None
-    )
-    name = "y" if not isinstance(name, str) or not name else name
+    name = columns.response_name or getattr(y, "name", None)
+    name = name if isinstance(name, str) and name else "y"
     return name if columns.classes is None else f"P({name} = {columns.classes[1]})"
 
 

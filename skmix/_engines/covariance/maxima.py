@@ -38,6 +38,15 @@ _EQUAL = 1e-5
 _MAX_ROUNDS, _ROUGH_ITER = 6, 25
 # Beyond this many effects in a block, only neighbours start perfectly correlated.
 _ALL_PAIRS = 4
+# The error allowed for when screening compares the log-likelihoods of two maxima.
+SCREENING_ERROR = 3.0
+# With up to this many groups, there can be one maximum with a large dispersion and
+# another with a large variance.
+FEW_FOR_DISPERSION = 100
+# Each group's own regression is approximated by its mode under a prior with SD WIDE_SD,
+# which hardly shrinks it. LEAST_SHARE of the prior's covariance is added to the Σ
+# estimated from those modes, so that it is not singular.
+WIDE_SD, LEAST_SHARE = 3.0, 1e-3
 
 
 @dataclass(frozen=True)

@@ -199,7 +199,7 @@ class NormalEffectsFit(FittedModel[Posterior]):
             name = "ICC" if family._normal else "ICC (latent scale)"
             facts[name] = f"{self.mean_variance / (self.mean_variance + own):.3f}"
         if classes is not None:
-            facts["Event"] = f"y = {classes[1]}"
+            facts["Event"] = f"{self.columns.response_name or 'y'} = {classes[1]}"
         ratios = {"logit": "Odds ratios", "log": "Ratios of means"}.get(family._link)
         kind = "Linear" if family._normal else "Generalised linear"
         kind = "Logistic" if classes is not None and ratios else kind

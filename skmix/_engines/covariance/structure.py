@@ -7,7 +7,7 @@ small pivot comes before a large variance, small changes of Σ can need large ch
 threshold pivoting.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal, Self, TypeAlias
@@ -38,16 +38,10 @@ class CovarianceStructure:
     blocks: tuple[Block, ...]
 
     @classmethod
-    def of(
-        cls,
-        dimension: int,
-        kind: Literal["full", "diag", "none"],
-        order: Sequence[int] = (),
-    ) -> Self:
+    def of(cls, dimension: int, kind: Literal["full", "diag"]) -> Self:
         """Return the structure of one term."""
-        effects = tuple(order or range(dimension))
-        blocks = {"full": (effects,), "diag": tuple(zip(effects)), "none": ()}
-        return cls(dimension, blocks[kind])
+        effects = tuple(range(dimension))
+        return cls(dimension, (effects,) if kind == "full" else tuple(zip(effects)))
 
     @cached_property
     def entries(self) -> tuple[Ints, Ints]:

@@ -21,7 +21,7 @@ _MAX_HALVINGS = 30
 _MAX_ITER = 200
 # A peak above this height (see `peaks`) means that some group has almost no density
 # under G. Maximising Q can only double that density, and a step of EM does far better.
-_STARVED = 3.0
+_LOW_DENSITY = 3.0
 # Points closer than this many units are the same.
 _SAME = 1e-9
 # The limit on support points times groups, to bound the memory used.
@@ -52,7 +52,7 @@ def iterate(state: State, peaks: Peaks) -> State:
         )
     logs = np.vstack([state.logs, state.components.values(new)])
     weights = np.concatenate([state.weights, np.zeros(len(new))])
-    if peaks.heights.max() > _STARVED:
+    if peaks.heights.max() > _LOW_DENSITY:
         flat = State(state.components, support, weights + 1 / len(support), logs)
         fed = flat.posterior @ state.arrays.counts
         rescued = State(state.components, flat.support, fed, flat.logs)

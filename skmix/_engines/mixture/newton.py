@@ -147,20 +147,20 @@ def _direction(model: Expansion, tol: float) -> tuple[Floats | None, bool]:
     gradient, information = model.gradient[free], model.information[free][:, free]
     factor, solution, failed = lapack.dposv(information, gradient)
     concave = not failed and (np.diagonal(factor) / _scales(information)).min() > 1e-5
-    downhill = None
+    uphill = None
     if not concave:
         scale, values, vectors = _scaled_spectrum(information)
         turned = (gradient / scale) @ vectors
         solution = vectors @ (turned / np.maximum(np.abs(values), _FLAT)) / scale
         if values[0] < _SADDLE:
-            downhill = np.copysign(0.1, turned[0]) * vectors[:, 0] / scale
+            uphill = np.copysign(0.1, turned[0]) * vectors[:, 0] / scale
     # The gradient in the weights is the gradient function at the support.
     done = (
         solution @ gradient < tol**2 * 1e3 and abs(gradient[: model.m]).max() < tol / 10
     )
-    if (done and downhill is None) or not np.isfinite(solution).all():
+    if (done and uphill is None) or not np.isfinite(solution).all():
         return None, concave
-    step[free] = downhill if done else solution
+    step[free] = uphill if done else solution
     return step, concave
 
 

@@ -22,7 +22,7 @@ from skmix._utils.typing import Floats, Mask
 
 _MAX_STEPS = 40
 # A walk ends once the log-likelihood is this far below the best value it has seen.
-_ABYSS = 10.0
+_MAX_DROP = 10.0
 # Only maxima within this much log-likelihood of the best are reported.
 _SHALLOW = 4.0
 # How many of the screen's maxima are evaluated with the exact likelihood.
@@ -105,6 +105,6 @@ def _walk(state: State, step: Floats, settings: MixtureSettings) -> list[State]:
                 max(last, state, key=lambda point: point.value) if rising else state
             )
         rising, best = bool(climbs), max(best, state.value)
-        if state.value < best - _ABYSS:
+        if state.value < best - _MAX_DROP:
             break
     return maxima + [state] * rising

@@ -128,8 +128,8 @@ def _first_moves(groups: NormalGroups) -> Floats | None:
     d, k = groups.levels.shape
     if not 0 < d < k:
         return None
-    center, radii, dispersion_param = _region(groups)
-    if radii.max() < _ONE_PEAK and dispersion_param < _DISTINCT:
+    center, radii, mode_sd = _region(groups)
+    if radii.max() < _ONE_PEAK and mode_sd < _DISTINCT:
         return None
     budget = int(np.clip(_WORK / (k * groups.n_points), _FEWEST_TRIALS, _MOST_TRIALS))
     cells = np.prod(np.minimum(1 + 2 * radii / _SPACING, budget))
@@ -141,7 +141,7 @@ def _first_moves(groups: NormalGroups) -> Floats | None:
         crossings = _crossings(groups, 4 * budget)
         distances = np.linalg.norm((crossings - center) / radii, axis=1)
         moves.append(crossings[np.argsort(distances)[:budget]])
-    elif dispersion_param >= _DISTINCT:
+    elif mode_sd >= _DISTINCT:
         moves.append(_crossings(groups, max(budget // 20, _FEWEST_TRIALS // 2)))
     together = np.vstack(moves)
     return together[_first_in_cells(together)]
@@ -156,15 +156,13 @@ def _region(groups: NormalGroups) -> tuple[Floats, Floats, float]:
     k, modes = len(groups.modes), groups.modes - groups.modes.mean()
     centered = groups.levels - groups.levels.mean(axis=1, keepdims=True)
     slopes = centered @ modes / (k * groups.width**2)
-    dispersion_param = float(
-        np.hypot(np.std(modes - slopes @ centered) / groups.width, 1)
-    )
+    mode_sd = float(np.hypot(np.std(modes - slopes @ centered) / groups.width, 1))
     # Each support point adds its own chance variation to the peaks' heights.
     depth = 8 + 1.5 * np.sqrt(groups.n_points)
-    trend = 2 * depth / (dispersion_param**2 * np.expm1(min(2 * depth / k, 3)))
+    trend = 2 * depth / (mode_sd**2 * np.expm1(min(2 * depth / k, 3)))
     precisions = trend + groups.curvature
     center = (trend * slopes + groups.gradient) / precisions
-    return center, np.sqrt(2 * depth / precisions), dispersion_param
+    return center, np.sqrt(2 * depth / precisions), mode_sd
 
 
 def _crossings(groups: NormalGroups, count: int) -> Floats:

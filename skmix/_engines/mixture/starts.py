@@ -40,7 +40,7 @@ def starting_slopes(
     p, response = len(arrays.fixed), arrays.response
     if n_starts == 1 or not len(first):
         return [first]
-    dispersion_param = _spread(arrays, first)
+    mode_sd = _spread(arrays, first)
     rng, starts = np.random.default_rng(0), [first]
     for number in range(n_starts - 1):
         pair, side = divmod(number, 2)
@@ -50,7 +50,7 @@ def starting_slopes(
                 first[:p] if pair == 0 and first[:p].any() else rng.normal(size=p)
             )
             direction = direction / (np.linalg.norm(direction) or 1)
-        distance = max(dispersion_param, 0.5) * (0.4 + 1.2 * (pair * 0.618 % 1))
+        distance = max(mode_sd, 0.5) * (0.4 + 1.2 * (pair * 0.618 % 1))
         dispersion = response.dispersion(first[p:]) / 2 ** (1 + number % 4)
         slopes = first[:p] + (1, -1)[side] * distance * direction
         starts.append(np.concatenate([slopes, response.dispersion_param(dispersion)]))

@@ -8,8 +8,12 @@ import numpy as np
 
 from skmix._engines.covariance.boundary import repivot
 from skmix._engines.covariance.maxima import (
+    FEW_FOR_DISPERSION,
     FEW_GROUPS,
+    LEAST_SHARE,
     MANY_GROUPS,
+    SCREENING_ERROR,
+    WIDE_SD,
     LocalMaximum,
     distinct,
     faces,
@@ -32,20 +36,11 @@ _SHRINK, _GROW = 0.03, 1e3
 # A direction whose eigenvalue of ΛᵀTΛ is below this share of the largest has variance
 # 0. (T is defined in `objective`.)
 _DEAD = 1e-9
-# The error allowed for when screening compares the log-likelihoods of two maxima.
-_SCREENING_ERROR = 3.0
 # Below this Newton decrement, BFGS does better than fresh average information.
 _NEAR = 1e-3
 # If an entry of ΛᵀZᵀWZΛ exceeds _STIFF, the gradient's rounding error is measured. The
 # tolerance on the decrement is raised to allow for it, but not beyond _MAX_TOL.
 _STIFF, _MAX_TOL = 1e6, 1e-4
-# Each group's own regression is approximated by its mode under a prior with SD
-# _WIDE_SD, which hardly shrinks it. _LEAST_SHARE of the prior's covariance is added to
-# the Σ estimated from those modes, so that it is not singular.
-_WIDE_SD, _LEAST_SHARE = 3.0, 1e-3
-# With up to this many groups, there can be one maximum with a large dispersion and
-# another with a large variance.
-_FEW_FOR_DISPERSION = 100
 # A factor's variance is scanned on a grid (see `_scan_is_plain`) if it has at most this
 # share of all effects, and at most this many. The scan needs a dense eigensystem.
 _SMALL_SHARE, _SCANNED = 0.05, 300
@@ -198,7 +193,7 @@ def screen_starts(
 
     known = [first] if exact or not starts else screen(rough, [first.parts])
     _, *new = screened = screen(rough, starts, known, approach)
-    lowest = max(found.value for found in screened) - CLOSE_MAXIMUM - _SCREENING_ERROR
+    lowest = max(found.value for found in screened) - CLOSE_MAXIMUM - SCREENING_ERROR
     return [found.parts for found in new if found.value > lowest]
 
 
@@ -210,7 +205,7 @@ def extra_starts(objective: MultilevelObjective, found: LocalMaximum) -> list[Pa
     if not structure.blocks:
         return []
     response, d = objective.response, structure.dimension
-    if response.size and max(n for _, n in layout.shapes) <= _FEW_FOR_DISPERSION:
+    if response.size and max(n for _, n in layout.shapes) <= FEW_FOR_DISPERSION:
         little = response.starting_param(response.dispersion(dispersion_param) / 30)
         starts.append((coefficients, 2 * np.eye(d) / np.sqrt(d), little))
     doubtful = dict(_doubtful_factors(objective, found))
@@ -312,13 +307,11 @@ def _regression_estimate(
     for k in doubtful:
         gram = curvatures[k].sum(axis=2)
         values, vectors = spectrum(gram / np.trace(gram) * len(gram))
-        wide[objective.spans[k], objective.spans[k]] = _WIDE_SD * vectors / values**0.5
+        wide[objective.spans[k], objective.spans[k]] = WIDE_SD * vectors / values**0.5
     effects = layout.split(objective.wide_effects(point, wide)[None])
     for k in doubtful:
         span, own = objective.spans[k], effects[k][0]
-        moments = (
-            own @ own.T / own.shape[1] + _LEAST_SHARE * (wide @ wide.T)[span, span]
-        )
+        moments = own @ own.T / own.shape[1] + LEAST_SHARE * (wide @ wide.T)[span, span]
         wide[span, span] = np.linalg.cholesky(moments)
     return wide
 

@@ -13,6 +13,7 @@ from typing import Any, Self, TypeVar
 import numpy as np
 
 from skmix._engines.covariance.boundary import settle_both
+from skmix._engines.covariance.maxima import LEAST_SHARE, WIDE_SD
 from skmix._engines.covariance.structure import CovarianceStructure, Parts, upper_factor
 from skmix._engines.quadrature import passes
 from skmix._engines.quadrature.arrangement import Arrangement, arrange
@@ -37,10 +38,6 @@ _LOUIS_TOLERANCE = 3e-4
 _LOUIS_POINTS = 3
 # The limit on nodes for a rough information, unless _LOUIS_POINTS needs more.
 _ROUGH_NODES = 400
-# Each group's own regression is approximated by its mode under a prior with SD
-# _WIDE_SD, which hardly shrinks it. _LEAST_SHARE of the prior's covariance is added to
-# the Σ estimated from those modes, so that it is not singular.
-_WIDE_SD, _LEAST_SHARE = 3.0, 1e-3
 
 _Result = TypeVar("_Result")
 
@@ -215,7 +212,7 @@ class Likelihood:
         """Estimate Σ from the groups' own regressions, regularised by a wide prior."""
         coefficients, _, dispersion_param = parts
         values, vectors = spectrum(gram)
-        root = _WIDE_SD * vectors / np.sqrt(values)
+        root = WIDE_SD * vectors / np.sqrt(values)
         task = partial(passes.squared_modes, coefficients, root)
         each_block = partial(passes.over_blocks, task, parts, self._mapper)
         sums = np.sum(
@@ -224,7 +221,7 @@ class Likelihood:
         moments = sums[1:, 1:] / sums[0, 0]
         return (
             coefficients,
-            upper_factor(moments + _LEAST_SHARE * root @ root.T),
+            upper_factor(moments + LEAST_SHARE * root @ root.T),
             dispersion_param,
         )
 

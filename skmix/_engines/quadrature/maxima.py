@@ -4,8 +4,10 @@ from copy import copy
 from dataclasses import replace
 
 from skmix._engines.covariance.maxima import (
+    FEW_FOR_DISPERSION,
     FEW_GROUPS,
     MANY_GROUPS,
+    SCREENING_ERROR,
     LocalMaximum,
     distinct,
     faces,
@@ -28,11 +30,6 @@ from skmix._engines.quadrature.start import Guess
 # Extra starts are screened with at most this many points in each dimension, and this
 # many nodes in all.
 _SCREENING_POINTS, _SCREENING_NODES = 7, 50
-# The error allowed for when so few nodes compare the log-likelihoods of two maxima.
-_SCREENING_ERROR = 3.0
-# With up to this many groups, there can be one maximum with a large dispersion and
-# another with a large variance.
-_FEW_FOR_DISPERSION = 100
 
 
 def find_maxima(
@@ -52,7 +49,7 @@ def find_maxima(
     rough = screening_likelihood(likelihood)
     known, *new = screen(rough, [first.maximum.parts, *others])
     lowest = (
-        max(found.value for found in [known, *new]) - CLOSE_MAXIMUM - _SCREENING_ERROR
+        max(found.value for found in [known, *new]) - CLOSE_MAXIMUM - SCREENING_ERROR
     )
     settings = replace(settings, expected_points=0)
     results = [first] + [
@@ -72,7 +69,7 @@ def extra_starts(
         return []
     curvatures, counts = likelihood.group_curvatures(found.search.point)
     groups, starts = groups_per_effect(found, curvatures, counts), []
-    if likelihood.response.size and counts.sum() <= _FEW_FOR_DISPERSION:
+    if likelihood.response.size and counts.sum() <= FEW_FOR_DISPERSION:
         starts.append(guess.mostly_effects(structure))
     if groups >= MANY_GROUPS and len(structure.blocks) == 1:
         return starts

@@ -35,7 +35,7 @@ _GRAM_LENGTH = 1e-4
 # Beyond this many operations, a Gram matrix takes the place of the more exact SVD.
 _SVD_WORK = 2e9
 # Residual degrees of freedom below this are rounding in a sum of fractional weights.
-_NO_FREEDOM = 1e-9
+_LEAST_DF = 1e-9
 
 
 @dataclass(frozen=True)
@@ -266,7 +266,7 @@ def _reduce(rest: Floats, total: Floats, inside: float) -> Floats:
 def _counts(within: Floats, df: float) -> Floats:
     """Give each row outside Z one degree of freedom, and the residual the others."""
     left = df - (len(within) - 1)
-    return np.r_[np.ones(len(within) - 1), left if abs(left) > _NO_FREEDOM else 0]
+    return np.r_[np.ones(len(within) - 1), left if abs(left) > _LEAST_DF else 0]
 
 
 def _merge(

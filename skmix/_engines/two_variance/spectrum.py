@@ -59,16 +59,16 @@ def check_semidefinite(matrix: Floats, name: str) -> None:
 def rounding_step(matrix: Floats) -> float:
     """Return the step in which the entries were saved, or 0 if they look exact."""
     rows = np.arange(0, len(matrix), max(matrix.size // _SAMPLE, 1))
-    design = np.abs(matrix[rows])
-    design[np.arange(len(rows)), rows] = 0  # the diagonal may have been added to
-    design, diagonal = design[design > 0], np.abs(np.diag(matrix))
-    if not len(design) or not diagonal.any():
+    entries = np.abs(matrix[rows])
+    entries[np.arange(len(rows)), rows] = 0  # the diagonal may have been added to
+    entries, diagonal = entries[entries > 0], np.abs(np.diag(matrix))
+    if not len(entries) or not diagonal.any():
         return 0.0
-    single = design.max() < 1e38 and np.all(design.astype(np.float32) == design)
+    single = entries.max() < 1e38 and np.all(entries.astype(np.float32) == entries)
     error = float(np.finfo(np.float32).eps) if single else 4 * EPS
-    leading, powers = (10 ** np.floor(np.log10(a)) for a in (diagonal.max(), design))
-    step = leading * _decimal_step(design / leading, error)
-    significant = _decimal_step(design / powers, error)
+    leading, powers = (10 ** np.floor(np.log10(a)) for a in (diagonal.max(), entries))
+    step = leading * _decimal_step(entries / leading, error)
+    significant = _decimal_step(entries / powers, error)
     if significant * powers.max() > 2 * step:  # the larger entries have fewer decimals
         step = leading * significant
     step = max(step, error * diagonal.max() * single)

@@ -70,6 +70,11 @@ class FormulaColumns(Columns):
         )
 
     @property
+    def response_name(self) -> str | None:
+        """The left side, if there is one."""
+        return self.response.name if self.response else None
+
+    @property
     def counts_successes(self) -> bool:
         """Whether the left side holds successes and failures."""
         response = self.response

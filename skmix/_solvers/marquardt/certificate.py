@@ -26,9 +26,9 @@ from skmix._utils.typing import Floats, Mask
 _GROWTH = 30.0
 _N_RISES = 7
 # With noise above _LOUD, such rises would soon span many standard errors, over which no
-# likelihood is quadratic. They then grow by _SHORT_RUNG, the least factor that still
+# likelihood is quadratic. They then grow by _LOUD_GROWTH, the least factor that still
 # reveals a kink.
-_LOUD, _SHORT_RUNG = 1e-4, 8.0
+_LOUD, _LOUD_GROWTH = 1e-4, 8.0
 # The ratio of a rise to its prediction may be off by the factor _MISS, as under a
 # Gauss-Newton Hessian. It may change by only _DRIFT from one rise to the next; a kink
 # or a cubic changes it by the square root of _GROWTH.
@@ -138,7 +138,7 @@ def _test(
     streak, exact = np.zeros(len(axes), dtype=int), np.zeros(len(axes), dtype=bool)
     ratios = np.ones((2, len(axes)))
     loud = _LOUD < model.noise < LOUDEST and is_coarse(model)
-    factor = _SHORT_RUNG if loud else _GROWTH
+    factor = _LOUD_GROWTH if loud else _GROWTH
     rise = factor * max(curvature.decrement, 4 * model.noise)
     for attempt in range(_N_RISES):
         testing = (values > 0) & (streak < 2) & (2 - streak <= _N_RISES - attempt)
