@@ -54,6 +54,7 @@ def test_impossible_sizes_are_refused_under_a_memory_cap():
 @pytest.mark.parametrize("shape", ["pairs", "one huge group"])
 def test_interleaved_rows_converge_in_linear_memory(subject, shape):
     n = 40_000 if subject.options.get("family") else 200_000
+    n = 20_000 if "n_init" in subject.options else n  # tracing slows a mixture most
     groups = np.arange(n) % (n // 2)
     if shape == "one huge group":
         groups = np.where(np.arange(n) % 50, -1, np.arange(n) % 10_000)

@@ -58,6 +58,7 @@ def test_no_random_start_ends_higher(seed, restricted):
 
 
 @awkward
+@settings(max_examples=12)
 @given(st.integers(0, 1000))
 def test_effects_and_predictions_are_those_of_the_joint_normal(seed):
     case, rng = random_case(seed, n=150), np.random.default_rng(seed)

@@ -1,9 +1,11 @@
 """The model written out with dense matrices, and random instances of it."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import lapack
 
 from skmix import TwoVarianceLMM
 
@@ -29,19 +31,26 @@ class Dense:
     restricted: bool = True
     prior: tuple | None = None
 
+    @cached_property
+    def shared(self):
+        return self.Z @ self.S @ self.Z.T
+
     def solve(self, residual, random):
-        V = residual * self.E + random * self.Z @ self.S @ self.Z.T
+        V = residual * self.E + random * self.shared
         inverse = np.linalg.inv(V)
         information = self.X.T @ inverse @ self.X
         beta = np.linalg.solve(information, self.X.T @ inverse @ self.y)
         return V, inverse, information, beta
 
     def value(self, residual, random):
-        V, inverse, information, beta = self.solve(residual, random)
-        r, (n, p) = self.y - self.X @ beta, self.X.shape
-        total = np.linalg.slogdet(V)[1] + r @ inverse @ r + n * np.log(2 * np.pi)
+        root = lapack.dpotrf(residual * self.E + random * self.shared, lower=True)[0]
+        white = lapack.dtrtrs(root, np.column_stack([self.X, self.y]), lower=True)[0]
+        sizes, (n, p) = np.abs(lapack.dgeqrf(white)[0].diagonal()), self.X.shape
+        total = (
+            2 * np.log(root.diagonal()).sum() + sizes[p] ** 2 + n * np.log(2 * np.pi)
+        )
         if self.restricted:
-            total += np.linalg.slogdet(information)[1] - p * np.log(2 * np.pi)
+            total += 2 * np.log(sizes[:p]).sum() - p * np.log(2 * np.pi)
         for (shape, scale), v in zip(
             self.prior or (), (residual, random), strict=False
         ):
