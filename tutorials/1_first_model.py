@@ -76,7 +76,8 @@ plt.show()
 
 # %%
 # These are the six smallest schools and the two largest. The large ones keep nearly
-# their own lines, and the small ones borrow from the rest.
+# their own lines, and the small ones borrow from the rest. Intercept and slope are
+# pulled together, so the result need not lie between the other two lines.
 #
 # The formula
 # -----------
@@ -108,7 +109,8 @@ print(model.summary())
 # - *Criterion* is what was maximised. :term:`REML`, restricted maximum likelihood,
 #   keeps the variances from coming out too small when there are few groups.
 # - *ICC* is the :term:`intraclass correlation <ICC>`. Of the variation that method and
-#   hours leave unexplained, 31% lies between schools.
+#   hours leave unexplained, 31% lies between schools. With random slopes that share
+#   changes with the hours, and this is its value over all the pupils.
 #
 # **Fixed effects** read as in any regression.
 #
@@ -119,7 +121,8 @@ print(model.summary())
 #   the p-value for a true effect of 0, and the last two columns are the 95% interval.
 # - *df* are the :term:`degrees of freedom`, an estimate of how much independent
 #   information there is. They are near the number of schools, and far below that of the
-#   pupils, because a method is given to a whole school.
+#   pupils, because a method is given to a whole school, and each school has its own
+#   slope. The note at the foot names the method of estimating them, Satterthwaite's.
 #
 # **Random effects** say how much the schools differ.
 #
@@ -127,9 +130,15 @@ print(model.summary())
 #   deviation (SD) of about 10 points.
 # - ``var(hours | school)`` is 2.6, so their slopes have an SD of 1.6 around that 2.4.
 # - Their covariance is negative: the schools that start low gain more from each hour.
+#   This depends on where the hours are 0, so use ``center(hours)`` before you read much
+#   into it.
+# - These are :term:`Wald intervals <Wald interval>`, which are rough for a variance.
+#   ``model.conf_int()`` gives better ones.
 #
 # **Response** holds ``var(residual)``, the variance of the pupils around their school's
-# line. Each part is also a data frame, such as ``coef_table()`` or this one:
+# line.
+#
+# Each part is also a data frame, such as ``coef_table()`` or this one:
 model.variance_table().round(2)
 
 # %%
@@ -157,8 +166,9 @@ model.compare_means("method").round(3)
 #
 # Checking the model
 # ------------------
-# If the model is right, the residuals on the left form a level band of even width, and
-# those on the right follow the line. A funnel, a curve or a bent tail would suggest a
+# If the model is right, the residuals on the left form a level band, so that their
+# three quartiles, in orange, follow the grey guides. Those on the right stay mostly in
+# the grey band around the line. A funnel, a curve or a bent tail would suggest a
 # transformed response, another term or another family.
 plotting.plot_residuals(model, pupils)
 plt.show()
@@ -170,6 +180,12 @@ simpler = MixedEffectsRegressor("score ~ method + hours + (1 | school)").fit(pup
 print(likelihood_ratio_test(simpler, model))
 
 # %%
+# A model with a single random variance, like this simpler one, has a maximum that skmix
+# can prove to be the highest, and its summary has three more lines. *Optimality gap* is
+# the most by which any other fit could be better, *Local maxima* counts the peaks of
+# the likelihood, and *Effective df* is the number of ordinary coefficients that would
+# make a model as flexible.
+#
 # Predicting
 # ----------
 # A pupil in a school that the model has seen gets that school's line. A pupil in a new

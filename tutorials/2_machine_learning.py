@@ -4,8 +4,8 @@ Mixed models in machine learning
 
 A column of identifiers, such as a patient or a customer, has many values and few rows
 for each. A mixed model is a way to use it that needs no tuning. This tutorial puts one
-in a pipeline, tunes it, and measures it against one-hot coding and target encoding.
-:doc:`1_first_model` explains the model itself.
+in a pipeline, checks that its one setting can be left alone, and measures it against
+one-hot coding and target encoding. :doc:`1_first_model` explains the model itself.
 """
 
 # %%
@@ -53,6 +53,9 @@ mixed = with_patients("passthrough", MixedEffectsClassifier(". + (1 | patient)")
 mixed.fit(X, y)[-1].coef_table().round(2)
 
 # %%
+# The estimates are on the scale of log odds, and that of ``month`` is for one standard
+# deviation. An infinite ``df`` means that the tests use the normal distribution.
+#
 # A grid search over quadrature points
 # ------------------------------------
 # To fit a model for two classes, skmix averages over each patient's unknown intercept
@@ -144,8 +147,9 @@ plt.show()
 #   it might meet. The other codings treat a new patient as a typical one, and are too
 #   sure of themselves.
 # - For **later visits**, ignoring the patients does best, and boosting comes next.
-#   Patients recover at different rates, so an intercept that was learned in the first
-#   months says too much about the last ones.
+#   A patient's first months say less about the last ones than a constant intercept
+#   assumes. A random slope does not help here, as the early visits are too few to
+#   estimate it.
 #
 # This is one data set with two features. A mixed model is linear in its features, so
 # with many rows and strong interactions, boosting can win. :doc:`/groups` lists the
