@@ -1,7 +1,7 @@
 """The whole fit of a formula with several factors, beside glmm, lme4 and GPBoost.
 
 skmix and glmm take turns. lme4 and GPBoost run in processes of their own, are stopped
-after a minute, and give the least of five runs if they are quick. GPBoost has no REML
+after 40 seconds, and give the least of five runs if they are quick. GPBoost has no REML
 and no correlated effects: it fits by ML, and only intercepts.
 """
 
@@ -11,7 +11,7 @@ import tempfile
 import time
 import tracemalloc
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -29,7 +29,7 @@ from benchmarks._common import (
 from skmix import MixedEffectsClassifier, MixedEffectsRegressor, datasets
 from skmix.exceptions import QuadratureWarning
 
-LIMIT, TO_LOAD = 60, 10  # seconds for a slow peer's fit, and for reading its rows
+LIMIT, TO_LOAD = 40, 8  # seconds for a slow peer's fit, and for reading its rows
 LME4 = """
 suppressMessages(library(lme4))
 rows <- read.csv("{path}")
@@ -52,6 +52,7 @@ class Workload:
     factors: tuple
     effects: str = "1"
     binary: bool = False
+    n_points: int | str = "auto"
 
     @property
     def formula(self):
@@ -61,7 +62,7 @@ class Workload:
     def fit(self):
         cls = MixedEffectsClassifier if self.binary else MixedEffectsRegressor
         with warnings.catch_warnings(action="ignore", category=QuadratureWarning):
-            return cls(self.formula).fit(self.frame)
+            return cls(self.formula, n_quadrature_points=self.n_points).fit(self.frame)
 
 
 def linear_workloads():
@@ -106,7 +107,11 @@ def binary_workloads():
     factors = ("community", "mother")
     if (frame := data.reference("immunization", factors)) is not None:
         fixed = "immunized ~ " + " + ".join(frame.columns[3:])
-        yield Workload("immunization", frame, fixed, factors, binary=True)
+        work = Workload("immunization", frame, fixed, factors, binary=True)
+        # glmm's time depends much on which of these two spellings it is given.
+        yield replace(work, name="immunization, a/b", factors=("community/mother",))
+        yield work
+        yield replace(work, name="immunization, by Laplace", n_points=1)
     frame = data.crossed(30_000, 1_000, 200, binary=True)
     name = "30,000 rows, 1,000 crossed with 200"
     yield Workload(name, frame, "y ~ x", ("a", "b"), binary=True)
@@ -164,7 +169,7 @@ def compare(work, glmm, lme4, gpboost):
     peers = dict(zip(["glmm"], theirs, strict=False))
     if lme4:
         peers["lme4"] = time_lme4(work)
-    if gpboost and work.effects == "1":
+    if gpboost and work.effects == "1" and "/" not in work.formula:
         peers["GPBoost"] = time_gpboost(work, "cholesky")
         peers["GPBoost, stochastic"] = time_gpboost(work, "iterative")
     row = {"Workload": work.name, "skmix": f"{seconds:.3g} s"}

@@ -160,7 +160,7 @@ def compare(work, n_points, glmm, lme4):
         peers["lme4"] = time_lme4(work, n_points)
     row = {"Workload": work.name, "Nodes": n_points, "skmix": f"{seconds * 1e3:.1f} ms"}
     for name, (log_likelihood, theirs) in peers.items():
-        row[name] = f"{theirs / seconds:.1f}x"
+        row[name] = f"{theirs / seconds:.{1 if theirs > 2 * seconds else 2}f}x"
         row[f"Log-likelihood above {name}"] = (
             f"{model.log_likelihood_ - log_likelihood:.0e}"
         )
