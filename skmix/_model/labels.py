@@ -66,9 +66,12 @@ def read_levels(values: Any, groups: Groups) -> Groups:
         nw.Enum,
     ):
         return groups
-    if series.implementation.is_polars() and series.dtype != nw.Enum:
+    if not series.implementation.is_polars():
+        categories = series.cat.get_categories().to_numpy()
+    elif isinstance(series.dtype, nw.Enum):
+        categories = np.array(series.dtype.categories, dtype=object)
+    else:
         return groups  # its categories are shared between columns, and have no order
-    categories = series.cat.get_categories().to_numpy()
     return reorder(groups, np.argsort(find_labels(groups.labels, categories)))
 
 
