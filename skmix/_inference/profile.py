@@ -83,12 +83,12 @@ def profile_intervals(
                 if end.status == "found" or open_ray(end.x) is not None
             ]
             finer = None if above else profile.surface.refined(best, finite)
+            maxima = [start.x for start in searches.starts]
             if finer:
-                fit = _maximize(finer, best)[0].x
-                maxima = [fit, *(start.x for start in searches.starts[1:])]
+                fit = maxima[0] = _maximize(finer, best)[0].x
                 profile = replace(profile, surface=finer, maxima=maxima)
             elif above:
-                profile = replace(profile, maxima=[*above, *profile.maxima])
+                profile = replace(profile, maxima=[*above, *maxima])
             else:
                 break
     estimate = best if rise > searches.goal.near else original
