@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
-from scipy.special import expit, gammaln
+from scipy.special import betaln, expit, gammaln, ndtr
 from sklearn.base import is_classifier
 
 from skmix import (
@@ -81,27 +81,35 @@ FAMILIES = {
 }
 
 
-def distribution(name, eta, trials=1, dispersion=1.0):
-    """Return SciPy's version of a family; a binomial one counts successes."""
+def _law(name, eta, trials, dispersion):
     mean = np.exp(np.minimum(eta, 300))
     return {
-        "logit": lambda: stats.binom(trials, expit(eta)),
-        "probit": lambda: stats.binom(trials, stats.norm.cdf(eta)),
-        "cloglog": lambda: stats.binom(trials, -np.expm1(-mean)),
-        "poisson": lambda: stats.poisson(mean),
-        "negative_binomial": lambda: stats.nbinom(
-            1 / dispersion, 1 / (1 + dispersion * mean)
+        "logit": lambda: (stats.binom, trials, expit(eta)),
+        "probit": lambda: (stats.binom, trials, ndtr(eta)),
+        "cloglog": lambda: (stats.binom, trials, -np.expm1(-mean)),
+        "poisson": lambda: (stats.poisson, mean),
+        "negative_binomial": lambda: (
+            stats.nbinom,
+            1 / dispersion,
+            1 / (1 + dispersion * mean),
         ),
-        "gamma": lambda: stats.gamma(1 / dispersion, scale=dispersion * mean),
-        "gaussian": lambda: stats.norm(eta, np.sqrt(dispersion)),
+        "gamma": lambda: (stats.gamma, 1 / dispersion, 0, dispersion * mean),
+        "gaussian": lambda: (stats.norm, eta, np.sqrt(dispersion)),
     }[name]()
 
 
+def distribution(name, eta, trials=1, dispersion=1.0):
+    """Return SciPy's version of a family; a binomial one counts successes."""
+    law, *parameters = _law(name, eta, trials, dispersion)
+    return law(*parameters)
+
+
 def log_density(name, y, eta, trials=1, dispersion=1.0):
-    law = distribution(name, eta, trials, dispersion)
+    # Freezing a distribution takes far longer than evaluating it.
+    law, *parameters = _law(name, eta, trials, dispersion)
     if name in ("gamma", "gaussian"):
-        return law.logpdf(y)
-    return law.logpmf(np.rint(y * trials))
+        return law.logpdf(y, *parameters)
+    return law.logpmf(np.rint(y * trials), *parameters)
 
 
 def family_data(name, seed=0, n_groups=40, sizes=(3, 8), sd=(0.7, 0.0), level=0.3):
@@ -129,7 +137,8 @@ class StudentT(Family):
     has_dispersion = True
 
     def log_density(self, y, eta, trials, dispersion):
-        return stats.t.logpdf(y, 5, eta, np.sqrt(dispersion))
+        c = 5 * dispersion
+        return -3 * np.log1p((y - eta) ** 2 / c) - np.log(c) / 2 - betaln(0.5, 2.5)
 
     def derivatives(self, y, eta, trials, dispersion):
         r, c = y - eta, 5 * dispersion

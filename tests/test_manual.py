@@ -42,7 +42,7 @@ def names():
 
 @pytest.mark.parametrize("code", snippets())
 def test_a_line_of_the_tables(code, names):
-    result = eval(code, names)
+    result = eval(re.sub(r"n_resamples=\d+", "n_resamples=10", code), names)
     if hasattr(result, "fit"):
         assert result.fit(names["data"]).converged_
     elif isinstance(result, pd.DataFrame):

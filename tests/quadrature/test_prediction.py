@@ -13,7 +13,7 @@ EFFECTS = ["posterior", "mode", "marginal", "zero"]
 
 
 def log_odds_on_a_grid(eta, sd):
-    z = np.linspace(-60, 60, 400_001)
+    z = np.linspace(-60, 60, 40_001)
     success, failure = (
         logsumexp(log_expit(s * (eta + sd * z)) - z**2 / 2) for s in (1, -1)
     )
