@@ -30,5 +30,6 @@ sphinx_gallery_conf = {
 
 html_theme = "pydata_sphinx_theme"
 html_title = "skmix"
+html_static_path, html_css_files = ["_static"], ["skmix.css"]
 html_theme_options = {"header_links_before_dropdown": 6}
 html_show_sourcelink = False

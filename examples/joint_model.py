@@ -1,18 +1,16 @@
-r"""
+"""
 A joint model for a marker and a time to event
 ==============================================
 
 A marker is measured with error until each subject's event, and the hazard of that
 event depends on the marker's true current level. This is a small version of the
-shared random effect model of Philipps et al., section 5. For subject :math:`i`,
+shared random effect model of Philipps et al., section 5. For one subject::
 
-.. math::
+    level(t)  = intercept + u + slope * t
+    marker(t) = level(t) + noise
+    hazard(t) = exp(log_hazard + association * level(t))
 
-    y_i(t) = m_i(t) + \varepsilon, \qquad
-    m_i(t) = \beta_0 + u_i + \beta_1 t, \qquad
-    h_i(t) = \exp(\gamma + \eta\, m_i(t)),
-
-where :math:`u_i` is normal and :math:`\eta` is the association.
+The subject's random effect u is normal, and so is the noise.
 """
 
 import matplotlib.pyplot as plt
@@ -37,8 +35,8 @@ seen = visits <= times[:, None]
 marker = rng.normal(levels[:, None] + slope * visits, np.exp(log_sd))
 
 # %%
-# The integral over :math:`u_i` has no closed form. Given the marker, :math:`u_i` is
-# normal, so the Gauss-Hermite nodes go where that distribution puts it.
+# The integral over u has no closed form. Given the marker, u is normal, so the
+# Gauss-Hermite nodes go where that distribution puts it.
 nodes, weights = roots_hermitenorm(9)
 
 

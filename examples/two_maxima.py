@@ -11,6 +11,7 @@ import warnings
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 from scipy.optimize import minimize
 
 from skmix import TwoVarianceLMM
@@ -23,8 +24,8 @@ y[-2:] = -7, 7
 with warnings.catch_warnings(record=True) as caught:
     model = TwoVarianceLMM(group_column=0).fit(groups[:, None], y)
 print(caught[0].message)
-print("residual variance, random variance, log-likelihood:")
-print(model.local_maxima_.round(3))
+columns = ["residual variance", "random variance", "log-likelihood"]
+print(pd.DataFrame(model.local_maxima_, columns=columns).round(3))
 
 
 # %%

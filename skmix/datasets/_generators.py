@@ -68,7 +68,7 @@ def make_logistic_intercepts(
     as_frame: bool = False,
     random_state: Any = None,
 ) -> tuple[Any, Any]:
-    """Simulate binary rows with a random intercept (Stringer 2024, Eq. 8).
+    """Simulate binary rows with a random intercept (Stringer 2024, equation 8).
 
     The log odds are ``coef[0] + coef[1] * x + u``, where x is 1 in half of the groups
     and 0 in the rest, and u is the group's normal random intercept. The defaults are
@@ -115,7 +115,7 @@ def make_logistic_slopes(
     as_frame: bool = False,
     random_state: Any = None,
 ) -> tuple[Any, Any]:
-    """Simulate binary rows with a random intercept and slope (Stringer 2024, Eq. 7).
+    """Simulate binary rows with random slopes (Stringer 2024, equation 7).
 
     The log odds are ``coef @ [1, x, time, x * time] + u[0] + u[1] * time``, where
     x is 1 in half of the groups and time runs evenly from -3 to 3 in each. The group's
