@@ -65,6 +65,7 @@ def test_a_random_slope_as_lme4_with_the_boundary_correction():
     assert (test.pvalue, test.df) == (pytest.approx(0.8004, abs=1e-4), 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("criterion", ["ml", "reml"])
 def test_a_variance_has_its_nominal_size(criterion):
     pvalues = []

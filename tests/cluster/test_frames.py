@@ -140,6 +140,7 @@ AWKWARD = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", AWKWARD)
 def test_awkward_columns_from_a_small_sample(client, monkeypatch, name):
     monkeypatch.setattr(sample, "_SAMPLE_ROWS", 200)
@@ -158,6 +159,7 @@ def fitted():
     return logistic(n_quadrature_points=5).fit(ROWS[COLUMNS], ROWS.binary)
 
 
+@pytest.mark.slow
 def test_any_partitioning_and_order(client, fitted, tmp_path):
     frame = dd.from_pandas(ROWS, npartitions=7)
     frame.to_parquet(tmp_path, write_index=False)

@@ -34,6 +34,7 @@ def test_simulation_has_the_models_mean_and_shares_effects_within_groups(subject
     assert np.all(np.abs(refit.params_ - model.params_) < 4 * model.standard_errors_)
 
 
+@pytest.mark.slow
 def test_the_bootstrap_agrees_with_the_profile(subject, capsys):
     model = subject.make().fit(subject.X, subject.y).set_params(verbose=1)
     options = {"alpha": 0.2, "parameters": ["a", "b"]}
@@ -45,6 +46,7 @@ def test_the_bootstrap_agrees_with_the_profile(subject, capsys):
     assert np.all(np.abs(found - expected) < 0.25 * np.diff(expected))
 
 
+@pytest.mark.slow
 def test_the_bootstrap_redraws_each_copy_of_a_weighted_row(subject):
     weights, options = np.full(len(subject.y), 4), {"alpha": 0.2, "parameters": ["a"]}
     model = subject.make().fit(subject.X, subject.y, sample_weight=weights)
@@ -129,6 +131,7 @@ def test_new_proportions_are_covered(cls):
     assert np.mean(high - low) < 0.75
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["logistic", "linear", "mixture"])
 def test_the_bootstrap_gives_a_fraction_of_a_row_its_share(name):
     subject = SUBJECTS[name]

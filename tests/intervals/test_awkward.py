@@ -129,6 +129,7 @@ def test_too_much_noise_is_announced(exact):
     assert np.all(ci.status == "failed")
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The interval has a NaN end")
 def test_a_point_that_is_higher_only_by_rounding_is_no_maximum():
     model = PowerModel.simulate("3 parameters", 500, 6)

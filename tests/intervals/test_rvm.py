@@ -197,6 +197,7 @@ def test_a_heavy_tail_is_not_taken_for_infinite():
     assert_ends(ci, [-end, end], "found found", 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Profiling found a point")  # SciPy stops short on 18
 @pytest.mark.parametrize("seed", [0, 2, 3, 18, 29])
 def test_the_papers_power_model(seed):
@@ -299,6 +300,7 @@ def test_a_higher_maximum_is_reported_and_used():
     assert_allclose(ci.estimate, best.x, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_likelihood_without_a_maximum_fails_openly():
     with pytest.warns(IntervalWarning) as caught:
         ci = profile_conf_int(lambda x: np.log(x[0]), [1])
@@ -306,6 +308,7 @@ def test_a_likelihood_without_a_maximum_fails_openly():
     assert np.isnan(ci.upper[0])
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 @pytest.mark.filterwarnings("ignore:Profiling found a point")
 @pytest.mark.parametrize("seed", range(3))

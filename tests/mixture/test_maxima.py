@@ -54,6 +54,7 @@ def test_a_narrow_peak_under_large_counts():
     assert model.log_likelihood_ > poisson_profile(x, y, np.array([[0.26]]))[0]
 
 
+@pytest.mark.slow
 @several_maxima
 @settings(max_examples=3)
 @given(seed=st.integers(0, 10_000), binomial=st.booleans())

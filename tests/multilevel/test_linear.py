@@ -232,6 +232,7 @@ def test_the_order_of_terms_factors_and_rows_does_not_matter():
     assert_allclose(first.params_, second.params_[order], rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("criterion", ["reml", "ml"])
 def test_profile_ends_lie_on_the_threshold(criterion):
     case = crossed(n=120, sizes=(15, 8))
@@ -257,6 +258,7 @@ def test_profile_ends_lie_on_the_threshold(criterion):
     assert model.log_likelihood_ + lowest == pytest.approx(DEPTH, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_simulation_and_the_bootstrap():
     case = crossed(n=200, sizes=(20, 15))
     model = fit(case.formula + " + precision(w)", case.frame)
@@ -291,6 +293,7 @@ def test_a_variance_of_zero_is_reached_exactly():
     assert list(model.conf_int(parameters=[-2]).status[0]) == ["bound", "found"]
 
 
+@pytest.mark.slow
 def test_maximal_covariances_of_effects_that_are_mostly_absent():
     rng = np.random.default_rng(0)
     subject, item = np.divmod(np.arange(24 * 18), 18)

@@ -45,6 +45,7 @@ def test_the_wild_function_from_a_grid_of_starts():
     assert_allclose([result.fun, *result.x], [67.4677, -15.8152], atol=5e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("cases", "name", "needed"),
     [(mgh_cases, "mgh.json", 35), (nist_cases, "nist.json", 50)],

@@ -64,6 +64,7 @@ def test_against_root_finding():
     assert ci.upper[2] == pytest.approx(end_between(plain, x, 2, 3) ** 2, rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, 3])
 def test_a_full_covariance_has_its_ends_on_the_true_threshold(seed):
     X, y = binary_data(seed, n_groups=40, sd=(1, 0.4))
@@ -185,6 +186,7 @@ def test_a_variance_in_a_singular_matrix_reaches_0(design, seed):
     assert (ci.lower[0], ci.status[0, 0]) == (0, "bound")
 
 
+@pytest.mark.slow
 def test_entries_of_a_covariance_end_where_functions_of_them_do():
     rng = np.random.default_rng(0)
     g, x = np.repeat(np.arange(30), 12), rng.normal(2, 1, size=(360, 2))

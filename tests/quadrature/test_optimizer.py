@@ -17,6 +17,7 @@ def test_toenail_reaches_the_same_optimum(toenail, n_points):
     assert_same_fit(model, logistic(n_quadrature_points=n_points).fit(*toenail))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(1, 6))
 @pytest.mark.parametrize("kind", ["full", "diag"])
 def test_slopes_and_singular_covariances(seed, kind):

@@ -130,6 +130,7 @@ def test_single_rows_bound_only_the_total_variance():
     assert np.isnan(ci["var(random)"]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [0, 1])
 def test_a_z_that_adds_nothing_has_an_unbounded_variance(size):
     x, y = grouped()
