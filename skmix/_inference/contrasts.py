@@ -12,7 +12,8 @@ from skmix._inference.small_sample import choose_law, joint_df, single_df
 from skmix._model.fitted import FittedModel, SmallSample
 from skmix._model.formula.columns import FormulaColumns
 from skmix._utils.arguments import locate
-from skmix._utils.linalg import square_root
+from skmix._utils.linalg import row_chunks, square_root
+from skmix._utils.summary import above_zero
 from skmix._utils.typing import Floats, Mask
 
 # A sum counts as 0 if it is below this, relative to the sizes of its terms.
@@ -44,14 +45,9 @@ class Contrasts:
         Unless ``strict``, a row that avoids the dropped columns is taken to be about
         the model without them.
         """
-        estimate = rows @ self.fitted.parameters.values[: self.size]
-        se, df = np.linalg.norm(rows @ self._root, axis=1), single_df(self.law, rows)
-        unknown = _moves(rows, self._aliases) & (
-            strict | rows[:, self._dropped].any(axis=1)
-        )
-        estimate[unknown] = np.nan
-        unknown |= _moves(rows, self._without_error)
-        se[unknown] = df[unknown] = np.nan
+        estimate, se, df = np.empty((3, len(rows)))
+        for chunk in row_chunks(*rows.shape):
+            estimate[chunk], se[chunk], df[chunk] = self._estimate(rows[chunk], strict)
         return {"estimate": estimate, "se": se, "df": df}
 
     @np.errstate(divide="ignore", invalid="ignore")
@@ -69,7 +65,7 @@ class Contrasts:
         statistic = table["estimate"] / table["se"]
         pvalue = 2 * stdtr(np.minimum(table["df"], _MANY), -np.abs(statistic))
         ends = interval(table, critical_value(table["df"], alpha))
-        return table | {"statistic": statistic, "pvalue": pvalue} | ends
+        return table | {"statistic": statistic, "pvalue": above_zero(pvalue)} | ends
 
     def test_jointly(self, rows: Floats, *, strict: bool = False) -> dict[str, float]:
         """Test that all rows are 0, as far as the data determine them."""
@@ -84,7 +80,19 @@ class Contrasts:
         df, factor = joint_df(self.law, rows)
         statistic = factor * np.sum(np.linalg.solve(triangle.T, estimates) ** 2) / q
         pvalue = chdtrc(q, q * statistic) if df > _MANY else fdtrc(q, df, statistic)
-        return {"statistic": statistic, "df": q, "df_denominator": df, "pvalue": pvalue}
+        test = {"statistic": statistic, "df": q, "df_denominator": df}
+        return test | {"pvalue": float(above_zero(pvalue))}
+
+    def _estimate(self, rows: Floats, strict: bool) -> tuple[Floats, Floats, Floats]:
+        estimate = rows @ self.fitted.parameters.values[: self.size]
+        se, df = np.linalg.norm(rows @ self._root, axis=1), single_df(self.law, rows)
+        unknown = _moves(rows, self._aliases) & (
+            strict | rows[:, self._dropped].any(axis=1)
+        )
+        estimate[unknown] = np.nan
+        unknown |= _moves(rows, self._without_error)
+        se[unknown] = df[unknown] = np.nan
+        return estimate, se, df
 
     @cached_property
     def _root(self) -> Floats:

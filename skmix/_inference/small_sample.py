@@ -16,6 +16,7 @@ from skmix._engines.two_variance import small_sample as two_variance
 from skmix._engines.two_variance.engine import TwoVarianceFit
 from skmix._model.fitted import FittedModel, SmallSample
 from skmix._utils.arguments import check_option
+from skmix._utils.linalg import row_chunks
 from skmix._utils.messages import warn
 from skmix._utils.typing import Floats
 
@@ -76,9 +77,12 @@ def single_df(law: SmallSample | None, contrasts: Floats) -> Floats:
     """Return the degrees of freedom of each row of a matrix."""
     if law is None:
         return np.full(len(contrasts), np.inf)
-    rows = contrasts @ law.root
-    rows /= np.linalg.norm(rows, axis=1, keepdims=True)
-    return 2 / np.sum(np.sum(rows @ law.slopes * rows, axis=2) ** 2, axis=0)
+    shares = np.empty(len(contrasts))
+    for chunk in row_chunks(len(contrasts), law.root.shape[1] * len(law.slopes)):
+        rows = contrasts[chunk] @ law.root
+        rows /= np.linalg.norm(rows, axis=1, keepdims=True)
+        shares[chunk] = np.sum(np.sum(rows @ law.slopes * rows, axis=2) ** 2, axis=0)
+    return 2 / shares
 
 
 @np.errstate(divide="ignore", invalid="ignore")
@@ -98,7 +102,9 @@ def joint_df(law: SmallSample | None, contrasts: Floats) -> tuple[float, float]:
     vectors = np.linalg.eigh((slopes @ slopes).sum(axis=0))[1]
     shares = np.sum(np.sum(vectors * (slopes @ vectors), axis=1) ** 2, axis=0)  # 2 / df
     if shares.max() >= 1:
-        return 2.0, 1.0
+        # F has no mean, and its tail is that of the contrast with the fewest degrees
+        # of freedom. This joins the other case at 2, and is exact in one stratum.
+        return float(2 / shares.max()), 1.0
     return float(2 * np.sum(1 / (1 - shares)) / np.sum(shares / (1 - shares))), 1.0
 
 

@@ -10,6 +10,8 @@ import numpy as np
 from skmix._utils.typing import Floats
 
 _TEXT_WIDTH = 79
+# A smaller p-value may have underflowed to 0, so this bound stands for it.
+_LEAST_PVALUE = 1e-300
 _TABLE, _CELL = "border-collapse:collapse;margin:0 0 1em", "padding:0.15em 0.7em"
 # A translucent tint shows on light and dark pages alike.
 _WARNING = "padding:0.5em 0.8em;border-left:4px solid #d55e00;background:#d55e0026"
@@ -25,10 +27,12 @@ class Table:
 
     def cells(self) -> list[list[str]]:
         """Return the header and the rows as text."""
-        rows = zip(self.names, *self.columns.values(), strict=True)
-        return [[self.title, *self.columns]] + [
-            [str(name), *map(_number, values)] for name, *values in rows
-        ]
+        texts = (
+            map(_pvalue if header.startswith("P>") else _number, values)
+            for header, values in self.columns.items()
+        )
+        rows = zip(map(str, self.names), *texts, strict=True)
+        return [[self.title, *self.columns], *map(list, rows)]
 
 
 @dataclass(frozen=True, repr=False)
@@ -74,6 +78,11 @@ class Summary:
         return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 
 
+def above_zero(pvalues: Floats | float) -> Floats:
+    """Replace each p-value that is too small to compute by an upper bound."""
+    return np.maximum(np.asarray(pvalues), _LEAST_PVALUE)
+
+
 def wrapped(text: str) -> str:
     """Break a paragraph into lines."""
     return fill(text, _TEXT_WIDTH)
@@ -86,6 +95,10 @@ def aligned(cells: Sequence[Sequence[str]]) -> str:
         "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])])
         for row in cells
     )
+
+
+def _pvalue(value: float) -> str:
+    return f"<{_LEAST_PVALUE:g}" if value <= _LEAST_PVALUE else _number(value)
 
 
 def _number(value: float) -> str:

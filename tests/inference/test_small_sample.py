@@ -219,3 +219,15 @@ def test_conf_int_says_when_it_is_too_short():
     model = TwoVarianceLMM(group_column="g").fit(X, y)
     assert "'intercept'. coef_table()" in " ".join(repr(model.conf_int()).split())
     assert "coef_table" not in repr(model.conf_int(parameters=["a", "var(random)"]))
+
+
+@pytest.mark.parametrize("arms", ["abcc", "abcdd", "abbcc", "aabbcc"])
+def test_a_joint_test_between_very_few_groups_is_the_exact_one(arms):
+    rng, g = np.random.default_rng(1), np.arange(5 * len(arms)) // 5
+    frame = pd.DataFrame({"g": g, "arm": np.array([*arms])[g]})
+    frame["y"] = 20 * rng.normal(size=len(arms))[g] + rng.normal(size=len(g))
+    means = frame.groupby(["arm", "g"]).y.mean()
+    exact = stats.f_oneway(*(own.to_numpy() for _, own in means.groupby("arm")))
+    row = MixedEffectsRegressor("y ~ arm + (1 | g)").fit(frame).anova().loc["arm"]
+    df = len(arms) - len(set(arms))
+    assert_allclose(row, [exact.statistic, row.df, df, exact.pvalue], rtol=1e-4)
