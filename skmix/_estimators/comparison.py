@@ -24,7 +24,9 @@ def likelihood_ratio_test(
     smaller, larger : fitted estimators
         Two of skmix's estimators, of the same class or not. A formula without a
         random term gives the model without random effects. Grouping factors are matched
-        by how they divide the rows, whatever their names.
+        by how they divide the rows, whatever their names. If both keep the same rows in
+        the same order, the smaller one may also constrain the larger one's covariances,
+        as ``(1 | g/f)`` does those of ``(0 + f | g)``.
     refit : bool, default=False
         Whether to refit by maximum likelihood (ML) any model that was fitted by
         restricted maximum likelihood (REML). A test of fixed effects needs that. The

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import chdtrc
 from sklearn.exceptions import ConvergenceWarning
 
+from skmix._inference.nesting import Nesting, nest_covariances
 from skmix._inference.shared_rows import SharedRows
 from skmix._model.fingerprint import Fingerprint, standardise
 from skmix._model.fitted import FittedModel
@@ -14,6 +15,7 @@ from skmix._model.roles import ColumnRoles
 from skmix._model.signature import Signature, kept_columns, match, one_term_each, same
 from skmix._utils.messages import warn
 from skmix._utils.public import public
+from skmix._utils.summary import above_zero
 from skmix.exceptions import QuadratureWarning
 
 # An error in the log-likelihoods below this is too small to matter to the test.
@@ -59,18 +61,31 @@ def compare(
         assert rows is not None
         larger = replace(larger, log_likelihood=larger.log_likelihood + rows.recoding())
     if not (match(small, large, fixed=True) if spanned is None else spanned):
-        raise _not_nested("some fixed effect or offset of the smaller model")
-    pairs = _pair_factors(small, large, rows)
-    added, boundaries = _added_variances(small, large)
+        what = "some fixed effect or offset of the smaller model"
+        raise _not_nested(what) if rows else _unmatched(what)
+    pairs = _pair_factors(small, large)
+    nesting = None if pairs is None else _count_added(small, large)
+    if nesting is None and rows is not None:
+        nesting = nest_covariances((smaller, larger), (small, large))
+    if nesting is None or not nesting.nested:
+        what = "a grouping, random effect or covariance of the smaller model"
+        raise _not_nested(what) if nesting else _unmatched(what)
+    new_dispersion = small.family != large.family
+    boundaries = nesting.boundaries + new_dispersion
+    if boundaries > 1:
+        raise ValueError(
+            f"The larger model adds {boundaries} variances, but the test's chi-squared "
+            "distribution does not hold for more than one. Add them one at a time."
+        )
     for terms in (pairs or [(0, 0)]) if spanned is None else []:
         _confirm_columns(smaller, larger, (small, large), terms)
-    df = large.rank - small.rank + added
+    df = large.rank - small.rank + nesting.added + new_dispersion
     if df <= 0:
         raise ValueError("The larger model adds no parameter to the smaller one.")
     statistic = max(_statistic(smaller, larger), 0.0)
     degrees = [df, df - 1][: 1 + boundaries]
     tails = [chdtrc(k, statistic) if k else statistic < 1e-7 for k in degrees]
-    return LikelihoodRatioTest(statistic, df, float(np.mean(tails)))
+    return LikelihoodRatioTest(statistic, df, float(above_zero(np.mean(tails))))
 
 
 def _signature(model: FittedModel) -> Signature:
@@ -95,6 +110,15 @@ def _not_nested(what: str) -> ValueError:
     return ValueError(
         f"The models are not nested: {what} is not in the larger one. Check their "
         "order and their data, or compare them by aic_ or by log_likelihood_scorer."
+    )
+
+
+def _unmatched(what: str) -> ValueError:
+    return ValueError(
+        f"Term by term, the smaller model is not nested in the larger: {what} has no "
+        "match there. Check their order and their data. If it is a special case in "
+        "another coding, the test needs two formulas without redundant random "
+        "effects, fitted to the same rows in the same order with store_data=True."
     )
 
 
@@ -157,7 +181,7 @@ def _confirm_columns(
         if not prints[0].agrees([0], prints[1], [0], by_group=grouped):
             found = None
     if not found:
-        raise _not_nested("the smaller model's combination of columns and groups")
+        raise _unmatched("the smaller model's combination of columns and groups")
     unconfirmed = small.fingerprint is None or large.fingerprint is None
     if unconfirmed and not set(smaller.parameters.names) <= set(
         larger.parameters.names
@@ -170,32 +194,20 @@ def _confirm_columns(
         )
 
 
-def _pair_factors(
-    small: Signature, large: Signature, rows: SharedRows | None
-) -> list[tuple[int, int]]:
-    """Find each factor of the smaller model among the larger's, by its groups."""
+def _pair_factors(small: Signature, large: Signature) -> list[tuple[int, int]] | None:
+    """Find each factor of the smaller model among the larger's, or return None."""
     pairs: dict[int, int] = {}
     for i, own in enumerate(small.terms):
         if not len(own.effects):
             continue
-        alike = [
+        covering = [
             j
             for j, other in enumerate(large.terms)
             if len(other.effects) and same(own.grouping, other.grouping)
-            if j not in pairs.values()
-        ]
-        if not alike:
-            raise _not_nested("the smaller model's grouping")
-        covering = [
-            j
-            for j in alike
-            if _covers(own, large.terms[j])
-            or (rows and rows.spans_random((i, own), (j, large.terms[j])))
+            if j not in pairs.values() and _covers(own, other)
         ]
         if not covering:
-            raise _not_nested(
-                "a group, random effect or covariance of the smaller model"
-            )
+            return None
         pairs[i] = covering[0]
     return list(pairs.items())
 
@@ -211,20 +223,14 @@ def _covers(own: Signature, other: Signature) -> bool:
     )
 
 
-def _added_variances(small: Signature, large: Signature) -> tuple[int, int]:
-    """Count the added variance parameters, and those tested on their boundary."""
+def _count_added(small: Signature, large: Signature) -> Nesting:
+    """Count what a model adds to one whose random effects are all among its own."""
     before, after = (
         np.sum([(len(t.effects), t.n_covariances) for t in s.terms], axis=0)
         for s in (small, large)
     )
     variances, covariances = (after - before).tolist()
-    boundaries = variances + (small.family != large.family)
-    if boundaries > 1:
-        raise ValueError(
-            f"The larger model adds {boundaries} variances, but the test's chi-squared "
-            "distribution does not hold for more than one. Add them one at a time."
-        )
-    return boundaries + covariances, boundaries
+    return Nesting(True, added=variances + covariances, boundaries=variances)
 
 
 def _statistic(smaller: FittedModel, larger: FittedModel) -> float:

@@ -8,9 +8,6 @@ import numpy as np
 from skmix._engines.scaling import Scaling, whiten
 from skmix._model.design import Design
 from skmix._model.fitted import FittedModel
-from skmix._model.formula.columns import FormulaColumns
-from skmix._model.labels import Groups
-from skmix._model.signature import Signature
 from skmix._utils.typing import Floats
 
 # A column lies in a span if its residual is at most this share of its length.
@@ -50,21 +47,6 @@ class SharedRows:
     def recoding(self) -> float:
         """Return what the larger model's REML value gains in the smaller's coding."""
         return (self.scalings[1].log_scale - self.scalings[0].log_scale) / 2
-
-    def spans_random(self, *factors: tuple[int, Signature]) -> bool:
-        """Tell whether each block of one factor's effects lies in one of another's."""
-        groups, blocks = [], []
-        for design, (k, signature) in zip(self.designs, factors, strict=True):
-            term, size = design.terms[k], sum(design.terms[k].blocks)
-            held = len(signature.effects) < size
-            if held or not isinstance(design.columns, FormulaColumns):
-                return False
-            groups.append(Groups(term.labels, term.codes))
-            columns = term.times(np.eye(size))
-            blocks.append(np.split(columns, np.cumsum(term.blocks)[:-1], axis=1))
-        return groups[0].same_partition(groups[1]) and all(
-            any(_spans(outer, inner) for outer in blocks[1]) for inner in blocks[0]
-        )
 
 
 def _spans(outer: Floats, inner: Floats) -> bool:
