@@ -143,3 +143,13 @@ def test_means_and_groups_along_a_factor():
         plotting.plot_groups(model, oats, "nitrogen")
     line = plotting.plot_groups(model, oats, feature="nitrogen").artists_["population"]
     assert_allclose(line.get_ydata(), oats.groupby("nitrogen").grain.mean())
+
+
+def test_means_along_a_number_need_its_values():
+    oats = load_oats(as_frame=True).frame
+    model = MixedEffectsRegressor("grain ~ variety * nitrogen + (1 | block)").fit(oats)
+    for of, by in (("nitrogen", "variety"), ("variety", "nitrogen")):
+        with pytest.raises(ValueError, match=r"'nitrogen' is numeric.*at="):
+            plotting.plot_means(model, of, by=by)
+    display = plotting.plot_means(model, "nitrogen", at={"nitrogen": [0, 0.3, 0.6]})
+    assert_allclose(display.artists_["means"][0].get_xdata(), [0, 0.3, 0.6])

@@ -229,7 +229,8 @@ def plot_means(
     ax : matplotlib.axes.Axes, default=None
         Where to draw; by default in a new figure.
     **options
-        Passed to ``marginal_means``.
+        Passed to ``marginal_means``. A numeric column in ``of`` or ``by`` needs its
+        values in ``at``.
 
     Returns
     -------
@@ -248,6 +249,15 @@ def plot_means(
     table, n_of = model.marginal_means(of, by=by, **options), np.size(of)
     names, numbers = list(table.columns[:-5]), table.iloc[:, -5:].to_numpy().T
     cells = [*map(tuple, table.iloc[:, :-5].to_numpy(dtype=object))]
+    for k, name in enumerate(names):
+        alone = (
+            len({cell[k] for cell in cells}) == 1 and table.dtypes.iloc[k].kind == "f"
+        )
+        if alone and name not in (options.get("at") or {}):
+            raise ValueError(
+                f"'{name}' is numeric, so the plot would show it only at its mean. "
+                f"Give the values to draw with at=, as in at={{{name!r}: [0, 1, 2]}}."
+            )
     ticks = list(dict.fromkeys(label_text(cell[:n_of]) for cell in cells))
     x, n_lines = np.arange(len(ticks), dtype=float), len(cells) // len(ticks)
     if (
@@ -275,7 +285,9 @@ def plot_means(
     if not along_numbers or len(x) <= _MAX_LEGEND:
         ax.set_xticks(x, ticks, **PLAIN)
     level, link = 100 * (1 - options.get("alpha", 0.05)), options.get("scale") == "link"
-    what = "linear predictor" if link else _response_name(model, None)
+    what = _response_name(model, None)
+    if link:
+        what = f"link of {what}" if is_classifier(model) else "linear predictor"
     ax.set_xlabel(":".join(names[:n_of]), **PLAIN)
     ax.set_ylabel(f"{what}: mean and {level:g}% interval", **PLAIN)
     ax.margins(x=0.15)
