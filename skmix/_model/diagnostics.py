@@ -3,13 +3,17 @@
 from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
+import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from skmix import exceptions
 from skmix._model.design import Design
 from skmix._model.labels import describe_look_alikes
 from skmix._utils.messages import warn
-from skmix._utils.typing import Mask
+from skmix._utils.typing import Floats, Mask
+
+# What rounding may add to weights that should add up to a whole number.
+_ROUNDING = 1e-6
 
 Kind: TypeAlias = Literal[
     "convergence",
@@ -19,6 +23,7 @@ Kind: TypeAlias = Literal[
     "maxima",
     "groups",
     "family",
+    "weights",
 ]
 _WARNINGS = {
     "convergence": ConvergenceWarning,
@@ -28,6 +33,7 @@ _WARNINGS = {
     "maxima": exceptions.MultipleMaximaWarning,
     "groups": exceptions.GroupsWarning,
     "family": exceptions.FamilyWarning,
+    "weights": UserWarning,
 }
 
 
@@ -84,8 +90,39 @@ def check_levels(design: Design) -> list[Finding]:
 
 
 def check_response(design: Design) -> list[Finding]:
-    """Find a response that does not suit its family."""
+    """Find a response that does not suit its family, or weights that are no counts."""
     messages = design.shards.gather(
         lambda shard: shard.family._describe_misfit(shard.y, shard.weights)
     )
-    return [Finding("family", message) for message in messages if message][:1]
+    misfits = [Finding("family", message) for message in messages if message]
+    return misfits[:1] + _check_weights(design)
+
+
+def _check_weights(design: Design) -> list[Finding]:
+    """Find weights so small that they leave no rows, as when they add up to 1."""
+    if not design.remote and design.weights.min() >= 1:
+        return []
+    parts = np.array(design.shards.gather(_tally))
+    (n_rows, total), largest = parts[:, :2].sum(axis=0), parts[:, 2:].max(axis=0)
+    too_few = total <= design.features.shape[1] + design.columns.intercept + _ROUNDING
+    rows, weights = largest.reshape(2, -1)
+    if total >= n_rows or not (too_few or any((rows > 1) & (weights <= 1 + _ROUNDING))):
+        return []
+    message = (
+        f"sample_weight holds frequencies, so these {n_rows:,.0f} rows count as only "
+        f"{total:.3g}{'' if too_few else ', and no group as more than one row'}. That "
+        "shrinks the variances of the random effects and inflates the standard errors. "
+        "If the weights are relative, divide them by their mean."
+    )
+    return [Finding("weights", message)]
+
+
+def _tally(design: Design) -> Floats:
+    """Return the rows, their weight, and each term's most rows and most weight."""
+    n_rows, total = len(design.y), design.weights.sum()
+    largest = [
+        np.bincount(term.codes, weights).max()
+        for weights in (None, design.weights)
+        for term in design.terms
+    ]
+    return np.array([n_rows, total, *largest])
