@@ -61,7 +61,9 @@ class TablesMixin(ABC):
         -------
         pandas.DataFrame
             A row like those of `coef_table` for each contrast. If ``joint``, one row of
-            ``statistic``, ``df``, ``df_denominator`` and ``pvalue``.
+            ``statistic``, ``df``, ``df_denominator`` and ``pvalue``. With infinite
+            ``df_denominator`` that is a chi-squared test, and ``chi2`` follows: its
+            usual statistic, which is ``statistic`` times ``df``.
         """
         return tables.contrasts(self._record(), L, alpha, df, joint=joint)
 
@@ -93,6 +95,8 @@ class TablesMixin(ABC):
 
         The shares are those of Nakagawa, Schielzeth and Johnson, on the scale of the
         linear predictor. The variance of random slopes is averaged over the rows.
+        Unless the response is Gaussian, a factor with a level for each row stands for
+        overdispersion, and its variance counts as unexplained.
 
         Returns
         -------

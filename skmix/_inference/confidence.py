@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from skmix._inference.bootstrap import bootstrap
+from skmix._inference.frames import name_event
 from skmix._inference.intervals import ConfidenceIntervals, combine
 from skmix._inference.profile import profile_intervals
 from skmix._inference.request import Request
@@ -33,7 +34,7 @@ def confidence_intervals(
     check_option(method, "method", ["rvm", "profile", "wald", "bootstrap"])
     wald = NormalApproximation.of(fitted)
     if method == "wald":
-        return _note_few_df(wald.answer(request), fitted, request)
+        return _annotate(wald.answer(request), fitted, request)
     if method == "bootstrap":
         check_integer(n_resamples, "n_resamples", 2)
         found = bootstrap(
@@ -41,13 +42,15 @@ def confidence_intervals(
         )
     else:
         found = _profile(fitted, wald, request, verbose)
-    return _note_few_df(_follow_free_variances(found, fitted, request), fitted, request)
+    return _annotate(_follow_free_variances(found, fitted, request), fitted, request)
 
 
-def _note_few_df(
+def _annotate(
     intervals: ConfidenceIntervals, fitted: FittedModel, request: Request
 ) -> ConfidenceIntervals:
-    """Note which coefficients' intervals a t distribution would make notably longer."""
+    """Note the event, or which intervals a t distribution would make notably longer."""
+    if event := name_event(fitted):
+        return replace(intervals, note=f"The model is of P({event}).")
     p = fitted.parameters.blocks["fixed"]
     chosen = [k for k in request.positions if k < p and request.function is None]
     law = find_small_sample(fitted)[0] if chosen else None

@@ -7,6 +7,7 @@ from numpy.polynomial import Chebyshev
 from scipy.stats import studentized_range
 
 from skmix._inference.contrasts import Contrasts, critical_value, interval
+from skmix._inference.frames import as_frame
 from skmix._inference.reference_grid import ReferenceGrid
 from skmix._model.fitted import FittedModel
 from skmix._solvers.differences import derivative
@@ -54,7 +55,7 @@ def marginal_means(
         )
         table["se"] *= np.abs(derivative(lambda step: mean(eta + step), 1e-3, order=4))
         table |= {"estimate": mean(eta), "lower": ends[0], "upper": ends[1]}
-    return _frame(grid.cells(), table)
+    return as_frame(fitted, _frame(grid.cells(), table))
 
 
 def compare_means(
@@ -96,7 +97,7 @@ def compare_means(
     ]
     frame = _frame({name: cells[name][first.ravel()] for name in grid.by}, table)
     frame.insert(0, "contrast", names, allow_duplicates=True)
-    return frame
+    return as_frame(fitted, frame)
 
 
 def _adjust(

@@ -1,11 +1,13 @@
 """A fit's estimates as data frames."""
 
+import re
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from skmix._inference.anova import hypotheses
 from skmix._inference.contrasts import Contrasts, read_contrasts
+from skmix._inference.frames import as_frame
 from skmix._model.fitted import FittedModel
 from skmix._model.formula.columns import FormulaColumns
 from skmix._model.roles import ColumnRoles
@@ -16,12 +18,16 @@ from skmix._utils.typing import Floats
 if TYPE_CHECKING:
     import pandas as pd
 
+# A colon that joins the variables of an interaction, and is not part of a level.
+_JOIN = re.compile(r":(?![^[]*\])")
+
 
 def coefficients(fitted: FittedModel, alpha: float, df: str) -> "pd.DataFrame":
     """Return the test and the interval of each fixed effect."""
     check_level(alpha)
     columns = coefficient_columns(Contrasts.of(fitted, df), alpha)
-    return _frame(columns, fitted.parameters.names[: fitted.parameters.blocks["fixed"]])
+    names = fitted.parameters.names[: fitted.parameters.blocks["fixed"]]
+    return as_frame(fitted, columns, names)
 
 
 def coefficient_columns(contrasts: Contrasts, alpha: float) -> dict[str, Floats]:
@@ -44,8 +50,8 @@ def contrasts(
     tester = Contrasts.of(fitted, df)
     rows, names = read_contrasts(given, fitted.parameters.names[: tester.size])
     if joint:
-        return _frame([tester.test_jointly(rows)], ["joint"])
-    return _frame(tester.test(rows, alpha), names)
+        return _joint_tests(tester, [tester.test_jointly(rows)], ["joint"])
+    return as_frame(fitted, tester.test(rows, alpha), names)
 
 
 def anova(fitted: FittedModel, kind: Any, df: str) -> "pd.DataFrame":
@@ -56,25 +62,41 @@ def anova(fitted: FittedModel, kind: Any, df: str) -> "pd.DataFrame":
     assert isinstance(columns, FormulaColumns)
     rows = hypotheses(columns, kind, fitted.fixed.aliased)
     tests = [tester.test_jointly(each, strict=kind == 3) for each in rows]
-    table = _frame(tests, [term.name(columns.variables) for term in columns.fixed])
-    return table.reindex(columns=["statistic", "df", "df_denominator", "pvalue"])
+    names = [term.name(columns.variables) for term in columns.fixed]
+    return _joint_tests(tester, tests, names)
 
 
-@np.errstate(invalid="ignore")
+def _joint_tests(
+    tester: Contrasts, tests: list[dict[str, float]], names: list[str]
+) -> "pd.DataFrame":
+    """Tabulate F tests, and add the statistic of those that are chi-squared tests."""
+    headers = "statistic", "df", "df_denominator", "pvalue"
+    table = {key: np.array([test[key] for test in tests]) for key in headers}
+    chi_squared = np.isinf(table["df_denominator"])
+    if tester.law is None or chi_squared.any():
+        table["chi2"] = np.where(chi_squared, table["statistic"] * table["df"], np.nan)
+    return as_frame(tester.fitted, table, names)
+
+
 def variances(fitted: FittedModel) -> "pd.DataFrame":
     """Return the parameters after the fixed effects, with their SDs or correlations."""
     parameters, p = fitted.parameters, fitted.parameters.blocks["fixed"]
     names, values = parameters.names[p:], parameters.values[p:]
     errors = np.sqrt(np.diag(parameters.covariance)[p:])
+    table = {"estimate": values, "se": errors} | sds_and_correlations(fitted)
+    if not parameters.blocks["random"] and fitted.terms:  # a mixture
+        variance, names = fitted.effect_variance, ["var(intercept)", *names]
+        first = {"estimate": variance, "sd": variance**0.5}
+        table = {key: np.r_[first.get(key, np.nan), table[key]] for key in table}
+    return as_frame(fitted, table, names)
+
+
+@np.errstate(invalid="ignore")
+def sds_and_correlations(fitted: FittedModel) -> dict[str, Floats]:
+    """Return either, or NaN, for each parameter after the fixed effects."""
     sds: list[float] = []
     correlations: list[float] = []
-    if not parameters.blocks["random"] and fitted.terms:  # a mixture
-        names, values = (
-            ["var(intercept)", *names],
-            np.r_[fitted.effect_variance, values],
-        )
-        errors, sds, correlations = np.r_[np.nan, errors], [values[0] ** 0.5], [np.nan]
-    else:
+    if fitted.parameters.blocks["random"]:
         for factor, covariance in zip(
             fitted.columns.factors, fitted.covariances, strict=True
         ):
@@ -82,13 +104,10 @@ def variances(fitted: FittedModel) -> "pd.DataFrame":
             sds += np.where(i == j, own[i], np.nan).tolist()
             shares = np.clip(covariance[i, j] / (own[i] * own[j]), -1, 1)
             correlations += np.where(i == j, np.nan, shares).tolist()
-    if parameters.blocks["dispersion"]:
-        sds.append(values[-1] ** 0.5 if fitted.family._normal else np.nan)
+    if fitted.parameters.blocks["dispersion"]:
+        sds.append(fitted.dispersion**0.5 if fitted.family._normal else np.nan)
         correlations.append(np.nan)
-    return _frame(
-        {"estimate": values, "se": errors, "sd": sds, "correlation": correlations},
-        names,
-    )
+    return {"sd": np.array(sds), "correlation": np.array(correlations)}
 
 
 def random_effects(fitted: FittedModel) -> "pd.DataFrame":
@@ -122,7 +141,7 @@ def random_effects(fitted: FittedModel) -> "pd.DataFrame":
             )
         )
     empty = pd.DataFrame(columns=["factor", "group", "effect", "estimate", "sd"])
-    return pd.concat(pieces, ignore_index=True) if pieces else empty
+    return as_frame(fitted, pd.concat(pieces, ignore_index=True) if pieces else empty)
 
 
 def locate_factor(fitted: FittedModel, name: str | None) -> int:
@@ -150,13 +169,14 @@ def group_coefficients(fitted: FittedModel, name: str) -> "pd.DataFrame":
         zip(fitted.columns.coefficient_names, fitted.fixed.coefficients, strict=True)
     )
     columns = {key: np.full(len(effects.groups), value) for key, value in fixed.items()}
+    spellings = {_in_any_order(key): key for key in fixed}
     for key, values in zip(factor.effects, effects.mean.T, strict=True):
-        columns[key] = fixed.get(key, 0.0) + values
+        key = key if key in fixed else spellings.setdefault(_in_any_order(key), key)
+        columns[key] = columns.get(key, 0.0) + values
     index = pd.Index(effects.groups, name=factor.name, tupleize_cols=False)
-    return pd.DataFrame(columns, index=index)
+    return as_frame(fitted, columns, index)
 
 
-def _frame(data: Any, names: list) -> "pd.DataFrame":
-    import pandas as pd
-
-    return pd.DataFrame(data, index=names)
+def _in_any_order(name: str) -> tuple[str, ...]:
+    """Return what the names of one column of an interaction have in common."""
+    return tuple(sorted(_JOIN.split(name)))

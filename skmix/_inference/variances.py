@@ -53,12 +53,42 @@ def r_squared(fitted: FittedModel) -> RSquared:
         raise ValueError(
             "r_squared has no meaning here, since an estimate is infinite."
         )
-    own *= averages.row_variance
+    between_rows = _overdispersion(fitted)
+    own, random = own * averages.row_variance + between_rows, random - between_rows
     with np.errstate(invalid="ignore"):
         shares = np.divide(
             [fixed, fixed + random, random], [fixed + random + own] * 2 + [random + own]
         )
     return RSquared(*shares.tolist())
+
+
+def row_level_terms(fitted: FittedModel) -> list[int]:
+    """Return the positions of the random terms that have a level for each row."""
+    if fitted.design is not None and not fitted.design.remote:
+        return [k for k, d in enumerate(fitted.design.each_term()) if not d.replicated]
+    sizes = (term.sizes for term in fitted.terms)
+    return [k for k, own in enumerate(sizes) if own is None or own.max() <= 1]
+
+
+def _overdispersion(fitted: FittedModel) -> float:
+    """Return the part of the effects' variance that no two rows share.
+
+    That of a Gaussian model is left out: it is a heritability or the heterogeneity of a
+    meta-analysis, and its share is what is asked for.
+    """
+    positions = [] if fitted.family._normal else row_level_terms(fitted)
+    if len(positions) == len(fitted.terms):
+        return fitted.effect_variance
+    total = 0.0
+    for k in positions:
+        covariance = fitted.covariances[k]
+        if fitted.columns.factors[k].effects == ["intercept"]:
+            total += covariance.item()
+            continue
+        design = fitted.training_design("r_squared with a random slope for each row")
+        z = design.terms[k].times(np.eye(len(covariance)))
+        total += np.average(np.sum(z @ covariance * z, axis=1), weights=design.weights)
+    return min(total, fitted.effect_variance)
 
 
 def without_rows(fitted: _Fitted) -> _Fitted:

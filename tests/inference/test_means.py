@@ -1,5 +1,7 @@
 """ANOVA tables, marginal means and their comparisons."""
 
+import tracemalloc
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -252,3 +254,43 @@ def test_an_offset_is_at_its_own_mean_unless_its_column_is_set():
 def test_no_means_for_a_transform_that_depends_on_other_rows():
     with pytest.raises(ValueError, match="depends on the other rows"):
         fit("y ~ a + I(x / x.max()) + (1 | g)").marginal_means("a")
+
+
+def test_chi_squared_tests_show_their_usual_statistic():
+    model = MixedEffectsClassifier("I(y > 1) ~ a + x + (1 | g)").fit(FRAME)
+    b, V = model.params_[1:3], model.params_covariance_[1:3, 1:3]
+    for table in (model.anova(), model.contrast(np.eye(4)[1:3], joint=True)):
+        assert list(table) == ["statistic", "df", "df_denominator", "pvalue", "chi2"]
+        assert table.chi2.iloc[0] == pytest.approx(b @ np.linalg.solve(V, b))
+        assert_allclose(table.pvalue, stats.chi2.sf(table.chi2, table.df))
+    linear = fit("y ~ a + x + (1 | g)")
+    assert "chi2" not in linear.anova()
+    assert "chi2" in linear.anova(df="normal")
+
+
+def test_many_cells_take_a_few_times_the_memory_of_their_design():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(rng.integers([70, 70, 12], size=(900, 3)), columns=[*"abg"])
+    frame["x"], frame["z"] = rng.normal(size=(2, 900))
+    effects = rng.normal(size=(3, 12))[:, frame.g]
+    frame["y"] = rng.normal(effects[0] + effects[1] * frame.x + effects[2] * frame.z)
+    model = fit("y ~ C(a) + C(b) + (x + z | g)", frame)
+    tracemalloc.start()
+    table = model.marginal_means(["a", "b"])
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 5 * 8 * 70**2 * 139
+    last = model.marginal_means("a", at={"a": 69, "b": 69})
+    assert_allclose(table.iloc[-1, 2:], last.iloc[0, 1:])
+
+
+@pytest.mark.parametrize("term", ["b:x:t", "t:x:b", "x:b:t"])
+def test_an_interaction_is_one_coefficient_of_a_group_in_any_order(term):
+    frame = FRAME.assign(b=FRAME.b.map({"p": "9:00", "q": "9:30"}))
+    frame["y"] += np.sin(frame.g) * frame.x * frame.t
+    model = fit(f"y ~ b:x:t + (0 + {term} || g)", frame)
+    table = model.group_coefficients("g")
+    assert list(table) == list(model.coef_table().index)
+    own = table.loc[frame.g].to_numpy()
+    slopes = np.where(frame.b == "9:00", own[:, 1], own[:, 2])
+    assert_allclose(own[:, 0] + slopes * frame.x * frame.t, model.predict(frame))

@@ -6,8 +6,13 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from skmix import AGHQMixedRegressor, MixedEffectsRegressor, TwoVarianceLMM
-from skmix.datasets import load_sleepstudy
+from skmix import (
+    AGHQMixedRegressor,
+    MixedEffectsClassifier,
+    MixedEffectsRegressor,
+    TwoVarianceLMM,
+)
+from skmix.datasets import load_cbpp, load_sleepstudy
 from skmix.exceptions import CollinearityWarning, SeparationWarning
 from tests.multilevel.dense import nested_data
 from tests.support import (
@@ -211,3 +216,54 @@ def test_plain_residuals_need_no_trials_or_precisions(special, family):
     model = MixedEffectsRegressor(f"y ~ {special}(n) + (1 | g)", family=family)
     found = model.fit(frame).residuals(frame.drop(columns="n"))
     assert_allclose(found, frame.y - model.predict(frame))
+
+
+@pytest.mark.parametrize("store_data", [True, False])
+def test_an_effect_for_each_row_explains_nothing(store_data):
+    frame = load_cbpp(as_frame=True).frame.assign(row=range(56))
+    fixed = "proportion ~ trials(size) + period2 + period3 + period4"
+    options = {"family": "binomial", "n_quadrature_points": 1, "store_data": store_data}
+    both, alone = (
+        MixedEffectsRegressor(f"{fixed} + {bars}", **options).fit(frame)
+        for bars in ("(1 | herd) + (1 | row)", "(1 | row)")
+    )
+    marginal, conditional, icc = both.r_squared()
+    # From the R package performance, which divides the fixed part's squares by n - 1.
+    extra = marginal / 55
+    assert_allclose(
+        [(conditional + extra) / (1 + extra), icc], [0.113, 0.008], atol=5e-4
+    )
+    explained = np.var(frame[alone.coef_names_] @ alone.coef_)
+    share = explained / (explained + alone.covariances_["row"].item() + np.pi**2 / 3)
+    assert_allclose(alone.r_squared(), [share, share, 0])
+
+
+@pytest.mark.parametrize(("total", "words"), [(1, "as only 1. "), (25, "no group as")])
+@pytest.mark.parametrize("name", ["logit", "poisson"])
+def test_relative_weights_are_not_taken_for_frequencies_in_silence(name, total, words):
+    X, y = family_data(name)
+    weights = np.full(len(y), total / len(y))
+    model = AGHQMixedRegressor(n_quadrature_points=3, **family_options(name))
+    with pytest.warns(UserWarning, match=f"{words}.*divide them by their mean"):
+        model.fit(X, y, sample_weight=weights)
+
+
+def test_each_table_of_a_classifier_names_the_event():
+    X, y = binary_data()
+    frame = X.assign(state=np.where(y, "ill", "well"), f=np.where(X.b > 0, "p", "q"))
+    model = MixedEffectsClassifier("state ~ a + f + (1 | g)").fit(frame)
+    for table in (
+        model.coef_table().round(2),
+        model.contrast({"a": 1}),
+        model.contrast({"a": 1}, joint=True),
+        model.anova(),
+        model.variance_table(),
+        model.random_effects_table(),
+        model.group_coefficients("g"),
+        model.marginal_means("f"),
+        model.compare_means("f"),
+        model.conf_int(method="wald"),
+        model.summary(),
+    ):
+        assert "state = well" in repr(table)
+    assert "P(y = 1)" in logistic().fit(X, y).coef_table().to_html()

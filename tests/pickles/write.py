@@ -63,7 +63,7 @@ def results(model, X, y, extras):
     for factor, each in by_factor.items():
         found[f"{factor}effects"], found[f"{factor}effects' SDs"] = each.mean, each.sd
     if isinstance(effects, dict):
-        found["anova"] = model.anova()
+        found["anova"] = model.anova().loc[:, :"pvalue"]
         found["means"] = model.marginal_means("arm").drop(columns="arm")
         found["R²"] = model.r_squared().conditional
     for kind in ("mode", "marginal", "zero"):

@@ -1,0 +1,26 @@
+"""Results as data frames."""
+
+from typing import TYPE_CHECKING, Any
+
+from skmix._model.fitted import FittedModel
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def as_frame(fitted: FittedModel, data: Any, index: Any = None) -> "pd.DataFrame":
+    """Return a table. A classifier's names the event in its top left corner."""
+    import pandas as pd
+
+    table = pd.DataFrame(data, index=index)
+    if event := name_event(fitted):
+        table.columns.name = f"P({event})"
+    return table
+
+
+def name_event(fitted: FittedModel) -> str | None:
+    """Say which class a classifier's coefficients are about, as in ``y = 1``."""
+    columns = fitted.columns
+    if columns.classes is None:
+        return None
+    return f"{columns.response_name or 'y'} = {columns.classes[1]}"
