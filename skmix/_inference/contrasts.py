@@ -19,7 +19,7 @@ from skmix._utils.typing import Floats, Mask
 # A sum counts as 0 if it is below this, relative to the sizes of its terms.
 _ZERO = 1e-7
 # SciPy's t distribution does not take infinite degrees of freedom in every release.
-_MANY = 1e12
+MANY_DF = 1e12
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ class Contrasts:
         table = self.estimate(rows, strict=strict)
         table["estimate"] += shift
         statistic = table["estimate"] / table["se"]
-        pvalue = 2 * stdtr(np.minimum(table["df"], _MANY), -np.abs(statistic))
+        pvalue = 2 * stdtr(np.minimum(table["df"], MANY_DF), -np.abs(statistic))
         ends = interval(table, critical_value(table["df"], alpha))
         return table | {"statistic": statistic, "pvalue": above_zero(pvalue)} | ends
 
@@ -79,7 +79,7 @@ class Contrasts:
         estimates = rows @ self.fitted.parameters.values[: self.size]
         df, factor = joint_df(self.law, rows)
         statistic = factor * np.sum(np.linalg.solve(triangle.T, estimates) ** 2) / q
-        pvalue = chdtrc(q, q * statistic) if df > _MANY else fdtrc(q, df, statistic)
+        pvalue = chdtrc(q, q * statistic) if df > MANY_DF else fdtrc(q, df, statistic)
         test = {"statistic": statistic, "df": q, "df_denominator": df}
         return test | {"pvalue": float(above_zero(pvalue))}
 
@@ -153,7 +153,7 @@ class Contrasts:
 
 def critical_value(df: Floats, alpha: float | Floats) -> Floats:
     """Return the two-sided critical values of Student's t distribution."""
-    return -stdtrit(np.minimum(df, _MANY), alpha / 2)
+    return -stdtrit(np.minimum(df, MANY_DF), alpha / 2)
 
 
 def interval(table: dict[str, Floats], critical: Floats) -> dict[str, Floats]:

@@ -3,24 +3,23 @@
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.polynomial import Chebyshev
-from scipy.stats import studentized_range
 
 from skmix._inference.contrasts import Contrasts, critical_value, interval
 from skmix._inference.frames import as_frame
+from skmix._inference.population import population_means, response_means
 from skmix._inference.reference_grid import ReferenceGrid
+from skmix._inference.studentized_range import range_quantile, range_tail
 from skmix._model.fitted import FittedModel
-from skmix._solvers.differences import derivative
 from skmix._utils.arguments import check_level, check_option
-from skmix._utils.typing import Floats, Labels
+from skmix._utils.linalg import row_chunks
+from skmix._utils.summary import above_zero
+from skmix._utils.typing import Floats, Ints, Labels
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_MAX_PAIRS = 20_000
-# A quantile of the studentized range is slow, so with more than this many distinct
-# degrees of freedom it is interpolated in their reciprocal.
-_EXACT_QUANTILES = 6
+# A little more than the pairs of 500 means.
+_MAX_PAIRS = 125_000
 
 
 def marginal_means(
@@ -35,26 +34,15 @@ def marginal_means(
     check_option(scale, "scale", ["response", "link"])
     check_option(effects, "effects", ["zero", "marginal"])
     check_level(alpha)
-    table = Contrasts.of(fitted, df).estimate(grid.design(), strict=True)
+    rows = grid.design()
+    table = Contrasts.of(fitted, df).estimate(rows, strict=True)
     table["estimate"] += grid.offset()
     table |= interval(table, critical_value(table["df"], alpha))
     if scale == "response" and not fitted.family._normal:
-        sd = np.zeros(len(table["se"]))
-        if effects == "marginal":
-            sd += np.sqrt(grid.effect_variance(fitted.covariances))
-
-        def mean(eta: Floats) -> Floats:
-            known = np.isfinite(eta)
-            return np.where(
-                known, fitted.family._average_mean(np.where(known, eta, 0), sd), np.nan
-            )
-
-        eta, ends = (
-            table["estimate"],
-            np.sort([mean(table["lower"]), mean(table["upper"])], axis=0),
-        )
-        table["se"] *= np.abs(derivative(lambda step: mean(eta + step), 1e-3, order=4))
-        table |= {"estimate": mean(eta), "lower": ends[0], "upper": ends[1]}
+        if effects == "marginal" and fitted.terms and fitted.family._link != "identity":
+            table = population_means(fitted, grid, rows, table, alpha)
+        else:
+            table = response_means(fitted, table)
     return as_frame(fitted, _frame(grid.cells(), table))
 
 
@@ -76,19 +64,16 @@ def compare_means(
     first, second = (
         np.arange(0, len(rows), size)[:, None] + k for k in np.triu_indices(size, 1)
     )
-    differences = rows[first.ravel()] - rows[second.ravel()]
-    differences[np.abs(differences) < 1e-12 * np.abs(rows[first.ravel()])] = 0
-    offset = np.broadcast_to(grid.offset(), len(rows))
-    shift = (offset[first] - offset[second]).ravel()
-    table = Contrasts.of(fitted, df).test(differences, alpha, strict=True, shift=shift)
-    for family in np.arange(first.size).reshape(first.shape) if adjust else ():
-        known = family[np.isfinite(table["pvalue"][family])]
-        n_means = len({*first.ravel()[known], *second.ravel()[known]})
-        if len(known) > 1:
-            own = {name: values[known] for name, values in table.items()}
-            pvalues, critical = _adjust(own, adjust, n_means, alpha)
-            for name, values in ({"pvalue": pvalues} | interval(own, critical)).items():
-                table[name][known] = values
+    tester, offset = Contrasts.of(fitted, df), np.broadcast_to(grid.offset(), len(rows))
+    parts = []
+    for chunk in row_chunks(first.size, rows.shape[1]):
+        i, j = first.flat[chunk], second.flat[chunk]
+        differences, shift = rows[i] - rows[j], offset[i] - offset[j]
+        differences[np.abs(differences) < 1e-12 * np.abs(rows[i])] = 0
+        parts.append(tester.test(differences, alpha, strict=True, shift=shift))
+    table = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    if adjust:
+        _adjust(table, np.stack([first, second]), adjust, alpha)
     texts = (_frame({name: cells[name]}, {})[name].astype(str) for name in grid.of)
     labels = [" ".join(cell) for cell in zip(*texts, strict=True)]
     names = [
@@ -100,40 +85,35 @@ def compare_means(
     return as_frame(fitted, frame)
 
 
-def _adjust(
-    table: dict[str, Floats], method: str, n_means: int, alpha: float
-) -> tuple[Floats, Floats]:
-    """Return the adjusted p-values and critical values of one set of comparisons."""
-    plain, df = table["pvalue"], table["df"]
-    bonferroni = np.minimum(len(plain) * plain, 1)
-    if method == "tukey":
-        tails = studentized_range.sf(
-            np.sqrt(2) * np.abs(table["statistic"]), n_means, df
-        )
-        # SciPy's far tail is lost in rounding, so clip it to two bounds that hold.
-        return np.clip(tails, plain, bonferroni), _range_quantiles(n_means, df, alpha)
-    critical = critical_value(df, alpha / len(plain))
-    if method == "bonferroni":
-        return bonferroni, critical
-    order = np.argsort(plain)
-    stepped = np.maximum.accumulate(np.arange(len(plain), 0, -1) * plain[order])
-    return np.minimum(stepped, 1)[np.argsort(order)], critical
+def _adjust(table: dict[str, Floats], pairs: Ints, method: str, alpha: float) -> None:
+    """Adjust the p-values and intervals in place.
 
-
-def _range_quantiles(n_means: int, df: Floats, alpha: float) -> Floats:
-    """Return Tukey's critical values for t statistics."""
-
-    @np.errstate(divide="ignore")
-    def logs(reciprocals: Floats) -> Floats:
-        return np.log(
-            studentized_range.isf(alpha, n_means, 1 / reciprocals) / np.sqrt(2)
-        )
-
-    distinct, positions = np.unique(np.round(1 / df, 7), return_inverse=True)
-    if len(distinct) <= _EXACT_QUANTILES:
-        return np.exp(logs(distinct))[positions]
-    curve = Chebyshev.interpolate(logs, _EXACT_QUANTILES - 1, distinct[[0, -1]])
-    return np.exp(curve(1 / df))
+    ``pairs`` holds the cells that are compared, with shape (2, families, comparisons).
+    """
+    plain, df = table["pvalue"].copy(), table["df"]
+    size = pairs.shape[-1]
+    known = np.isfinite(plain).reshape(-1, size)
+    n_tests = np.repeat(known.sum(axis=1), size)
+    chosen = known.ravel() & (n_tests > 1)
+    table["pvalue"][chosen] = np.minimum(n_tests * plain, 1)[chosen]
+    critical = critical_value(df, alpha / np.maximum(n_tests, 1))
+    if method == "holm":
+        for family in np.arange(known.size).reshape(known.shape):
+            order = family[np.argsort(plain[family])]  # with NaN last
+            stepped = (n_tests[order] - np.arange(len(order))) * plain[order]
+            table["pvalue"][order] = np.minimum(np.maximum.accumulate(stepped), 1)
+    elif method == "tukey":
+        counts = [len(np.unique(pairs[:, k, own])) for k, own in enumerate(known)]
+        n_means = np.array(counts).repeat(size)
+        for count in np.unique(n_means[chosen]).tolist():
+            own = chosen & (n_means == count)
+            ranges = np.sqrt(2) * np.abs(table["statistic"][own])
+            # Where some pairs have no test, Bonferroni's bound may be the lower.
+            tails = np.minimum(range_tail(ranges, count, df[own]), table["pvalue"][own])
+            table["pvalue"][own] = above_zero(tails)
+            quantiles = range_quantile(alpha, count, df[own]) / np.sqrt(2)
+            critical[own] = np.minimum(quantiles, critical[own])
+    table |= interval(table, critical)
 
 
 def _frame(labels: dict[str, Labels], table: dict[str, Floats]) -> "pd.DataFrame":
