@@ -9,12 +9,14 @@ An estimated variance is skewed, so its part of the interval is not symmetric. E
 η and the a v_k has its own distance d to a limit on either side, and the sum's is
 √(dᵀCd), with C their correlations (Zou and Donner's method of variance estimates
 recovery). v_k is taken to be a multiple of a chi-squared variable, less a constant, on
-as many degrees of freedom as its factor has groups, less one.
+as many degrees of freedom as its factor has groups, less one. The error of η rests on
+the same v_k, so it has Student's distribution, with Satterthwaite's degrees of freedom.
 """
 
 import numpy as np
-from scipy.special import chdtri, ndtri
+from scipy.special import chdtri
 
+from skmix._inference.contrasts import critical_value
 from skmix._inference.reference_grid import ReferenceGrid
 from skmix._model.fitted import FittedModel
 from skmix._solvers.differences import derivative
@@ -66,11 +68,13 @@ def population_means(
     scale = np.maximum(room, np.sqrt(df / 2))
     up = scale * (df / chdtri(df, 1 - alpha / 2) - 1)
     down = np.minimum(scale * (1 - df / chdtri(df, alpha / 2)), room)
-    z, rising = np.full((len(a), 1), -ndtri(alpha / 2)), a[:, None] > 0
+    # The share of Var(η) that is due to each factor's mean effect.
+    shares = np.fmin(variances / (df + 1) / covariance[:, 0, :1], 1)
+    t, rising = critical_value(1 / (shares**2 @ (1 / df)), alpha), a[:, None] > 0
     widened = {
         "se": combined(1.0),
-        "lower": eta - combined(np.hstack([z, np.where(rising, down, up)])),
-        "upper": eta + combined(np.hstack([z, np.where(rising, up, down)])),
+        "lower": eta - combined(np.c_[t, np.where(rising, down, up)]),
+        "upper": eta + combined(np.c_[t, np.where(rising, up, down)]),
     }
     return response_means(fitted, table | widened, total)
 
