@@ -19,7 +19,11 @@ class GroupsWarning(UserWarning):
 
 
 class FamilyWarning(UserWarning):
-    """The response does not suit the family, the distribution assumed for it."""
+    """The response does not suit the family, the distribution assumed for it.
+
+    Counts are not whole numbers, or counts or proportions are plainly overdispersed:
+    they vary far more than the Poisson or the binomial family allows.
+    """
 
 
 class SeparationWarning(UserWarning):

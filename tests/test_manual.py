@@ -27,7 +27,7 @@ def names():
     data = data.assign(
         y=rng.normal(eta + rng.normal(size=6)[h]),
         b=rng.logistic(eta) > 0,
-        k=rng.negative_binomial(3, 3 / (3 + np.exp(eta))),
+        k=rng.negative_binomial(3, 3 / (3 + np.exp(eta / 4))),
         s=rng.binomial(5, 1 / (1 + np.exp(-eta))),
         **dict.fromkeys("wt", rng.uniform(1, 2, 240)),
         n=5,

@@ -127,11 +127,11 @@ print(model.summary())
 # **Random effects** say how much the schools differ.
 #
 # - ``var(intercept | school)`` is 92, so at 0 hours the schools' means have a standard
-#   deviation (SD) of about 10 points.
+#   deviation of about 10 points. That is the column *SD*.
 # - ``var(hours | school)`` is 2.6, so their slopes have an SD of 1.6 around that 2.4.
 # - Their covariance is negative: the schools that start low gain more from each hour.
-#   This depends on where the hours are 0, so use ``center(hours)`` before you read much
-#   into it.
+#   *corr* gives it as a correlation. This depends on where the hours are 0, so use
+#   ``center(hours)`` before you read much into it.
 # - These are :term:`Wald intervals <Wald interval>`, which are rough for a variance.
 #   ``model.conf_int()`` gives better ones.
 #

@@ -16,6 +16,7 @@ from sklearn.utils.validation import check_is_fitted
 from skmix._estimators.reporting import TablesMixin
 from skmix._inference.confidence import confidence_intervals
 from skmix._inference.intervals import ConfidenceIntervals
+from skmix._inference.overdispersion import check_overdispersion
 from skmix._inference.prediction import prediction_interval
 from skmix._inference.request import Request
 from skmix._inference.residuals import residuals
@@ -106,20 +107,25 @@ class MixedModel(TablesMixin, BaseEstimator, Generic[_Fitted]):
             fitted, request, method, n_resamples, random_state, self.verbose
         )
 
-    def summary(self, *, feature_names: Sequence[str] | None = None) -> Summary:
+    def summary(
+        self, *, feature_names: Sequence[str] | None = None, df: str = "auto"
+    ) -> Summary:
         """Report the fit: its estimates, their tests and intervals, and any warnings.
 
         Parameters
         ----------
         feature_names : list of str, default=None
             A name to show for each column of X, for a model fitted on an array.
+        df : {"auto", "satterthwaite", "kenward-roger", "normal"}, default="auto"
+            As for `coef_table`.
 
         Returns
         -------
         Summary
             A report that prints as text and renders as HTML in a notebook.
         """
-        return summarise(fitted_model(self), feature_names)
+        n_dropped = getattr(self, "n_dropped_", 0)
+        return summarise(fitted_model(self), feature_names, df, n_dropped)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -185,6 +191,7 @@ class MixedModel(TablesMixin, BaseEstimator, Generic[_Fitted]):
             *check_levels(design),
             *check_response(design),
             *fitted.diagnostics.findings,
+            *check_overdispersion(fitted),
         )
         fitted = replace(
             fitted, diagnostics=replace(fitted.diagnostics, findings=findings)

@@ -132,8 +132,9 @@ class FormulaModel(MixedModel[FittedModel]):
         pandas.DataFrame
             A row for each term, with the F ``statistic``, ``df``, ``df_denominator``
             and ``pvalue``. If ``df_denominator`` is infinite, the statistic is a
-            chi-squared statistic divided by ``df``. A term loses the degrees of freedom
-            that depend on a combination of levels that no training row has.
+            chi-squared statistic divided by ``df``, and a last column ``chi2`` holds it
+            undivided. A term loses the degrees of freedom that depend on a combination
+            of levels that no training row has.
         """
         return tables.anova(fitted_model(self), type, df)
 
@@ -169,7 +170,7 @@ class FormulaModel(MixedModel[FittedModel]):
         effects : {"zero", "marginal"}, default="zero"
             With ``scale="response"``, ``"zero"`` gives the mean of a group whose random
             effects are 0. ``"marginal"`` gives the mean over the population of groups,
-            with ``covariances_`` taken as known.
+            and its error includes that of ``covariances_``.
         alpha, df
             As for `coef_table`.
 

@@ -302,3 +302,14 @@ def test_the_same_result_after_a_worker_is_closed(fitted, monkeypatch):
         frame = dd.from_pandas(ROWS, npartitions=4)
         assert_same_fit(clone(fitted).fit(frame[COLUMNS], frame.binary), fitted)
         assert len(client.nthreads()) == 1
+
+
+def test_overdispersion_is_judged_on_some_groups_if_there_are_many(client, monkeypatch):
+    monkeypatch.setattr("skmix._inference.overdispersion._MAX_SENT", 100)
+    rng = np.random.default_rng(1)
+    rows = ROWS.assign(right=rng.poisson(np.exp(1 + np.sin(codes))))
+    rows["wrong"] = rng.poisson(rng.exponential(np.exp(2 + np.sin(codes))))
+    frame, model = dd.from_pandas(rows, npartitions=5), regressor("poisson")
+    model.fit(frame[COLUMNS], frame.right)
+    with pytest.warns(UserWarning, match="overdispersed"):
+        model.fit(frame[COLUMNS], frame.wrong)

@@ -13,7 +13,7 @@ from skmix import (
     TwoVarianceLMM,
 )
 from skmix.datasets import load_cbpp, load_sleepstudy
-from skmix.exceptions import CollinearityWarning, SeparationWarning
+from skmix.exceptions import CollinearityWarning, FamilyWarning, SeparationWarning
 from tests.multilevel.dense import nested_data
 from tests.support import (
     FAMILIES,
@@ -202,7 +202,9 @@ def test_a_family_of_the_users_own_and_a_wrong_one():
     with pytest.raises(ValueError, match="no meaning for PlainPoisson"):
         own.r_squared()
     X, y = family_data("negative_binomial", n_groups=100, level=2.5)
-    wrong = built_in.fit(X, y).residuals(X, y, kind="quantile", random_state=0)
+    with pytest.warns(FamilyWarning, match="overdispersed"):
+        built_in.fit(X, y)
+    wrong = built_in.residuals(X, y, kind="quantile", random_state=0)
     assert stats.kstest(wrong, "uniform").pvalue < 1e-6
 
 

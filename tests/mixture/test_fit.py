@@ -158,6 +158,7 @@ def test_any_data_meet_the_conditions(seed, name, sd):
 
 
 @pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.filterwarnings("ignore:The response is overdispersed")  # with one point
 def test_the_hessian_is_exact(name):
     X, y = family_data(name, n_groups=15)
     weights = np.random.default_rng(0).uniform(0.5, 2, len(y))
