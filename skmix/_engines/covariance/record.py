@@ -264,15 +264,10 @@ class NormalEffectsFit(FittedModel[Posterior]):
                 f"estimates by {self.quadrature_error:+.2g}. For enough points, use "
                 "n_quadrature_points='auto'."
             )
-        if self.diagnostics.singular:
-            notes.append(
-                "The covariance of the random effects is singular: a variance is 0, or "
-                "effects are perfectly correlated. Estimates on that boundary have no "
-                "standard error."
-            )
-        return notes + ["The dispersion is on its boundary of 0."] * (
-            self.dispersion == 0
-        )
+        named = self.family._normal and self.diagnostics.singular  # by the summary
+        if self.dispersion == 0 and not named:
+            notes.append("The dispersion is on its boundary of 0.")
+        return notes
 
 
 def record_fields(

@@ -235,10 +235,12 @@ class TwoVarianceFit(FittedModel[Effects]):
             notes += [
                 "REML values compare only between fits with the same fixed effects."
             ]
-        if self.diagnostics.singular:
-            notes += ["A variance is on its boundary of 0, and has no standard error."]
         blocks = {"fixed": "Fixed effects", "random": "Variances"}
         blocks |= {} if self.held else {"dispersion": "Variances"}
+        if not isinstance(self.columns, ColumnRoles):  # as for any other formula
+            facts = {"Family": repr(self.family), "Criterion": criterion}
+            facts["ICC"] = f"{self.share:.3f}"
+            blocks |= {"random": "Random effects", "dispersion": "Response"}
         return Description("Linear mixed model", facts, blocks, notes)
 
     @property
