@@ -15,6 +15,9 @@ The innermost rule has most of the error, so it is differentiated exactly, inclu
 movement of its nodes, as in Stringer. The outer rules are kept so accurate that the
 posterior mean of the score serves as their gradient.
 
+An outer rule's width needs m'' of the level below, which is Cov(z, h') / σ under the
+posterior. The equal form (Var z - 1) / σ² would be mostly rounding error as σ → 0.
+
 Values have shape (g, S), for g groups and S values of s, or (g, S, K) at K nodes.
 """
 
@@ -27,7 +30,7 @@ import numpy as np
 from scipy import sparse
 
 from skmix._engines.quadrature.arrays import QuadratureArrays
-from skmix._engines.quadrature.rule import product_rule
+from skmix._engines.quadrature.rule import outer_rule, product_rule
 from skmix._engines.tuned import tuned_kernel
 from skmix._utils.typing import Floats, Ints
 
@@ -40,12 +43,15 @@ Guide: TypeAlias = list[tuple[Floats, Floats] | None]
 _BATCH, _PIECE = 3000, 300
 # The most predictors (rows times values of s times nodes) to evaluate at a time.
 _MAX_VALUES = 100_000
-# Tolerances for the modes, in posterior SDs. The inner gradient assumes an exact mode,
-# whereas an outer mode only places the nodes.
-_INNER_TOL, _OUTER_TOL = 1e-4, 1e-2
+# The tolerance for a mode, in posterior SDs. The inner gradient assumes an exact mode.
+# An outer one only places the nodes, but its search starts from the last point's mode,
+# and the value must not depend on which point that was.
+_TOL = 1e-4
 _MAX_ITER = 100
 # How far the first Newton step may move the predictor. The limit grows with each step.
 _LONGEST = 3.0
+# Newton's steps are lengthened for as long as each is at least this share of the last.
+_CREEPING = 0.9
 
 
 @dataclass(frozen=True)
@@ -58,6 +64,7 @@ class Integral:
     variance: Floats
     in_sd: Floats  # ∂m/∂σ
     slope: Floats  # m'
+    curvature: Floats  # m''
     # For an outer level:
     weights: Floats | None = None  # of the nodes, (g, S, K)
     below: "Integral | None" = None
@@ -147,25 +154,31 @@ class Integration:
 
         def derivatives(totals: Floats) -> tuple[Floats, Floats]:
             below = self._level(level + 1, totals[parents])
-            bends = (below.variance - 1) / self.sds[level + 1] ** 2
-            return adder @ below.slope, adder @ bends
+            return adder @ below.slope, adder @ below.curvature
 
-        modes, widths = self._find_modes(level, sums, derivatives, _OUTER_TOL)
-        rule = product_rule(self.counts[level], 1)
-        z = modes[:, :, None] + widths[:, :, None] * rule.basis[:, 1]
+        modes, widths = self._find_modes(level, sums, derivatives)
+        nodes, log_weights = outer_rule(self.counts[level])
+        z = modes[:, :, None] + widths[:, :, None] * nodes
         totals = (sums[:, :, None] + self.sds[level] * z).reshape(len(z), -1)
         below = self._level(level + 1, totals[parents])
-        logs = (adder @ below.value).reshape(z.shape) - z**2 / 2 + rule.log_weights.T
+        logs = (adder @ below.value).reshape(z.shape) - z**2 / 2 + log_weights
         top = logs.max(axis=2)
         weights = np.exp(logs - top[:, :, None])
         total = weights.sum(axis=2)
         weights /= total[:, :, None]
         slopes = weights * (adder @ below.slope).reshape(z.shape)
         mean = (weights * z).sum(axis=2)
-        variance = (weights * (z - mean[:, :, None]) ** 2).sum(axis=2)
-        value, in_sd = top + np.log(total * widths), (slopes * z).sum(axis=2)
+        deviations = z - mean[:, :, None]
         return Integral(
-            sums, value, mean, variance, in_sd, slopes.sum(2), weights, below
+            sums=sums,
+            value=top + np.log(total * widths),
+            mean=mean,
+            variance=(weights * deviations**2).sum(axis=2),
+            in_sd=(slopes * z).sum(axis=2),
+            slope=slopes.sum(axis=2),
+            curvature=(slopes * deviations).sum(axis=2) / self.sds[level],
+            weights=weights,
+            below=below,
         )
 
     def _innermost(self, sums: Floats) -> Integral:
@@ -182,7 +195,7 @@ class Integration:
             )
             return adder @ first, adder @ second
 
-        modes, _ = self._find_modes(len(self.sds) - 1, sums, derivatives, _INNER_TOL)
+        modes, _ = self._find_modes(len(self.sds) - 1, sums, derivatives)
         eta = self.eta + (sums + sd * modes)[codes]
         at_mode = family.derivatives(batch.y, eta, *rows)
         first, second, third = (adder @ values for values in at_mode)
@@ -206,12 +219,13 @@ class Integration:
                 adder @ changes[1]
             )
         return Integral(
-            sums,
-            logs + np.log(widths),
-            modes + widths * mean,
-            widths**2 * (square - mean**2),
-            in_sd,
-            adder @ in_rows,
+            sums=sums,
+            value=logs + np.log(widths),
+            mean=modes + widths * mean,
+            variance=widths**2 * (square - mean**2),
+            in_sd=in_sd,
+            slope=adder @ in_rows,
+            curvature=widths * (turning - mean * score) / sd,
             in_rows=in_rows * batch.weights[:, None],
             in_dispersion=in_dispersion,
         )
@@ -269,7 +283,6 @@ class Integration:
         level: int,
         sums: Floats,
         derivatives: Callable[[Floats], tuple[Floats, Floats]],
-        tol: float,
     ) -> tuple[Floats, Floats]:
         """Return each integrand's mode and width, by Newton's method with bisection."""
         sd, guide, unit = self.sds[level], self.guide[level], self.batch.response.unit
@@ -277,18 +290,22 @@ class Integration:
         if guide is not None and sd > 1e-3 * unit:
             modes = (guide[0] + guide[1] * sums) / sd
         low, high = np.full(sums.shape, -np.inf), np.full(sums.shape, np.inf)
+        last, boost = np.zeros(sums.shape), np.ones(sums.shape)
         for _ in range(_MAX_ITER):
             first, second = derivatives(sums + sd * modes)
             bend = 1 + sd**2 * np.abs(second)
             step = (sd * first - modes) / bend
             # An inexact inner rule can make the slope jump across 0.
             step = np.clip(step, low - modes, high - modes)
-            if not (step**2 * bend).max() > tol**2:  # or NaN, which then spreads
+            if not (far := step**2 * bend > _TOL**2).any():  # a NaN spreads
                 break
             low, high = np.where(step > 0, modes, low), np.where(step < 0, modes, high)
-            trial = modes + np.clip(step, -longest, longest)
+            # At a far outer node, Newton comes down an exponential by 1 at a time.
+            creeping = far & (step * last > _CREEPING * last**2)
+            last, boost = step, np.where(creeping, 2 * boost, 1)
+            trial = modes + np.clip(boost * step, -longest, longest)
             # Bisect if a step crosses most of the bracket, since Newton may be cycling.
-            wild = (np.abs(step) > 0.7 * (high - low)) & (step**2 * bend > tol**2)
+            wild = far & (np.abs(boost * step) > 0.7 * (high - low))
             modes, longest = np.where(wild, (low + high) / 2, trial), 1.5 * longest
         else:
             raise np.linalg.LinAlgError("The modes were not found.")

@@ -29,13 +29,17 @@ from skmix._utils.typing import Floats
 
 # The cost is the product of all levels' node counts, so deeper nesting is too slow.
 MAX_LEVELS = 3
-# The least SD σ. The curvature m'' of `nested` is computed as (Var z - 1) / σ².
+# The least SD σ, since the curvature m'' and the slope in σ² are divided by it.
 _LEAST_SD = 1e-6
 # An outer rule has enough nodes if the next larger rule changes the log-likelihood by
 # less than _OUTER_VALUE, and the estimates by less than _OUTER_MOVE standard errors.
 _OUTER_VALUE, _OUTER_MOVE = 1e-3, 2e-3
+# A relative change in the information that moves no standard error by more than 1%.
+_SAME_INFORMATION = 0.02
+# A standard error above this counts as this, since a flat direction's is infinite.
+_WIDEST = 10.0
 # Each outer rule's first node count, and the limit on the product of their counts.
-_FEWEST_OUTER, _MAX_OUTER_NODES = 3, 1000
+_FEWEST_OUTER, _MAX_OUTER_NODES = 3, 2100
 # The step for differencing the gradient, in standard errors. It is long because the
 # gradient of the outer rules is not exact.
 _STEP = 1e-4
@@ -120,29 +124,60 @@ class NestedLikelihood:
         Return the point under the final rules, and whether they were accurate before
         the limit on nodes. Without an ``information``, only the value is tested.
         """
-        counts, move, error = node_counts(1), 0.0, 1e-7
+        if not np.isfinite(point.value):
+            return point, False
+        fewest = [_FEWEST_OUTER] * len(self.outer_points)
+        inherited = len(fewest) > 1 and self.outer_points != fewest
+        point, error = self._add_nodes(point, information)
+        if error is None and inherited:
+            # One level may have used up the limit for the sake of an earlier point.
+            fresh = copy(self)
+            fresh.outer_points = fewest
+            other, error = fresh._add_nodes(fresh.evaluate(point.x), information)
+            if error is not None:
+                self.outer_points, point = fresh.outer_points, other
+        self._error = _OUTER_VALUE if error is None else error
+        point = NestedEvaluation(point.x, point.value, point.gradient, self._error)
+        return point, error is not None
+
+    def _add_nodes(
+        self, point: Point, information: Floats | None
+    ) -> tuple[Point, float | None]:
+        """Return the point and its `noise`, or None if the nodes were too few."""
+        counts, error, settled = node_counts(1), 1e-7, True
         for level in range(len(self.outer_points)):
             while True:
                 finer, position = copy(self), counts.index(self.outer_points[level]) + 1
                 finer.outer_points = points = list(self.outer_points)
                 points[level] = [*counts, _MAX_OUTER_NODES + 1][position]
-                if np.prod(points) > _MAX_OUTER_NODES or not np.isfinite(point.value):
-                    return point, False
-                other = finer.evaluate(point.x)
-                if information is not None:
-                    values, vectors = spectrum(information)
-                    move = ((other.gradient - point.gradient) @ vectors) ** 2 @ (
-                        1 / values
-                    )
-                if (
-                    abs(other.value - point.value) < _OUTER_VALUE
-                    and move < _OUTER_MOVE**2
-                ):
+                other = None
+                if np.prod(points) <= _MAX_OUTER_NODES:
+                    other = finer.evaluate(point.x)
+                if other is None or not np.isfinite(other.value):
+                    settled = False
+                    break
+                move = _squared_move(other.gradient - point.gradient, information)
+                near = abs(other.value - point.value) < _OUTER_VALUE
+                if near and move < _OUTER_MOVE**2:
+                    error += 30 * move
                     break
                 self.outer_points, point = points, other
-            error += 30 * move
-        self._error = error
-        return NestedEvaluation(point.x, point.value, point.gradient, error), True
+        return point, error if settled else None
+
+    def confirms(self, x: Floats, information: Floats) -> bool:
+        """Tell whether the next smaller innermost rule has the same information.
+
+        Two rules can agree on the estimates by chance. As `_squared_move` explains,
+        that matters only where a standard error is above 1, so large data skip this.
+        """
+        values, vectors = spectrum(information)
+        if values.min() > 1:
+            return True
+        coarse = copy(self)
+        coarse.n_points = max(k for k in node_counts(1) if k < self.n_points)
+        root = vectors * np.minimum(values**-0.5, _WIDEST)
+        change = root.T @ (coarse.information(coarse.evaluate(x)) - information) @ root
+        return bool(np.linalg.norm(change) < _SAME_INFORMATION)
 
     @np.errstate(all="ignore")
     def posteriors(
@@ -237,3 +272,16 @@ class NestedLikelihood:
             in_dispersion * self.response.slopes(dispersion_param),
         )
         return NestedEvaluation(x, float(value), gradient, self._error)
+
+
+def _squared_move(change: Floats, information: Floats | None) -> float:
+    """Return how far a change of the gradient moves the estimates, in standard errors.
+
+    A rule's error oscillates as the predictor moves by about 1. So where a standard
+    error s is above 1, the information errs s times as much, and the move counts so.
+    """
+    if information is None:
+        return 0.0
+    values, vectors = spectrum(information)
+    errors = values**-0.5
+    return float(np.sum((change @ vectors * errors * np.clip(errors, 1, _WIDEST)) ** 2))

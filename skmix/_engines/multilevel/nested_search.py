@@ -56,6 +56,9 @@ class _NestedSearcher(Searcher[NestedLikelihood]):
             if likelihood.outer_points == before:
                 return replace(search, point=point)
 
+    def _confirm(self, search: Search) -> bool:
+        return self._likelihood.confirms(search.point.x, search.information)
+
     def _finish(self, point: Point, information: Floats) -> Search:
         if self._settings.n_points is not None:
             search = self._climb(point, information)

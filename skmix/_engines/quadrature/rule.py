@@ -32,6 +32,8 @@ _NODE_COUNTS = (1, 3, 5, 7, 11, 17, 25, 37, 55, 83, 125, 187)
 # step function, which no Gauss-Hermite rule resolves. The count DENSE_POINTS selects
 # the *dense rule* instead: a trapezoid rule in t, with z = 2 sinh(t / 2).
 DENSE_POINTS, _DENSE_STEP = 1_001, 0.02
+# From this many nodes on, such a rule also integrates a normal density to 1e-10.
+_FEWEST_SINH = 25
 
 
 @dataclass(frozen=True)
@@ -46,10 +48,23 @@ class Rule:
 @lru_cache(maxsize=32)
 def product_rule(n_points: int, dimension: int) -> Rule:
     """Return the rule with ``n_points`` in each dimension."""
-    nodes, log_weights = (_dense if n_points == DENSE_POINTS else _hermite)(n_points)
+    dense = n_points == DENSE_POINTS
+    nodes, log_weights = _sinh(n_points, _DENSE_STEP) if dense else _hermite(n_points)
     index = np.indices((n_points,) * dimension).reshape(dimension, -1).T
     basis = np.column_stack([np.ones(len(index)), nodes[index]])
     return Rule(n_points, basis, log_weights[index].sum(axis=1, keepdims=True))
+
+
+@lru_cache(maxsize=32)
+def outer_rule(n_points: int) -> tuple[Floats, Floats]:
+    """Return the nodes and log weights for an outer factor of a nested model.
+
+    An integrand that needs many nodes has a step near its mode. A trapezoid rule that
+    reaches as far as Gauss-Hermite's, about 2√k, has far more of its nodes there.
+    """
+    if n_points < _FEWEST_SINH:
+        return _hermite(n_points)
+    return _sinh(n_points, 4 * np.arcsinh(np.sqrt(n_points)) / n_points)
 
 
 def node_counts(dimension: int, max_nodes: int = MAX_AUTOMATIC_NODES) -> list[int]:
@@ -82,9 +97,9 @@ def warn_unless_settled(change: float, n_points: int) -> None:
         )
 
 
-def _dense(n_points: int) -> tuple[Floats, Floats]:
-    t = _DENSE_STEP * (np.arange(n_points) - n_points // 2)
-    return 2 * np.sinh(t / 2), np.log(_DENSE_STEP * np.cosh(t / 2) / np.sqrt(2 * np.pi))
+def _sinh(n_points: int, step: float) -> tuple[Floats, Floats]:
+    t = step * (np.arange(n_points) - n_points // 2)
+    return 2 * np.sinh(t / 2), np.log(step * np.cosh(t / 2) / np.sqrt(2 * np.pi))
 
 
 def _hermite(n_points: int) -> tuple[Floats, Floats]:

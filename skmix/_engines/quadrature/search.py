@@ -121,7 +121,7 @@ class Searcher(Generic[_Likelihood]):
             last = self._exhausted or n_points == counts_to_try[-1]
             if self._agree(coarse, search) or last:
                 search = self._finish(search.point, search.information)
-                if self._agree(coarse, search):
+                if self._agree(coarse, search) and self._confirm(search):
                     return self._result(search, True)
                 if self._exhausted or last:
                     return self._result(search, None if self._exhausted else False)
@@ -145,6 +145,10 @@ class Searcher(Generic[_Likelihood]):
         fine = LocalMaximum.of(self._likelihood, search)
         near = abs(fine.value - coarse.value) < SETTLED
         return near and fine.distance(coarse.parts) < SETTLED**2
+
+    def _confirm(self, search: Search) -> bool:
+        """Make any further test of the node count, once two counts agree."""
+        return True
 
     def _approach(self, starts: list[Floats], n_points: int) -> tuple[Point, Floats]:
         """Get within a standard error or so of the maximum, at little cost."""
