@@ -11,16 +11,17 @@ if 0 is a possible estimate, which makes that boundary an ordinary point. Otherw
 """
 
 from dataclasses import dataclass, replace
+from itertools import combinations_with_replacement
 from typing import Self
 
 import numpy as np
 
 from skmix._engines.scaling import Scaling
-from skmix._model.design import Design
+from skmix._model.design import Design, RandomTerm
 from skmix._utils.typing import Floats
 from skmix.families import Family
 
-# Residuals below this share of y are rounding error.
+# Residuals below this share of y, or differences in a column, are rounding error.
 _ROUNDING = 1e-12
 # Where φ may be 0, this share of its unit is added to it. With much less, rounding
 # error would swamp a group's posterior variance.
@@ -145,7 +146,8 @@ def shows_effects(design: Design) -> bool:
     """Tell whether the groups can identify the variance of a random effect.
 
     Groups of a single row can do so through overdispersion, unless the response is
-    binary or has a residual variance of its own to estimate.
+    binary or has a residual variance of its own to estimate. Beside such a variance,
+    they show only effects whose variance can differ from row to row.
     """
     return any(design.shards.gather(_shows_effects))
 
@@ -155,10 +157,21 @@ def _shows_effects(design: Design) -> bool:
     if design.replicated:
         return True
     if family.has_dispersion and family._link == "identity":
-        return design.variances is not None
+        return design.variances is not None or _varies_by_row(design.term)
     if design.trials is not None:
         return bool(design.trials.max() > 1)
     return not (
         family._separation_signs(design.y, 1.0).all()
         and family._separation_signs(np.array([0.0, 1.0]), 1.0).all()
     )
+
+
+def _varies_by_row(term: RandomTerm) -> bool:
+    """Tell whether zᵀΣz can differ between rows, for a Σ with the term's blocks."""
+    columns = term.times(np.eye(sum(term.blocks))).T
+    products = (
+        first * second
+        for block in np.split(columns, np.cumsum(term.blocks)[:-1])
+        for first, second in combinations_with_replacement(block, 2)
+    )
+    return any(np.ptp(each) > _ROUNDING * np.abs(each).max() for each in products)

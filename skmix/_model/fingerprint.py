@@ -136,7 +136,12 @@ class Fingerprint:
 
 
 def row_probes(n_rows: int) -> Floats:
-    """Return two random vectors, from a stream that no release of NumPy changes."""
+    """Return two random vectors, from a stream that no release of NumPy changes.
+
+    Saved models hold projections on them, so the seed must stay. A column may equal
+    one: two columns are confused only if their moments tie as well, and their
+    difference is orthogonal to both vectors.
+    """
     return np.random.RandomState(0).uniform(-1, 1, (2, n_rows))
 
 

@@ -316,7 +316,7 @@ def record_fields(
         ),
         "terms": tuple(terms),
         "log_likelihood": found.log_likelihood,
-        "n_free": len(found.x),
+        "n_free": len(found.x) - len(found.unidentified[0]),
         "blocks": found.structure.blocks,
         "aliased_effects": model.aliased_effects,
         "n_points": found.n_points,

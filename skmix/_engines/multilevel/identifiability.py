@@ -18,6 +18,11 @@ from skmix._utils.typing import Floats, Mask
 
 # With each change scaled to about unit norm, an eigenvalue below this is rounding.
 _NULL = 1e-12
+# The probes must be independent of the design, so they have a seed that no simulation
+# would use. A column that equalled a probe would make Q map it to 0.
+_SEED = 0x6C1F_93D4_0B7A_E258_41C9_F7B6_2D85_A03E
+# Probes beyond the fewest that could do, so that no verdict rests on a single one.
+_SPARE_PROBES = 2
 
 
 @dataclass(frozen=True)
@@ -44,9 +49,9 @@ def find_hidden(
         return Hidden(np.zeros(d, dtype=bool), changes, np.zeros(0))
     # With more rows than effects and coefficients, the residual variance is identified.
     residual &= len(weights) <= layout.size + (len(fixed[0]) if fixed else 0)
-    n_probes = max(size for size, _ in layout.shapes) + residual
-    probes = np.random.default_rng(0).random((n_probes, len(weights))) - 0.5
-    probes *= np.sqrt(12 * weights)
+    n_probes = max(size for size, _ in layout.shapes) + residual + _SPARE_PROBES
+    probes = np.random.default_rng(_SEED).random((n_probes, len(weights))) - 0.5
+    probes *= np.sqrt(12 * weights / n_probes)
     sums, spanned = objective.random.gather(probes), np.zeros((0, layout.size))
     left = np.sum(probes**2 / weights) if residual else 0.0
     if fixed:
