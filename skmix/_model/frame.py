@@ -1,5 +1,6 @@
 """One view of X, be it an array, a sparse matrix or a data frame."""
 
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,7 +12,7 @@ from sklearn.utils.validation import check_array
 from skmix._model.labels import Groups, holds_times, is_missing, read_groups
 from skmix._utils.arguments import is_integer, locate, locate_all
 from skmix._utils.linalg import row_chunks
-from skmix._utils.messages import warn
+from skmix._utils.messages import listing, warn
 from skmix._utils.typing import Floats
 
 TEXT = (nw.String, nw.Categorical, nw.Enum)
@@ -41,6 +42,8 @@ class Frame:
                 "in memory: pass X.compute(). Only AGHQLogisticMixedModel and "
                 "AGHQMixedRegressor fit, predict and score on a cluster."
             )
+        X, given_keys = _with_distinct_names(X)
+        self._repeated = {key for key, n in Counter(given_keys).items() if n > 1}
         self._data: Any = nw.from_native(X, pass_through=True)
         if isinstance(self._data, nw.LazyFrame) and not hasattr(X, "__array__"):
             raise ValueError(
@@ -51,14 +54,23 @@ class Frame:
         if not isinstance(self._data, nw.DataFrame) or 0 in self._data.shape:
             self._data = _as_array(X, estimator)
         self.n_rows, n_columns = self._data.shape
-        strings = {isinstance(key, str) for key in self._keys}
+        given_keys = given_keys or self._keys
+        strings = {isinstance(key, str) for key in given_keys}
         if len(strings) > 1:
             raise TypeError(
                 "Feature names are only supported if all input features have string "
                 "names, but X has other names too. Use X.columns.astype(str)."
             )
         self.named = any(strings)
-        self.names = self._keys if self.named else [f"x{i}" for i in range(n_columns)]
+        self.names = given_keys if self.named else [f"x{i}" for i in range(n_columns)]
+
+    def require_distinct(self, names: Sequence[str]) -> None:
+        """Refuse to use a name that several columns have."""
+        if repeated := self._repeated.intersection(names):
+            raise ValueError(
+                f"X has several columns named {listing(sorted(repeated))}. Give each "
+                "column a unique name."
+            )
 
     def expect(self, names: list[str], named: bool) -> None:
         """Require the columns of the fit, with scikit-learn's own messages.
@@ -193,6 +205,16 @@ class Frame:
 def is_dask_frame(X: Any) -> bool:
     """Tell whether X is a Dask data frame, without importing Dask."""
     return bool(nw.dependencies.is_dask_dataframe(X))
+
+
+def _with_distinct_names(X: Any) -> tuple[Any, list[Any]]:
+    """Number the columns if a name is repeated, and return the names then."""
+    is_pandas = nw.dependencies.is_pandas_like_dataframe(X)
+    keys = list(X.columns if is_pandas else getattr(X, "column_names", []))
+    if len(set(keys)) == len(keys):
+        return X, []
+    numbers = list(map(str, range(len(keys))))
+    return X.set_axis(numbers, axis=1) if is_pandas else X.rename_columns(numbers), keys
 
 
 class _NotANumberError(ValueError, TypeError):

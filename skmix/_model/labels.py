@@ -1,6 +1,7 @@
 """Group labels: reading, numbering and matching them, exactly and of any type."""
 
 import datetime
+import re
 import unicodedata
 from numbers import Number, Real
 from typing import Any, NamedTuple
@@ -17,6 +18,12 @@ from skmix.exceptions import GroupsWarning
 _MAX_SPARSITY = 4
 _TIMES = datetime.date, datetime.timedelta, np.datetime64, np.timedelta64
 _ZERO_WIDTH = "\u200b\u200c\u200d\u2060\ufeff"
+_PADDING = re.compile(r"(?<![\d.])0+(?=\d)|(?<=\d)\.0+(?![\d.])")
+_CATEGORICAL = nw.Categorical, nw.Enum
+
+
+class Unlabelled:
+    """The label of a row that has none, which equals no other."""
 
 
 class Groups(NamedTuple):
@@ -60,19 +67,28 @@ def read_groups(values: Any, source: str) -> Groups:
 
 def read_levels(values: Any, groups: Groups) -> Groups:
     """Put the groups of a categorical column in its own order."""
-    series = nw.from_native(values, allow_series=True, pass_through=True)
-    if not isinstance(series, nw.Series) or series.dtype not in (
-        nw.Categorical,
-        nw.Enum,
-    ):
+    if (categories := read_categories(values)) is None:
         return groups
-    if not series.implementation.is_polars():
-        categories = series.cat.get_categories().to_numpy()
-    elif isinstance(series.dtype, nw.Enum):
-        categories = np.array(series.dtype.categories, dtype=object)
-    else:
-        return groups  # its categories are shared between columns, and have no order
     return reorder(groups, np.argsort(find_labels(groups.labels, categories)))
+
+
+def read_categories(values: Any) -> Labels | None:
+    """Return the categories that a column declares, in order, used or not."""
+    series = nw.from_native(values, allow_series=True, pass_through=True)
+    if not (isinstance(series, nw.Series) and series.dtype in _CATEGORICAL):
+        return None
+    native = series.to_native()
+    if series.implementation.is_polars():
+        # Those of a plain Categorical are shared between columns, and have no order.
+        ordered = isinstance(series.dtype, nw.Enum)
+        return np.array(native.dtype.categories, dtype=object) if ordered else None
+    if getattr(getattr(native, "dtype", None), "name", "") == "category":
+        return np.asarray(native.cat.categories.to_numpy())
+    import pyarrow as pa
+
+    arrow = native if isinstance(native, pa.ChunkedArray) else pa.array(native)
+    arrow = arrow.combine_chunks() if isinstance(arrow, pa.ChunkedArray) else arrow
+    return np.asarray(arrow.dictionary.to_numpy(zero_copy_only=False))
 
 
 def reorder(groups: Groups, order: Ints) -> Groups:
@@ -130,33 +146,62 @@ def number_integers(values: Ints) -> Groups:
 
 def match_labels(labels: Labels, known: Labels) -> Ints:
     """Return each distinct label's position in the sorted ``known``, or -1."""
-    if labels.dtype.kind == known.dtype.kind and known.dtype.kind in "iufMm":
+    kind = labels.dtype.kind
+    if kind == known.dtype.kind and (
+        kind in "iu"
+        or (kind in "Mm" and labels.dtype == known.dtype)
+        or (kind == "f" and not np.any(labels % 1))
+    ):
         positions = np.minimum(np.searchsorted(known, labels), len(known) - 1)
         return np.where(known[positions] == labels, positions, -1)
     positions = find_labels(labels, known)
-    if positions.min(initial=0) >= 0:
-        return positions
-    keys, known_keys = _keys(labels), _keys(known)
+    if positions.min(initial=0) < 0:
+        _warn_of_near_misses(_keys(labels), positions, _keys(known))
+    return positions
+
+
+def _warn_of_near_misses(keys: list[Any], positions: Ints, known: list[Any]) -> None:
     unseen = [keys[k] for k in np.flatnonzero(positions < 0)]
-    twins = dict(zip(_plain_forms(known_keys), known_keys, strict=True))
-    pairs = zip(unseen, map(twins.get, _plain_forms(unseen)), strict=True)
-    pair = next((pair for pair in pairs if pair[1] is not None), None)
-    kinds, known_kinds = _kinds(keys), _kinds(known_keys)
+    if not (unseen := [key for key in unseen if not isinstance(key, Unlabelled)]):
+        return
+    twins = dict(zip(_loose_forms(known), known, strict=True))
+    pairs = zip(unseen, map(twins.get, _loose_forms(unseen)), strict=True)
+    pair = next((p for p in pairs if p[1] is not None and not _both_double(*p)), None)
+    kinds, known_kinds = _kinds(keys), _kinds(known)
     if not kinds & known_kinds:
         warn(
-            f"The group labels are {min(kinds)} here but were {min(known_kinds)} at "
-            "fit, so every row counts as an unseen group. Convert the labels to the "
-            "type used at fit" + (f": {pair[0]!a} to {pair[1]!a}." if pair else "."),
+            f"The group labels are {min(_kinds(unseen))} here but were "
+            f"{min(known_kinds)} at fit, so every row counts as an unseen group. "
+            "Convert the labels to the type used at fit"
+            + (f": {pair[0]!a} to {pair[1]!a}." if pair else "."),
             GroupsWarning,
         )
     elif pair:
         warn(
             f"The label {pair[0]!a} counts as an unseen group, though it differs from "
-            f"the fit's {pair[1]!a} only in case, whitespace, Unicode form or type. If "
-            "they are one group, write them alike.",
+            f"the fit's {pair[1]!a} only in case, whitespace, Unicode form or type, or "
+            "by padding with zeros. If they are one group, write them alike.",
             GroupsWarning,
         )
-    return positions
+
+
+def _loose_forms(labels: list[Any]) -> list[str]:
+    """Return plain forms without padding zeros, and with fractions as float32."""
+    if set(map(type, labels)) - {str, int}:
+        labels = list(map(_single_precision, labels))
+    return [_PADDING.sub("", form) for form in _plain_forms(labels)]
+
+
+@np.errstate(over="ignore")
+def _single_precision(label: Any) -> Any:
+    if isinstance(label, tuple):
+        return tuple(map(_single_precision, label))
+    return str(np.float32(label)) if isinstance(label, float) and label % 1 else label
+
+
+def _both_double(*labels: Any) -> bool:
+    """Tell whether no label can have been rounded to float32."""
+    return all(isinstance(v, float) and float(np.float32(v)) != v for v in labels)
 
 
 def describe_look_alikes(labels: Labels, noun: str = "groups") -> str | None:
@@ -306,11 +351,15 @@ def _keys(labels: Labels) -> list[Any]:
 def _key(label: Any) -> Any:
     if isinstance(label, datetime.datetime) and label.tzinfo is not None:
         label = label.astimezone(datetime.UTC).replace(tzinfo=None)
-    if isinstance(label, datetime.date | np.datetime64):
-        return np.datetime64(label).astype("M8[ns]")
-    if isinstance(label, datetime.timedelta | np.timedelta64):
-        return np.timedelta64(label, "ns")
-    return label
+    if not isinstance(label, _TIMES):
+        return label
+    is_date = isinstance(label, datetime.date | np.datetime64)
+    kind: Any = np.datetime64 if is_date else np.timedelta64
+    time = label.to_numpy() if hasattr(label, "to_numpy") else kind(label)
+    # Nanoseconds reach only 292 years, beyond which NumPy wraps around in silence.
+    coarse = time.astype(f"{time.dtype.char}8[us]")
+    fits = abs(int(coarse.astype(np.int64))) < 2**63 // 1000
+    return time.astype(f"{time.dtype.char}8[ns]") if fits else coarse
 
 
 def _plain_forms(labels: list[Any]) -> list[str]:

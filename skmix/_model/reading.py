@@ -53,6 +53,7 @@ def read_training_design(
 
 def assign_roles(frame: Frame, given: Input, arguments: dict[str, Any]) -> ColumnRoles:
     """Find the columns that an estimator's arguments name, which must agree."""
+    frame.require_distinct(frame.names)
     rows_are_groups = arguments["row_effects"]
     if rows_are_groups and given.groups is not None:
         raise ValueError(

@@ -154,9 +154,9 @@ def rebuild(value: Any) -> Any:
     """Invert `flatten`."""
     if type(value) is tuple:
         return tuple(map(rebuild, value))
-    if not (isinstance(value, dict) and "record" in value):
+    # A dict by the user's column names may have this key too, but never with text.
+    if not (isinstance(value, dict) and isinstance(tag := value.get("record"), str)):
         return value
-    tag = value["record"]
     return SCHEMA[tag][0](
         **{field: rebuild(value[name]) for name, field in _fields(tag)}
     )

@@ -63,6 +63,7 @@ class Source:
         """Return a column as it is, in a series or an array."""
         if name not in self._columns:
             self.require([name])
+            self._frame.require_distinct([name])
             column = self._frame.column(self.names[name])
             self._columns[name] = column if self._rows is None else column[self._rows]
         return self._columns[name]
