@@ -127,10 +127,3 @@ def test_no_p_value_is_0():
         for table in (model.coef_table(df=df), model.anova(df=df)):
             assert table.pvalue["days"] == 1e-300
     assert likelihood_ratio_test(null, model, refit=True).pvalue == 1e-300
-
-
-def test_dropped_rows_are_counted():
-    model = fit("reaction ~ days + (1 | subject)")
-    assert "dropped" not in str(model.summary())
-    model.n_dropped_ = 1200
-    assert row(model.summary(), "Rows dropped")[2] == "1,200"

@@ -4,6 +4,7 @@ import inspect
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
@@ -25,6 +26,7 @@ from skmix._inference.variances import without_rows
 from skmix._model.design import Design
 from skmix._model.diagnostics import check_labels, check_levels, check_response
 from skmix._model.fitted import FittedModel
+from skmix._model.formula.rows import NoRowsError
 from skmix._model.frame import Frame
 from skmix._model.predictor import Predictor
 from skmix._model.reading import NO_RESPONSE, Input
@@ -124,8 +126,7 @@ class MixedModel(TablesMixin, BaseEstimator, Generic[_Fitted]):
         Summary
             A report that prints as text and renders as HTML in a notebook.
         """
-        n_dropped = getattr(self, "n_dropped_", 0)
-        return summarise(fitted_model(self), feature_names, df, n_dropped)
+        return summarise(fitted_model(self), feature_names, df)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -240,31 +241,57 @@ class MixedModel(TablesMixin, BaseEstimator, Generic[_Fitted]):
         }
 
     def _predictor(self, X: Any, given: Input, effects: str) -> Predictor:
+        design = read_rows(self, X, given, **self._needs(effects))
+        return fitted_model(self).predictor(design, effects)
+
+    def _needs(self, effects: str) -> dict[str, bool]:
+        """Tell what a prediction must read."""
         arguments.check_option(effects, "effects", _EFFECTS)
         fitted = fitted_model(self)
         # With the identity link, the mean does not depend on the effects' variance.
         spread = effects in ("posterior", "marginal") and not fitted.family._normal
-        needs = {"effects": fitted.uses_groups(effects), "spread": spread}
-        design = read_rows(self, X, given, noise=False, **needs)
-        return fitted.predictor(design, effects)
+        return {
+            "effects": fitted.uses_groups(effects),
+            "spread": spread,
+            "noise": False,
+        }
 
     def _predict_interval(
         self, X: Any, given: Input, alpha: float, kind: str
     ) -> Floats:
         arguments.check_interval(alpha, kind)
-        design = read_rows(self, X, given, noise=kind == "observation")
-        return prediction_interval(fitted_model(self), design, alpha, kind)
+        compute = partial(prediction_interval, alpha=alpha, kind=kind)
+        return self._each_row(X, given, compute, (2,), noise=kind == "observation")
 
     def _residuals(self, X: Any, given: Input, kind: str, random_state: Any) -> Floats:
-        design = read_rows(self, X, given, noise=kind != "response")
-        rng = arguments.read_generator(random_state)
-        return residuals(fitted_model(self), design, kind, rng)
+        compute = partial(
+            residuals, kind=kind, rng=arguments.read_generator(random_state)
+        )
+        return self._each_row(X, given, compute, noise=kind != "response")
 
     def _simulate(self, X: Any, given: Input, random_state: Any) -> Floats:
-        design = read_rows(self, X, given)
-        return fitted_model(self).simulate(
-            design, arguments.read_generator(random_state)
-        )
+        rng = arguments.read_generator(random_state)
+        return self._each_row(X, given, lambda fitted, rows: fitted.simulate(rows, rng))
+
+    def _each_row(
+        self,
+        X: Any,
+        given: Input,
+        compute: Callable[[_Fitted, Design], Floats],
+        shape: tuple[int, ...] = (),
+        **needs: bool,
+    ) -> Floats:
+        """Return a result for each row of X, which is NaN if the row is left out."""
+        try:
+            design = read_rows(self, X, given, **needs)
+        except NoRowsError as error:
+            return np.full((error.n_rows, *shape), np.nan)
+        values = compute(fitted_model(self), design)
+        if design.kept is None:
+            return values
+        padded = np.full((len(design.kept), *shape), np.nan)
+        padded[design.kept] = values
+        return padded
 
 
 def fitted_model(estimator: MixedModel[_Fitted]) -> _Fitted:

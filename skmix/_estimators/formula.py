@@ -1,6 +1,6 @@
 """What the two estimators that take a formula have in common."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,11 +16,13 @@ from skmix._model.design import Design
 from skmix._model.fitted import FittedModel, RandomEffects
 from skmix._model.formula.columns import FormulaColumns
 from skmix._model.formula.reading import (
+    Leniency,
     read_design,
     read_response,
     read_training_design,
 )
 from skmix._model.frame import Frame
+from skmix._model.predictor import Predictor
 from skmix._model.reading import Input
 from skmix._utils import arguments
 from skmix._utils.typing import Floats, Labels
@@ -36,6 +38,8 @@ class FormulaModel(MixedModel[FittedModel]):
     formula: str
     n_quadrature_points: int | str
     alpha: float
+    missing: str
+    handle_unknown: str
 
     def log_likelihood(
         self, X: Any, y: ArrayLike | None = None, sample_weight: ArrayLike | None = None
@@ -152,12 +156,15 @@ class FormulaModel(MixedModel[FittedModel]):
         """Estimate the mean at each level of some columns, adjusted for all others.
 
         The means are averaged on the scale of the link, with the levels of the other
-        factors weighted equally and each numeric column at its training mean.
+        factors weighted equally and each numeric column at its training mean. A factor
+        that the formula computes, such as ``C(x > 0)``, counts as one, and a nested
+        factor is averaged within its nest.
 
         Parameters
         ----------
         of : str or list of str
-            The columns whose levels get a mean each.
+            The columns or computed factors whose levels get a mean each. A numeric
+            column with just two values counts as a factor here.
         by : str or list of str, default=None
             Columns to split the table by: the means are given for each of their levels.
         at : dict, default=None
@@ -250,19 +257,51 @@ class FormulaModel(MixedModel[FittedModel]):
         self, X: Any, given: Input, family: Family, *, binary: bool
     ) -> Design:
         frame = Frame(X, type(self).__name__)
-        return read_training_design(frame, given, self.formula, family, binary=binary)
+        return read_training_design(
+            frame, given, self.formula, family, binary=binary, leniency=self._leniency()
+        )
 
     def _read(
         self, frame: Frame, given: Input, fitted: FittedModel, **needs: bool
     ) -> Design:
+        columns = _columns(frame, fitted)
         return read_design(
-            frame, given, _columns(frame, fitted), fitted.family, **needs
+            frame, given, columns, fitted.family, self._leniency(), **needs
         )
 
-    def _response(self, X: Any, y: Any) -> Labels:
-        """Return what the predictions for X are scored against."""
-        frame = Frame(X, type(self).__name__)
-        return read_response(frame, y, _columns(frame, fitted_model(self)))
+    def _leniency(self) -> Leniency:
+        arguments.check_option(self.missing, "missing", ["raise", "drop"])
+        arguments.check_option(
+            self.handle_unknown, "handle_unknown", ["error", "average"]
+        )
+        return Leniency(
+            drop_missing=self.missing == "drop",
+            average_unknown=self.handle_unknown == "average",
+        )
+
+    def _predict(
+        self, X: Any, effects: str, factors: Any, summary: Callable[[Predictor], Floats]
+    ) -> Floats:
+        """Return a summary of each row's linear predictor."""
+        return self._each_row(
+            X,
+            Input(factors=factors),
+            lambda fitted, design: summary(fitted.predictor(design, effects)),
+            (),
+            **self._needs(effects),
+        )
+
+    def _scored(
+        self, predicted: Labels, X: Any, y: Any, sample_weight: Any
+    ) -> tuple[Labels, Labels, Floats]:
+        """Return the responses, predictions and weights of the rows that count."""
+        frame, given = (
+            Frame(X, type(self).__name__),
+            Input(y, sample_weight=sample_weight),
+        )
+        columns = _columns(frame, fitted_model(self))
+        observed, source = read_response(frame, given, columns, self._leniency())
+        return observed, predicted[source.rows], source.weights
 
     def _run(self, design: Design, previous: FittedModel | None) -> FittedModel:
         choices = Choices(
@@ -290,6 +329,7 @@ class FormulaModel(MixedModel[FittedModel]):
             | {
                 "coef_names_": columns.coefficient_names[int(columns.intercept) :],
                 "method_": fitted.method,
+                "n_dropped_": columns.n_dropped,
                 "optimality_gap_": getattr(fitted, "gap", np.inf),
                 "n_quadrature_points_": fitted.approximation[0],
                 "quadrature_converged_": getattr(fitted, "enough_points", True),

@@ -13,6 +13,7 @@ from sklearn.utils import Tags
 from skmix._estimators.binary import check_interval_kind, shaped_for_classifier
 from skmix._estimators.formula import FormulaModel
 from skmix._model.fitted import FittedModel
+from skmix._model.predictor import Predictor
 from skmix._model.reading import Input
 from skmix._utils.public import public
 from skmix._utils.typing import Floats, Labels
@@ -40,6 +41,13 @@ class MixedEffectsClassifier(ClassifierMixin, FormulaModel):
         from a source that you do not trust.
     link : {"logit", "probit", "cloglog"}, default="logit"
         The function from the probability of the second class to the linear predictor.
+    missing : {"raise", "drop"}, default="raise"
+        What to do with a row that lacks a value that the formula uses. With ``"drop"``
+        it is left out of the fit and of scores, and its prediction is NaN; but a row
+        that lacks only a group's label is predicted as a new group.
+    handle_unknown : {"error", "average"}, default="error"
+        What to do with a level of a fixed effect that the fit did not see. With
+        ``"average"`` it gets the average of the known levels, weighted by their rows.
     n_quadrature_points : int or "auto", default="auto"
         The number of quadrature points (nodes) for each random effect of a single
         grouping factor, or of the innermost of nested ones. More are slower and more
@@ -51,7 +59,7 @@ class MixedEffectsClassifier(ClassifierMixin, FormulaModel):
         The strength of a ridge penalty, which subtracts ``alpha / 2 * sum(coef_ ** 2)``
         from the log-likelihood. A positive value gives finite, unique coefficients when
         columns are collinear, or when a feature predicts some outcomes perfectly
-        (separation).
+        (separation). The penalty depends on the units of the columns.
     tol : float, default=1e-10
         The fit has converged when the squared distance from the estimates to the
         maximum, measured in standard errors, is below this.
@@ -78,7 +86,7 @@ class MixedEffectsClassifier(ClassifierMixin, FormulaModel):
     intercept_ : ndarray of shape (1,)
         The fixed intercept.
     coef_names_ : list of str
-        The coefficients' names, as the formulaic package gives them.
+        The coefficients' names, such as ``"arm[T.high]"``.
     params_, standard_errors_ : ndarray of shape (n_params,)
         The intercept, the coefficients, and each factor's variances and
         covariances. An estimate that is on a boundary, infinite or undetermined has
@@ -119,6 +127,8 @@ class MixedEffectsClassifier(ClassifierMixin, FormulaModel):
     singular_ : bool
         Whether a matrix in ``covariances_`` is singular, as when a variance is 0 or a
         correlation is ±1. That is a valid estimate, and raises no warning.
+    n_dropped_ : int
+        The number of rows left out by ``missing="drop"``.
     n_iter_ : int
         The number of iterations.
     n_features_in_ : int
@@ -143,6 +153,8 @@ class MixedEffectsClassifier(ClassifierMixin, FormulaModel):
         formula: str = ".",
         *,
         link: str = "logit",
+        missing: str = "raise",
+        handle_unknown: str = "error",
         n_quadrature_points: int | str = "auto",
         alpha: float = 0.0,
         tol: float = 1e-10,
@@ -154,6 +166,8 @@ class MixedEffectsClassifier(ClassifierMixin, FormulaModel):
     ) -> None:
         self.formula = formula
         self.link = link
+        self.missing = missing
+        self.handle_unknown = handle_unknown
         self.n_quadrature_points = n_quadrature_points
         self.alpha = alpha
         self.tol = tol
@@ -242,10 +256,7 @@ class MixedEffectsClassifier(ClassifierMixin, FormulaModel):
         ndarray of shape (n_rows,)
             The log odds, whatever the link.
         """
-        law = self._predictor(X, Input(factors=factors), effects)
-        family = self._fit_record.family
-        assert isinstance(family, Binomial)
-        return family._average_log_odds(law.means[:, 0], law.sds[:, 0])
+        return self._predict(X, effects, factors, self._log_odds)
 
     def predict(
         self,
@@ -267,7 +278,7 @@ class MixedEffectsClassifier(ClassifierMixin, FormulaModel):
             The class labels.
         """
         log_odds = self.decision_function(X, effects=effects, factors=factors)
-        return self.classes_[(log_odds > 0).astype(int)]
+        return self._labels(np.heaviside(log_odds, 0))
 
     def predict_interval(
         self,
@@ -317,10 +328,15 @@ class MixedEffectsClassifier(ClassifierMixin, FormulaModel):
         float
             The weighted share of rows predicted correctly.
         """
-        predicted, observed = self.predict(X), self._response(X, y)
-        if observed.dtype.kind == "O":  # which scikit-learn takes only for text
-            observed = np.array(observed.tolist())
-        return float(accuracy_score(observed, predicted, sample_weight=sample_weight))
+        observed, predicted, weights = self._scored(
+            self.predict(X), X, y, sample_weight
+        )
+        # scikit-learn takes objects only for text.
+        observed, predicted = (
+            np.array(labels.tolist()) if labels.dtype.kind == "O" else labels
+            for labels in (observed, predicted)
+        )
+        return float(accuracy_score(observed, predicted, sample_weight=weights))
 
     def simulate(self, X: Any, *, random_state: Any = None) -> Labels:
         """Draw a class for each row, with new effects for every group.
@@ -337,13 +353,25 @@ class MixedEffectsClassifier(ClassifierMixin, FormulaModel):
         ndarray of shape (n_rows,)
             The class labels.
         """
-        outcomes = self._simulate(X, Input(), random_state)
-        return self.classes_[outcomes.astype(int)]
+        return self._labels(self._simulate(X, Input(), random_state))
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.classifier_tags.multi_class = False
         return tags
+
+    def _log_odds(self, eta: Predictor) -> Floats:
+        family = self._fit_record.family
+        assert isinstance(family, Binomial)
+        return family._average_log_odds(eta.means[:, 0], eta.sds[:, 0])
+
+    def _labels(self, outcomes: Floats) -> Labels:
+        """Return the class for each 0 or 1, and keep each NaN."""
+        labels = self.classes_[(outcomes == 1).astype(int)]
+        if (lacking := np.isnan(outcomes)).any():
+            labels = labels.astype(np.float64 if labels.dtype.kind in "iuf" else object)
+            labels[lacking] = np.nan
+        return labels
 
     def _attributes(self, fitted: FittedModel) -> dict[str, Any]:
         return shaped_for_classifier(super()._attributes(fitted), fitted)

@@ -43,6 +43,13 @@ class MixedEffectsRegressor(RegressorMixin, FormulaModel):
         Restricted maximum likelihood (REML), which corrects the variances for the fixed
         effects having been estimated, or plain maximum likelihood (ML). ``"auto"`` is
         REML for a Gaussian response without a penalty, and ML otherwise.
+    missing : {"raise", "drop"}, default="raise"
+        What to do with a row that lacks a value that the formula uses. With ``"drop"``
+        it is left out of the fit and of scores, and its prediction is NaN; but a row
+        that lacks only a group's label is predicted as a new group.
+    handle_unknown : {"error", "average"}, default="error"
+        What to do with a level of a fixed effect that the fit did not see. With
+        ``"average"`` it gets the average of the known levels, weighted by their rows.
     n_quadrature_points : int or "auto", default="auto"
         The number of quadrature points (nodes) for each random effect of a single
         grouping factor, or of the innermost of nested ones. More are slower and more
@@ -54,7 +61,7 @@ class MixedEffectsRegressor(RegressorMixin, FormulaModel):
         The strength of a ridge penalty, which subtracts ``alpha / 2 * sum(coef_ ** 2)``
         from the log-likelihood. A positive value gives finite, unique coefficients when
         columns are collinear, or when a feature predicts some outcomes perfectly
-        (separation).
+        (separation). The penalty depends on the units of the columns and of y.
     tol : float, default=1e-10
         The fit has converged when the squared distance from the estimates to the
         maximum, measured in standard errors, is below this.
@@ -81,7 +88,7 @@ class MixedEffectsRegressor(RegressorMixin, FormulaModel):
     dispersion_ : float
         Only for a family that has one; for a Gaussian response, the residual variance.
     coef_names_ : list of str
-        The coefficients' names, as the formulaic package gives them.
+        The coefficients' names, such as ``"arm[T.high]"``.
     params_, standard_errors_ : ndarray of shape (n_params,)
         The intercept, the coefficients, each factor's variances and covariances, and
         any dispersion. An estimate that is on a boundary, infinite or undetermined has
@@ -127,6 +134,8 @@ class MixedEffectsRegressor(RegressorMixin, FormulaModel):
     singular_ : bool
         Whether a matrix in ``covariances_`` is singular, as when a variance is 0 or a
         correlation is ±1. That is a valid estimate, and raises no warning.
+    n_dropped_ : int
+        The number of rows left out by ``missing="drop"``.
     n_iter_ : int
         The number of iterations.
     n_features_in_ : int
@@ -152,6 +161,8 @@ class MixedEffectsRegressor(RegressorMixin, FormulaModel):
         *,
         family: str | Family = "gaussian",
         criterion: str = "auto",
+        missing: str = "raise",
+        handle_unknown: str = "error",
         n_quadrature_points: int | str = "auto",
         alpha: float = 0.0,
         tol: float = 1e-10,
@@ -164,6 +175,8 @@ class MixedEffectsRegressor(RegressorMixin, FormulaModel):
         self.formula = formula
         self.family = family
         self.criterion = criterion
+        self.missing = missing
+        self.handle_unknown = handle_unknown
         self.n_quadrature_points = n_quadrature_points
         self.alpha = alpha
         self.tol = tol
@@ -230,8 +243,9 @@ class MixedEffectsRegressor(RegressorMixin, FormulaModel):
         ndarray of shape (n_rows,)
             The predictions.
         """
-        law = self._predictor(X, Input(factors=factors), effects)
-        return law.average_mean(self._fit_record.family)
+        return self._predict(
+            X, effects, factors, lambda eta: eta.average_mean(self._fit_record.family)
+        )
 
     def predict_interval(
         self,
@@ -282,8 +296,10 @@ class MixedEffectsRegressor(RegressorMixin, FormulaModel):
         float
             The weighted coefficient of determination.
         """
-        predicted, observed = self.predict(X), self._response(X, y)
-        return float(r2_score(observed, predicted, sample_weight=sample_weight))
+        observed, predicted, weights = self._scored(
+            self.predict(X), X, y, sample_weight
+        )
+        return float(r2_score(observed, predicted, sample_weight=weights))
 
     def simulate(self, X: Any, *, random_state: Any = None) -> Floats:
         """Draw a response for each row, with new effects for every group.

@@ -5,9 +5,11 @@ from typing import Any
 from sklearn.pipeline import Pipeline
 from sklearn.utils.metadata_routing import MetadataRequest
 
-from skmix._estimators.base import MixedModel, fitted_model
+from skmix._estimators.base import MixedModel, fitted_model, read_rows
+from skmix._model.reading import Input
 from skmix._model.roles import ColumnRoles
 from skmix._model.vectors import read_weights
+from skmix._utils.messages import held_warnings
 
 
 class _LogLikelihoodScorer:
@@ -64,8 +66,13 @@ class _LogLikelihoodScorer:
         twin: Any = object.__new__(type(estimator))
         vars(twin).update(vars(estimator), _settle_nodes=True)
         total = twin.log_likelihood(X, y, **options)
-        n_rows = len(X if y is None else y)
-        return total / float(read_weights(sample_weight, n_rows).sum())
+        if isinstance(fitted.columns, ColumnRoles):
+            weights = read_weights(sample_weight, len(X if y is None else y))
+        else:  # a formula may leave rows out, and has already warned of the others
+            with held_warnings():
+                given = Input(y, sample_weight=sample_weight)
+                weights = read_rows(estimator, X, given).weights
+        return total / float(weights.sum())
 
     def get_metadata_routing(self) -> MetadataRequest:
         """Return the request for groups and weights."""

@@ -1,19 +1,19 @@
 """The hypotheses of an analysis of variance, as contrast matrices.
 
-Type 3 tests a term with the other factors' levels weighted equally and the other
-numeric variables at 0. Type 2 adjusts it for all terms that do not contain it, using
-the cross-products of the training design matrix. Neither depends on how the factors are
-coded.
+Type 3 tests a term with the other factors' levels weighted equally, a nested factor's
+within its nest, and the other numeric variables at 0. Type 2 adjusts it for all terms
+that do not contain it, using the cross-products of the training design matrix. Neither
+depends on how the factors are coded.
 """
 
 from collections.abc import Iterator
-from itertools import accumulate, pairwise
+from itertools import accumulate, pairwise, product
+from math import prod
 
 import numpy as np
 
 from skmix._model.formula.columns import FormulaColumns
 from skmix._model.formula.terms import Part, Term
-from skmix._model.formula.variables import Variable
 from skmix._utils.typing import Floats, Mask
 
 # For columns scaled to length 1, a singular value below this counts as 0.
@@ -56,43 +56,69 @@ def _basis(matrix: Floats) -> Floats:
     return vectors[:, values > _ALIASED]
 
 
-def _coding(variable: Variable, reduced: bool) -> Floats:
-    """Return a variable's columns, with a row for each level if it is a factor."""
-    return np.array([[0.0], [1.0]]) if variable.logical else variable.coding(reduced)
-
-
 def _at_average(columns: FormulaColumns, part: Part) -> Floats:
     """Return the type 3 contrasts of the cell means for one part of a term."""
     variables, tested = columns.variables, {}
     for k, reduced in part:
-        tested[k] = _coding(variables[k], reduced).T
-        if variables[k].logical or (variables[k].is_factor and reduced):
+        tested[k] = variables[k].coding(reduced).T
+        if variables[k].is_factor and reduced:
             size = tested[k].shape[1]
             tested[k] = (np.eye(size) - 1 / size)[1:]
-    numeric, n_rows = (
-        _numeric(columns, tuple(tested)),
-        np.prod([*map(len, tested.values())]),
-    )
+    numeric, n_rows = _numeric(columns, tuple(tested)), prod(map(len, tested.values()))
     blocks = []
     for other in [()] * columns.intercept + [p for t in columns.fixed for p in t.parts]:
-        codings = {k: _coding(variables[k], reduced) for k, reduced in other}
-        width = int(np.prod([coding.shape[1] for coding in codings.values()]))
-        if _numeric(columns, tuple(codings)) != numeric:
+        codings = {k: variables[k].coding(reduced) for k, reduced in other}
+        width = prod(coding.shape[1] for coding in codings.values())
+        if _numeric(columns, tuple(codings)) == numeric:
+            blocks.append(_block(columns, tested, codings).reshape(n_rows, width))
+        else:
             blocks.append(np.zeros((n_rows, width)))
-            continue
-        # An axis for each tested variable, and then one for each of the other part's.
-        axes = [
-            *((k, "row") for k in tested),
-            *((k, "column") for k in reversed(codings)),
-        ]
-        block = np.ones([1] * len(axes))
-        for k in tested.keys() | codings.keys():
-            size = len(variables[k].full) + variables[k].logical
-            piece = tested.get(k, np.full((1, size), 1 / size)) @ codings.get(
-                k, np.ones((size, 1))
-            )
-            piece[np.abs(piece) < 1e-12] = 0
-            sizes = {(k, "row"): len(piece), (k, "column"): piece.shape[1]}
-            block = block * piece.reshape([sizes.get(axis, 1) for axis in axes])
-        blocks.append(block.reshape(n_rows, width))
     return np.hstack(blocks)
+
+
+def _block(
+    columns: FormulaColumns, tested: dict[int, Floats], codings: dict[int, Floats]
+) -> Floats:
+    """Sum a part's columns over the levels of all variables, with the test's weights.
+
+    The result has an axis for each tested variable, then one for each of the part's.
+    """
+    assert columns.moments is not None
+    involved, nests = {*tested, *codings}, {}
+    for nest in columns.moments.nests * len(columns.moments.nests):
+        if (inner := nest.variables[0]) in involved and inner not in tested:
+            involved.update(nest.variables)
+            nests[inner] = nest
+    # Each factor of the sum, with a name for each of its axes.
+    factors: list[tuple[Floats, list[tuple[int, str]]]] = []
+    for k in involved:
+        size = len(columns.variables[k].full)
+        if k in tested:
+            factors.append((tested[k], [(k, "row"), (k, "level")]))
+        elif k in nests:
+            factors.append(
+                (nests[k].shares(), [(j, "level") for j in nests[k].variables])
+            )
+        else:
+            factors.append((np.full(size, 1 / size), [(k, "level")]))
+        if k in codings:
+            factors.append((codings[k], [(k, "level"), (k, "column")]))
+    axes = [*((k, "row") for k in tested), *((k, "column") for k in reversed(codings))]
+    tied = {k for nest in nests.values() for k in nest.variables}
+    block = np.ones([1] * len(axes))
+    for group in [tied] * bool(tied) + [{k} for k in involved - tied]:
+        numbers = {
+            a: n for n, a in enumerate(product(group, ("row", "level", "column")))
+        }
+        operands = [
+            operand
+            for array, names in factors
+            if names[0][0] in group
+            for operand in (array, [numbers[name] for name in names])
+        ]
+        kept = [axis for axis in axes if axis in numbers]
+        piece = np.einsum(*operands, [numbers[a] for a in kept], optimize=True)
+        piece = np.where(np.abs(piece) < 1e-12, 0, piece)
+        sizes = dict(zip(kept, piece.shape, strict=True))
+        block = block * piece.reshape([sizes.get(axis, 1) for axis in axes])
+    return block

@@ -45,6 +45,13 @@ def compare(
     smaller: FittedModel, larger: FittedModel, *, refit: bool = False
 ) -> LikelihoodRatioTest:
     """Test a fit against a larger one that contains it."""
+    dropped = smaller.columns.n_dropped, larger.columns.n_dropped
+    if any(dropped) and smaller.n_rows != larger.n_rows:
+        raise ValueError(
+            f"The models were fitted to different data: they dropped {dropped[0]:,} "
+            f"and {dropped[1]:,} rows with missing values. Fit both to the rows that "
+            "are complete for the larger."
+        )
     if refit:
         smaller, larger = _by_ml(smaller), _by_ml(larger)
     for name, model in (("smaller", smaller), ("larger", larger)):

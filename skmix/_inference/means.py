@@ -43,7 +43,8 @@ def marginal_means(
             table = population_means(fitted, grid, rows, table, alpha)
         else:
             table = response_means(fitted, table)
-    return as_frame(fitted, _frame(grid.cells(), table))
+    frame = _frame(grid.cells(), table)[grid.exists()]
+    return as_frame(fitted, frame.reset_index(drop=True))
 
 
 def compare_means(
@@ -72,6 +73,8 @@ def compare_means(
         differences[np.abs(differences) < 1e-12 * np.abs(rows[i])] = 0
         parts.append(tester.test(differences, alpha, strict=True, shift=shift))
     table = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    exists = grid.exists()[np.stack([first, second])].all(axis=0).ravel()
+    table["pvalue"][~exists] = np.nan
     if adjust:
         _adjust(table, np.stack([first, second]), adjust, alpha)
     texts = (_frame({name: cells[name]}, {})[name].astype(str) for name in grid.of)
@@ -82,7 +85,7 @@ def compare_means(
     ]
     frame = _frame({name: cells[name][first.ravel()] for name in grid.by}, table)
     frame.insert(0, "contrast", names, allow_duplicates=True)
-    return as_frame(fitted, frame)
+    return as_frame(fitted, frame[exists].reset_index(drop=True))
 
 
 def _adjust(table: dict[str, Floats], pairs: Ints, method: str, alpha: float) -> None:

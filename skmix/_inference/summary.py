@@ -30,7 +30,7 @@ def information_criteria(fitted: FittedModel) -> tuple[float, float]:
 
 
 def summarise(
-    fitted: FittedModel, feature_names: Sequence[str] | None, df: str, n_dropped: int
+    fitted: FittedModel, feature_names: Sequence[str] | None, df: str
 ) -> Summary:
     """Report the estimates with their intervals, and any findings."""
     columns = (
@@ -41,8 +41,8 @@ def summarise(
     description, names = fitted.describe(), fitted.parameter_names(columns)
     facts = {"Formula": columns.formula} if isinstance(columns, FormulaColumns) else {}
     facts["Rows"] = f"{fitted.n_rows:,.10g}"
-    if n_dropped:
-        facts["Rows dropped"] = f"{n_dropped:,} (missing values)"
+    if columns.n_dropped:
+        facts["Rows dropped"] = f"{columns.n_dropped:,} (missing values)"
     aic, bic = information_criteria(fitted)
     facts |= _describe_groups(fitted, columns) | {
         "Log-likelihood": f"{fitted.log_likelihood:.3f}",

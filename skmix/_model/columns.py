@@ -51,6 +51,7 @@ class Columns(ABC):
     named: bool  # whether X had column names
     intercept: bool
     classes: Labels | None = None  # of a binary response
+    n_dropped: int = 0  # the training rows left out for a missing value
 
     @property
     def response_name(self) -> str | None:

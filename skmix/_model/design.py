@@ -58,6 +58,7 @@ class Design:
     # else is computed from these shards.
     remote: "Shards[Design] | None" = None
     group_order: Ints | None = None  # where each label stands among the shards' groups
+    kept: Mask | None = None  # which rows of X these are, if a formula left some out
 
     def __sizeof__(self) -> int:
         return self.features.nbytes + 8 * len(self.row_arrays()) * len(self.y)

@@ -208,7 +208,7 @@ def is_dask_frame(X: Any) -> bool:
 
 
 def _with_distinct_names(X: Any) -> tuple[Any, list[Any]]:
-    """Number the columns if a name is repeated, and return the names then."""
+    """Return X with numbered columns, and their names, if a name is repeated."""
     is_pandas = nw.dependencies.is_pandas_like_dataframe(X)
     keys = list(X.columns if is_pandas else getattr(X, "column_names", []))
     if len(set(keys)) == len(keys):

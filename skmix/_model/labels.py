@@ -10,7 +10,7 @@ import narwhals.stable.v2 as nw
 import numpy as np
 
 from skmix._utils.messages import warn
-from skmix._utils.typing import Ints, Labels
+from skmix._utils.typing import Ints, Labels, Mask
 from skmix.exceptions import GroupsWarning
 
 # Integer labels are numbered through a table, without sorting, if their range is
@@ -156,11 +156,15 @@ def match_labels(labels: Labels, known: Labels) -> Ints:
         return np.where(known[positions] == labels, positions, -1)
     positions = find_labels(labels, known)
     if positions.min(initial=0) < 0:
-        _warn_of_near_misses(_keys(labels), positions, _keys(known))
+        warn_of_near_misses(labels, positions, known, "group")
     return positions
 
 
-def _warn_of_near_misses(keys: list[Any], positions: Ints, known: list[Any]) -> None:
+def warn_of_near_misses(
+    labels: Labels, positions: Ints, seen: Labels, noun: str
+) -> None:
+    """Warn if labels that were not found among those ``seen`` are probably old ones."""
+    keys, known = _keys(labels), _keys(seen)
     unseen = [keys[k] for k in np.flatnonzero(positions < 0)]
     if not (unseen := [key for key in unseen if not isinstance(key, Unlabelled)]):
         return
@@ -170,17 +174,17 @@ def _warn_of_near_misses(keys: list[Any], positions: Ints, known: list[Any]) -> 
     kinds, known_kinds = _kinds(keys), _kinds(known)
     if not kinds & known_kinds:
         warn(
-            f"The group labels are {min(_kinds(unseen))} here but were "
-            f"{min(known_kinds)} at fit, so every row counts as an unseen group. "
+            f"The {noun} labels are {min(_kinds(unseen))} here but were "
+            f"{min(known_kinds)} at fit, so every row counts as an unseen {noun}. "
             "Convert the labels to the type used at fit"
             + (f": {pair[0]!a} to {pair[1]!a}." if pair else "."),
             GroupsWarning,
         )
     elif pair:
         warn(
-            f"The label {pair[0]!a} counts as an unseen group, though it differs from "
+            f"The label {pair[0]!a} counts as an unseen {noun}, though it differs from "
             f"the fit's {pair[1]!a} only in case, whitespace, Unicode form or type, or "
-            "by padding with zeros. If they are one group, write them alike.",
+            f"by padding with zeros. If they are one {noun}, write them alike.",
             GroupsWarning,
         )
 
@@ -235,6 +239,18 @@ def is_missing(value: Any) -> bool:
         return value is None or bool(value != value)
     except TypeError:  # pandas' NA has no truth value
         return True
+
+
+def find_missing(values: Any) -> Mask:
+    """Tell which values of a series or an array are None, NaN, NaT or pandas' NA."""
+    if isinstance(values, nw.Series):
+        lacking = np.asarray(values.is_null().to_numpy(), dtype=bool)
+        if not values.dtype.is_float():
+            return lacking
+        return np.asarray(lacking | find_missing(values.to_numpy()))
+    if values.dtype.kind != "O":
+        return np.asarray(values != values)
+    return np.array([is_missing(v) and str(v)[-3:] != "inf" for v in values], bool)
 
 
 def holds_times(values: np.ndarray) -> bool:

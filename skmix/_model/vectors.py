@@ -9,11 +9,11 @@ from sklearn.utils.validation import check_array, column_or_1d
 
 from skmix._model.labels import holds_times, is_missing
 from skmix._utils.messages import listing
-from skmix._utils.typing import Floats, Labels
+from skmix._utils.typing import Floats, Ints, Labels
 
 
-def read_target(y: Any, n_rows: int, name: str = "y") -> Labels:
-    """Return y as a vector with one value a row, and none missing."""
+def read_vector(y: Any, n_rows: int, name: str = "y") -> Labels:
+    """Return y as a vector with one value a row."""
     if y is None:
         raise ValueError("skmix requires y to be passed, but the target y is None.")
     if isinstance(y, list | tuple) and any(isinstance(value, str) for value in y):
@@ -23,22 +23,32 @@ def read_target(y: Any, n_rows: int, name: str = "y") -> Labels:
     if values.ndim != 1 or values.dtype.kind not in "biuf":
         values = column_or_1d(values, warn=True)
     check_length(values, n_rows, name)
+    return values
+
+
+def read_target(
+    y: Any, n_rows: int, name: str = "y", rows: Ints | slice = slice(None)
+) -> Labels:
+    """Return some rows of that vector, of which none may be missing."""
+    values = read_vector(y, n_rows, name)[rows]
     if values.dtype.kind == "O":
-        missing = np.fromiter(map(is_missing, values), bool, n_rows)
+        missing = np.fromiter(map(is_missing, values), bool, len(values))
     else:
         missing = ~np.isfinite(values if values.dtype.kind in "fMm" else [0])
     if np.any(missing):
         raise ValueError(
             f"Input {name} contains NaN, None or "
             f"infinity{' (NaT)' * holds_times(values)}, first in row "
-            f"{np.argmax(missing)}. Drop such rows."
+            f"{np.arange(n_rows)[rows][np.argmax(missing)]}. Drop such rows."
         )
     return values
 
 
-def read_numbers(y: Any, n_rows: int, name: str = "y") -> Floats:
-    """Return a copy of a numeric response."""
-    values = read_target(y, n_rows, name)
+def read_numbers(
+    y: Any, n_rows: int, name: str = "y", rows: Ints | slice = slice(None)
+) -> Floats:
+    """Return a copy of some rows of a numeric response."""
+    values = read_target(y, n_rows, name, rows)
     if holds_times(values):
         raise ValueError(
             f"{name} holds dates or durations, which have no unit as numbers. Choose "

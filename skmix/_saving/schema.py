@@ -1,4 +1,4 @@
-"""The saved form of a fitted model: format 2.
+"""The saved form of a fitted model: format 3.
 
 Each record is saved as ``{"record": tag, name: value, ...}``, holding only arrays,
 plain containers, other records and a `Family`. So a pickle names no private class.
@@ -40,9 +40,11 @@ from skmix._model.fitted import (
     RandomEffects,
     SmallSample,
 )
-from skmix._model.formula.columns import FormulaColumns, Grouping, Moments
+from skmix._model.formula.columns import FormulaColumns, Grouping
+from skmix._model.formula.expressions import Expression
+from skmix._model.formula.moments import Moments, Nest
 from skmix._model.formula.terms import Term
-from skmix._model.formula.variables import Expression, Variable
+from skmix._model.formula.variables import Variable
 from skmix._model.roles import ColumnRoles
 from skmix._model.signature import Signature
 
@@ -63,13 +65,14 @@ SCHEMA: dict[str, tuple[type, str]] = {
     "formula": (
         FormulaColumns,
         "names named intercept classes formula variables fixed groupings response "
-        "offsets trials precision moments",
+        "offsets trials precision moments n_dropped",
     ),
-    "expression": (Expression, "name is_code columns states"),
-    "variable": (Variable, "expression levels full contrasts reduced checksum logical"),
+    "expression": (Expression, "name code columns states checksums"),
+    "variable": (Variable, "expression levels full contrasts reduced logical shares"),
     "term": (Term, "variables parts"),
     "grouping": (Grouping, "name labels intercept slopes blocks"),
-    "moments": (Moments, "typical offsets means root"),
+    "moments": (Moments, "typical pairs nests offsets means root"),
+    "nest": (Nest, "variables occupied"),
     "design": (
         Design,
         "columns family y features terms offset weights trials variances",

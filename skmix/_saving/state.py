@@ -3,14 +3,15 @@
 from collections.abc import Callable
 from typing import Any
 
-from skmix._saving import format1
+from skmix._saving import format1, format2
 from skmix._saving.schema import flatten, rebuild
 
-FORMAT = 2
+FORMAT = 3
 
 # Entry n rewrites a flattened state of format n as format n + 1.
 _MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {
-    1: format1.convert
+    1: format1.convert,
+    2: format2.convert,
 }
 _FORMAT_KEY = "_skmix_format"
 

@@ -173,6 +173,8 @@ def plot_groups(
         raise ValueError("This plot needs a model with groups, and the rows' labels.")
     frame = Frame(X, type(model).__name__)
     source, name = Source(frame), frame.names[frame.locate(feature, "feature")]
+    used = np.flatnonzero(np.ones(frame.n_rows) if design.kept is None else design.kept)
+    source = source.subset(used)
     levels, positions = None, np.zeros(0, dtype=np.intp)
     if source.is_categorical(name) or _is_coded(fitted.columns, name):
         levels, positions = source.levels(name)
@@ -183,7 +185,14 @@ def plot_groups(
         grid = grid if levels is None else np.unique(x[rows])
         values = grid if levels is None else levels[grid]
         means = _partial_means(
-            model, X, frame, name, values, _some(rows, _MAX_AVERAGED), effects, given
+            model,
+            X,
+            frame,
+            name,
+            values,
+            used[_some(rows, _MAX_AVERAGED)],
+            effects,
+            given,
         )
         return ax.plot(grid, means, **style)[0]
 

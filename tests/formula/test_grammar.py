@@ -144,7 +144,7 @@ def test_random_terms(bars, names):
 @pytest.mark.parametrize(
     ("formula", "message"),
     [
-        ("y ~ x | g", r"needs brackets.*\n    y ~ x \| g\n          \^"),
+        ("y ~ x | g | a", r"one bar.*\n    y ~ x \| g \| a\n {14}\^"),
         ("y ~ x + (1 | g", r"never closed.*character 9"),
         ("y ~ log(x + z", "never closed"),
         ("y ~ x + z)", "never opened"),
@@ -153,7 +153,7 @@ def test_random_terms(bars, names):
         ("y ~ x +", "term is missing"),
         ("y ~ x^2", r"write I\(x\^2\)"),
         ("y ~ 2 * x", "only numbers"),
-        ("y + z ~ x", "left side"),
+        ("1 ~ x", "left side"),
         ("y ~ x ~ z", "only one ~"),
         ("y ~ x * (1 | g)", "random term cannot be multiplied"),
         ("y ~ (0 | g)", "no effect"),

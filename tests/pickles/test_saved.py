@@ -5,6 +5,7 @@ import pickle
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
@@ -45,6 +46,15 @@ def test_a_saved_model(path):
     # With few nodes, a singular covariance depends a little on the effects' order.
     if path.stem != "logistic":
         assert refit.log_likelihood_ == pytest.approx(model.log_likelihood_, abs=1e-4)
+
+
+def test_code_saved_in_format_2_keeps_the_meaning_it_was_fitted_with():
+    model = pickle.loads((HERE / "python-code.pickle").read_bytes())
+    record = json.loads((HERE / "python-code.json").read_text())
+    assert model.param_names_ == record["names"]
+    with pytest.warns(UserWarning, match=r"max\(x1\)\) depends on the other"):
+        assert_allclose(model.predict(pd.DataFrame(record["X"])), record["predictions"])
+    assert_allclose(model.anova().statistic, record["F"], rtol=1e-5, atol=1e-7)
 
 
 def test_a_saved_result_of_the_optimizer():

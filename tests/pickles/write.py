@@ -221,7 +221,12 @@ def formula_kinds():
     linear, classifier = MixedEffectsRegressor, MixedEffectsClassifier
     poisson, light = {"family": "poisson"}, {"store_data": False}
     crossed = "x1 + arm + (1 | site) + (1 | item)"
+    coded = (
+        "arm * I(t > 2 & !half) + cut(x1, 3) + within(x1, site) + between(x1, site) + "
+        "I(t - mean(t)) + cr(item, df=2, constraints='center') + (1 | site)"
+    )
     cases = {
+        "code": (linear, coded, {"handle_unknown": "average"}, y),
         "crossed": (linear, "x1 * arm + (x1 | site) + (1 | item)", {}, y),
         "light": (linear, "arm + scale(x1) + (x1 || site) + precision(t)", light, y),
         "one-variance": (linear, "arm + bs(x1, df=4) + (1 | site)", {}, y),

@@ -8,8 +8,10 @@ from typing import Any, Self
 import numpy as np
 
 from skmix._model.columns import Columns, Factor
+from skmix._model.formula.expressions import Expression
+from skmix._model.formula.moments import Moments
 from skmix._model.formula.terms import Term
-from skmix._model.formula.variables import Expression, Variable
+from skmix._model.formula.variables import Variable
 from skmix._utils.typing import Floats, Labels, Mask
 from skmix.families import Family
 
@@ -25,17 +27,6 @@ class Grouping:
     intercept: bool
     slopes: tuple[Term, ...]
     blocks: tuple[int, ...]
-
-
-@dataclass(frozen=True)
-class Moments:
-    """What ANOVA tables and marginal means need of the training rows."""
-
-    # For each column behind a variable or an offset: its mean, or its levels.
-    typical: dict[str, Labels]
-    offsets: Floats  # the mean of each
-    means: Floats  # of the fixed design's columns, without the intercept
-    root: Floats  # R, where RᵀR is their covariance
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -77,10 +68,7 @@ class FormulaColumns(Columns):
     @property
     def counts_successes(self) -> bool:
         """Whether the left side holds successes and failures."""
-        response = self.response
-        return bool(
-            response and response.is_code and response.name.startswith("cbind(")
-        )
+        return counts_successes(self.response)
 
     def parameter_names(self, family: Family) -> list[str]:
         """Name the coefficients, each factor's entries of Σ, and any dispersion."""
@@ -160,3 +148,8 @@ class FormulaColumns(Columns):
     def _column_names(self, terms: tuple[Term, ...]) -> list[str]:
         names = (name for term in terms for name in term.column_names(self.variables))
         return [f"`{name}`" if name == "intercept" else name for name in names]
+
+
+def counts_successes(response: Expression | None) -> bool:
+    """Tell whether a left side holds successes and failures."""
+    return response is not None and getattr(response.tree, "function", "") == "cbind"

@@ -1,11 +1,13 @@
 """From a formula's tokens to its terms, before any data are seen.
 
-    formula   [atom] "~" sum  |  sum
+    formula   [atom] "~" group  |  group
+    group     sum ["|" or "||" sum]
     sum       product, joined by + and -
-    product   crossing, joined by *, / and %in%
+    product   nesting, joined by * and /
+    nesting   crossing, joined by %in%
     crossing  power, joined by :
     power     primary ["**" or "^" and a whole number]
-    primary   atom | 0 | 1 | . | "(" sum ")" | "(" sum "|" or "||" sum ")"
+    primary   atom | 0 | 1 | . | "(" group ")"
 
 An atom is a column's name or a piece of code. A term is a set of atoms, and the empty
 one is the intercept.
@@ -16,7 +18,7 @@ from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import NamedTuple, TypeAlias
 
-from skmix._model.formula.code import read_code
+from skmix._model.formula.code import parse_code
 from skmix._model.formula.tokens import (
     MAX_DEPTH,
     Token,
@@ -24,8 +26,9 @@ from skmix._model.formula.tokens import (
     tokenise,
     too_deep,
 )
+from skmix._model.formula.tree import Call, Column, Node
+from skmix._model.formula.values import MAX_COLUMNS
 
-MAX_COLUMNS = 5_000
 # The pairs of terms that all of a formula's products may try.
 _MAX_PAIRS = 300_000
 _SPECIALS = ("offset", "trials", "precision")
@@ -51,7 +54,7 @@ class Bar(NamedTuple):
 
 @dataclass(frozen=True)
 class Syntax:
-    """All that a formula says. Terms are in order of degree, as in formulaic."""
+    """All that a formula says. Terms are in order of degree, as in R."""
 
     response: Atom | None
     fixed: tuple[Term, ...]
@@ -59,6 +62,7 @@ class Syntax:
     specials: dict[str, list[Atom]]  # the code inside offset, trials and precision
     atoms: tuple[Atom, ...]  # all on the right side, even those removed with -
     has_dot: bool
+    containers: dict[Term, Term]  # a, for the term a:b that was written b %in% a
 
 
 @dataclass
@@ -95,6 +99,7 @@ class _Parser:
         self._text, self._tokens, self._others = formula, tokenise(formula), others
         self._at = self._depth = self._pairs = 0
         self._atoms: dict[Atom, None] = {}
+        self._containers: dict[Term, Term] = {}
 
     def formula(self) -> Syntax:
         response, first = None, self._tokens[0]
@@ -104,13 +109,12 @@ class _Parser:
         if tilde and tilde[0]:
             if tilde[0] > 1 or first.kind not in ("name", "code"):
                 raise self._error(
-                    "The left side must be one column or one call. Put arithmetic "
-                    "inside I(), and a name with spaces inside backticks",
+                    "The left side must be a column, or code that uses one",
                     self._tokens[int(tilde[0] > 1)],
                 )
-            response = self._atom(first)
+            response = _atom(self._node(first))
         self._at = tilde[0] + 1 if tilde else 0
-        total = self._sum()
+        total = self._group()
         if self._next.kind != "end":
             raise self._unexpected()
         specials = {
@@ -122,7 +126,19 @@ class _Parser:
                 raise ValueError(f"The formula may hold {name}() only once.")
         has_dot = any(token.kind == "dot" for token in self._tokens)
         fixed, bars = total.with_intercept(), tuple(total.bars)
-        return Syntax(response, fixed, bars, specials, tuple(self._atoms), has_dot)
+        return Syntax(
+            response=response,
+            fixed=fixed,
+            bars=bars,
+            specials=specials,
+            atoms=tuple(self._atoms),
+            has_dot=has_dot,
+            containers=self._containers,
+        )
+
+    def _group(self) -> _Sum:
+        left = self._sum()
+        return self._random(left, bar) if (bar := self._take("|", "||")) else left
 
     def _sum(self) -> _Sum:
         total, sign = _Sum({}), self._take("+", "-")
@@ -148,11 +164,9 @@ class _Parser:
                 return total
 
     def _product(self) -> _Sum:
-        left = self._crossing()
-        while operator := self._take("*", "/", "%in%"):
-            right = self._crossing()
-            if operator.text == "%in%":
-                left, right = right, left
+        left = self._nesting()
+        while operator := self._take("*", "/"):
+            right = self._nesting()
             own = list(self._plain(left, operator, "multiplied").terms.values())
             if operator.text == "*":
                 crossed = self._cross(left, right, operator).terms.values()
@@ -162,6 +176,17 @@ class _Parser:
                 left = _Sum.of(
                     [*own, *self._cross(whole, right, operator).terms.values()]
                 )
+        return left
+
+    def _nesting(self) -> _Sum:
+        left = self._crossing()
+        while operator := self._take("%in%"):
+            outer = self._plain(self._crossing(), operator, "multiplied").terms.values()
+            whole = _Sum.of([tuple(atom for term in outer for atom in term)])
+            left = self._cross(whole, left, operator)
+            self._containers |= dict.fromkeys(
+                left.terms.values(), *whole.terms.values()
+            )
         return left
 
     def _crossing(self) -> _Sum:
@@ -205,27 +230,35 @@ class _Parser:
                 )
             return _Sum.of([()]) if token.text == "1" else _Sum({}, zero=True)
         if token.kind in ("name", "code"):
-            name, _, inside = token.text.partition("(")
-            if token.kind == "code" and name == "cbind":
-                raise self._error("cbind() belongs on the left side", token)
-            special = token.kind == "code" and name in _SPECIALS
-            atom = self._atom(token._replace(text="(" + inside) if special else token)
-            self._atoms[atom] = None
-            return _Sum({}, specials=[(name, atom)]) if special else _Sum.of([(atom,)])
+            return self._leaf(token)
         if token.text != "(":
             raise self._error("A term is missing", token)
         self._depth += 1
         if self._depth > MAX_DEPTH:
             raise too_deep(self._text, token.position)
-        inside_brackets = self._sum()
-        if bar := self._take("|", "||"):
-            inside_brackets = self._random(inside_brackets, bar)
+        inside_brackets = self._group()
         if self._next.kind == "end":
             raise self._error("This bracket is never closed", token)
         if not self._take(")"):
             raise self._unexpected()
         self._depth -= 1
         return inside_brackets
+
+    def _leaf(self, token: Token) -> _Sum:
+        node = self._node(token)
+        name = node.function if isinstance(node, Call) else ""
+        if name == "cbind":
+            raise self._error("cbind() belongs on the left side", token)
+        if isinstance(node, Call) and name in _SPECIALS:
+            if len(node.arguments) != 1 or node.keywords:
+                raise self._error(f"{name}() takes one argument", token)
+            node = node.arguments[0]
+        self._atoms[atom := _atom(node)] = None
+        return (
+            _Sum({}, specials=[(name, atom)])
+            if name in _SPECIALS
+            else _Sum.of([(atom,)])
+        )
 
     def _random(self, left: _Sum, bar: Token) -> _Sum:
         effects = self._plain(left, bar, "a random effect", zero=True).with_intercept()
@@ -266,16 +299,13 @@ class _Parser:
                 "columns. Use fewer columns or fewer interactions."
             )
 
-    def _atom(self, token: Token) -> Atom:
-        if token.kind == "name":
-            return Atom(token.text, False)
+    def _node(self, token: Token) -> Node:
         try:
-            code = read_code(token.text)
+            if token.kind == "name":
+                return Column(token.text, token.text)
+            return parse_code(token.text)
         except ValueError as error:
             raise self._error(str(error), token) from None
-        return (
-            Atom(code.text, True) if code.column is None else Atom(code.column, False)
-        )
 
     @property
     def _next(self) -> Token:
@@ -305,3 +335,9 @@ class _Parser:
 
     def _error(self, problem: str, token: Token) -> ValueError:
         return syntax_error(self._text, token.position, problem)
+
+
+def _atom(node: Node) -> Atom:
+    if isinstance(node, Column) and (node.text == node.name or node.text[0] == "`"):
+        return Atom(node.name, False)
+    return Atom(node.text, True)

@@ -1,103 +1,112 @@
 """From a formula's text and the training rows to its `FormulaColumns`."""
 
 from collections import Counter
+from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
 
-from skmix._model.formula.columns import FormulaColumns, Grouping, Moments
-from skmix._model.formula.grammar import MAX_COLUMNS, Atom, Bar, Syntax, parse
+from skmix._model.formula.columns import FormulaColumns, Grouping
+from skmix._model.formula.expressions import Expression
+from skmix._model.formula.grammar import Atom, Bar, Syntax, parse
 from skmix._model.formula.source import Source
 from skmix._model.formula.terms import Term, code_terms
-from skmix._model.formula.variables import Expression, Variable
-from skmix._model.labels import holds_times
-from skmix._utils.linalg import centered_root
-from skmix._utils.typing import Floats, Labels
+from skmix._model.formula.values import MAX_COLUMNS, MAX_VALUES, Basis, Categorical
+from skmix._model.formula.variables import Variable, first_value
 
 MAX_EFFECTS = 50
-# The values that a design matrix may hold, which take 8 bytes each.
-_MAX_VALUES = 2_000_000_000
 
 
-def learn_formula(
-    formula: str, source: Source, weights: Floats, named: bool
-) -> tuple[FormulaColumns, dict[int, np.ndarray]]:
-    """Learn the levels, transforms and codings; return the variables' values too."""
-    syntax = _expand(formula, source)
-    terms = [*syntax.fixed, *(term for bar in syntax.bars for term in bar.effects)]
-    atoms = list(dict.fromkeys(atom for term in terms for atom in term))
-    if syntax.response in atoms:
-        raise ValueError(
-            f"The response '{syntax.response.text}' is also on the formula's right "
-            "side, where it would predict itself. Remove it from the right side."
+@dataclass(frozen=True)
+class Outline:
+    """A formula whose names are matched with the columns, before it learns."""
+
+    formula: str
+    syntax: Syntax
+    variables: dict[Atom, Expression]
+    labels: dict[Atom, Expression]  # of the grouping factors
+    response: Expression | None
+    offsets: tuple[Expression, ...]
+    trials: Expression | None
+    precision: Expression | None
+
+    @classmethod
+    def of(cls, formula: str, source: Source) -> Self:
+        """Parse a formula, whose dot stands for the columns that have no other role."""
+        syntax = _expand(formula, source)
+        terms = [*syntax.fixed, *(term for bar in syntax.bars for term in bar.effects)]
+        variables = {a: Expression.of(a, source) for term in terms for a in term}
+        if syntax.response in variables:
+            raise ValueError(
+                f"The response '{syntax.response.text}' is also on the formula's right "
+                "side, where it would predict itself. Remove it from the right side."
+            )
+        specials = {
+            name: tuple(Expression.of(atom, source) for atom in atoms)
+            for name, atoms in syntax.specials.items()
+        }
+        return cls(
+            formula=formula,
+            syntax=syntax,
+            variables=variables,
+            labels={
+                a: Expression.of(a, source) for bar in syntax.bars for a in bar.factor
+            },
+            response=syntax.response and Expression.of(syntax.response, source),
+            offsets=specials["offset"],
+            trials=next(iter(specials["trials"]), None),
+            precision=next(iter(specials["precision"]), None),
         )
-    learned = [Variable.learn(atom, source, weights) for atom in atoms]
-    coder = _Coder(atoms, tuple(variable for variable, _ in learned), source)
-    by_factor: dict[frozenset[Atom], list[Bar]] = {}
-    for bar in syntax.bars:
-        by_factor.setdefault(frozenset(bar.factor), []).append(bar)
-    specials = {
-        name: tuple(Expression.of(atom, source) for atom in atoms)
-        for name, atoms in syntax.specials.items()
-    }
-    columns = FormulaColumns(
-        names=list(source.names),
-        named=named,
-        intercept=() in syntax.fixed,
-        formula=formula,
-        variables=coder.variables,
-        fixed=coder.code(syntax.fixed),
-        groupings=tuple(map(coder.grouping, by_factor.values())),
-        response=syntax.response and Expression.of(syntax.response, source),
-        offsets=specials["offset"],
-        trials=next(iter(specials["trials"]), None),
-        precision=next(iter(specials["precision"]), None),
-    )
-    return columns, {k: values for k, (_, values) in enumerate(learned)}
 
+    @property
+    def right_side(self) -> list[Expression]:
+        """All that the right side reads."""
+        singles = filter(None, (self.trials, self.precision))
+        return [
+            *self.variables.values(),
+            *self.labels.values(),
+            *self.offsets,
+            *singles,
+        ]
 
-def find_moments(
-    columns: FormulaColumns, source: Source, features: Floats, weights: Floats
-) -> Moments:
-    """Summarise the training rows."""
-    shares, typical = weights / weights.sum(), {}
-    for variable in columns.variables:
-        names = variable.expression.columns
-        # A number is a factor if its values are a variable's levels, as in C(dose).
-        if variable.levels is not None and len(names) == 1:
-            if not variable.expression.is_code:
-                typical[names[0]] = variable.levels
-            elif len(source.groups(names[0]).labels) == len(variable.levels):
-                typical[names[0]] = _in_order_of_levels(variable, source)
-    for expression in [*(v.expression for v in columns.variables), *columns.offsets]:
-        for name in set(expression.columns) - typical.keys():
-            typical[name] = _typical(source, name, shares)
-    offsets = np.array([shares @ each.numbers(source)[0] for each in columns.offsets])
-    with np.errstate(over="ignore", invalid="ignore"):
-        means, root = centered_root(features, shares)
-    return Moments(dict(sorted(typical.items())), offsets, means, root)
-
-
-def _in_order_of_levels(variable: Variable, source: Source) -> Labels:
-    labels, codes = source.groups(variable.expression.columns[0])
-    order = np.empty(len(labels), dtype=np.intp)
-    order[codes] = variable.match(variable.expression.groups(source))
-    return labels[np.argsort(order)]
-
-
-def _typical(source: Source, name: str, shares: Floats) -> Labels:
-    """Return a column's levels, its truth values, its mean, or its middle date."""
-    if source.is_categorical(name):
-        return source.levels(name).labels
-    if source.is_logical(name):
-        return source.groups(name).labels
-    if holds_times(np.asarray(source.column(name)[:1])):
-        labels, codes = source.groups(name)
-        return labels[[np.searchsorted(np.cumsum(np.bincount(codes, shares)), 0.5)]]
-    return np.array([shares @ source.numbers(name)])
+    def learn(
+        self, source: Source, named: bool
+    ) -> tuple[FormulaColumns, dict[int, np.ndarray]]:
+        """Learn levels, transforms and codings; return the variables' values too."""
+        syntax = self.syntax
+        found = {a: first_value(each, source) for a, each in self.variables.items()}
+        # Each column is built only after this, and after the terms have been counted.
+        least = {a.text: _width(found[a]) - 1 for term in syntax.fixed for a in term}
+        _check_columns(least, source.n_rows, "at least ")
+        variables = {
+            a: Variable.of(self.variables[a], v, source) for a, v in found.items()
+        }
+        coder = _Coder(variables, self, source.n_rows)
+        by_factor: dict[frozenset[Atom], list[Bar]] = {}
+        for bar in syntax.bars:
+            by_factor.setdefault(frozenset(bar.factor), []).append(bar)
+        columns = FormulaColumns(
+            names=list(source.names),
+            named=named,
+            intercept=() in syntax.fixed,
+            formula=self.formula,
+            variables=coder.variables,
+            fixed=coder.code(syntax.fixed),
+            groupings=tuple(map(coder.grouping, by_factor.values())),
+            response=self.response,
+            offsets=self.offsets,
+            trials=self.trials,
+            precision=self.precision,
+        )
+        return columns, {
+            k: value.codes
+            if isinstance(value, Categorical)
+            else self.variables[atom].as_numbers(value, source)
+            for k, (atom, value) in enumerate(found.items())
+        }
 
 
 def _expand(formula: str, source: Source) -> Syntax:
-    """Parse a formula, whose dot stands for the columns that have no other role."""
     syntax = parse(formula)
     for atom in syntax.atoms:
         source.require(Expression.of(atom, source).columns)
@@ -110,27 +119,47 @@ def _expand(formula: str, source: Source) -> Syntax:
     return parse(formula, tuple(name for name in source.names if name not in taken))
 
 
+def _width(value: Any) -> int:
+    if isinstance(value, Categorical):
+        return len(value.labels)
+    return len(value.keys) if isinstance(value, Basis) else 1
+
+
+def _check_columns(widths: dict[str, int], n_rows: int, roughly: str = "") -> None:
+    limit, total = min(MAX_COLUMNS, MAX_VALUES // n_rows), sum(widths.values())
+    if total > limit:
+        widest = max(widths, key=widths.__getitem__)
+        raise ValueError(
+            f"The formula has {roughly}{total:,} columns, {widths[widest]:,} of them "
+            f"from '{widest}'; the limit is {limit:,}. Use fewer interactions, or "
+            "make a factor with many levels a random effect, as in (1 | g)."
+        )
+
+
 class _Coder:
     """Codes terms over the learned variables, within the limits."""
 
     def __init__(
-        self, atoms: list[Atom], variables: tuple[Variable, ...], source: Source
+        self, variables: dict[Atom, Variable], outline: Outline, n_rows: int
     ) -> None:
-        self._positions = {atom: k for k, atom in enumerate(atoms)}
-        self.variables, self._source = variables, source
+        self._positions = {atom: k for k, atom in enumerate(variables)}
+        self.variables = tuple(variables.values())
+        self._outline, self._n_rows = outline, n_rows
 
     def code(self, terms: tuple[tuple[Atom, ...], ...]) -> tuple[Term, ...]:
-        positions = [tuple(map(self._positions.__getitem__, term)) for term in terms]
+        # Among factors, b %in% a spans a too, and reads best with a's own columns.
+        outer = [
+            self._outline.syntax.containers[term]
+            for term in terms
+            if term in self._outline.syntax.containers
+            and all(self.variables[self._positions[a]].is_factor for a in term)
+        ]
+        distinct = {frozenset(term): term for term in (*terms, *outer)}
+        ordered = sorted(distinct.values(), key=len)
+        positions = [tuple(map(self._positions.__getitem__, term)) for term in ordered]
         coded = code_terms(positions, self.variables)
-        widths = [term.width(self.variables) for term in coded]
-        limit = min(MAX_COLUMNS, _MAX_VALUES // self._source.n_rows)
-        if sum(widths) > limit:
-            widest = coded[widths.index(max(widths))].name(self.variables)
-            raise ValueError(
-                f"The formula has {sum(widths):,} columns, {max(widths):,} of them "
-                f"from '{widest}'; the limit is {limit:,}. Use fewer interactions, or "
-                "make a factor with many levels a random effect, as in (1 | g)."
-            )
+        widths = {t.name(self.variables): t.width(self.variables) for t in coded}
+        _check_columns(widths, self._n_rows)
         return coded
 
     def grouping(self, bars: list[Bar]) -> Grouping:
@@ -159,7 +188,7 @@ class _Coder:
                 f"'{'intercept' if effect == '1' else effect}' twice. Each random term "
                 f"includes an intercept unless you remove it, as in (0 + x | {name})."
             )
-        labels = tuple(Expression.of(atom, self._source) for atom in bars[0].factor)
+        labels = tuple(self._outline.labels[atom] for atom in bars[0].factor)
         return Grouping(
             name, labels, () in bars[0].effects, tuple(slopes), tuple(blocks)
         )

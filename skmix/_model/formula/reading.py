@@ -1,7 +1,7 @@
 """From a frame and a formula to a `Design`, for a fit or for a fitted model."""
 
 from collections.abc import Collection
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,32 +9,70 @@ import numpy as np
 from skmix._model import vectors
 from skmix._model.design import Design, RandomTerm
 from skmix._model.formula.columns import FormulaColumns, Grouping
-from skmix._model.formula.learning import find_moments, learn_formula
+from skmix._model.formula.expressions import Expression
+from skmix._model.formula.learning import Outline
+from skmix._model.formula.moments import find_moments
+from skmix._model.formula.rows import choose_rows
 from skmix._model.formula.source import Source, holds_levels
 from skmix._model.formula.terms import Term, build_matrix
-from skmix._model.formula.variables import Expression
+from skmix._model.formula.values import Categorical, as_labels
 from skmix._model.frame import Frame
-from skmix._model.labels import combine
+from skmix._model.labels import Groups, Unlabelled, combine
 from skmix._model.reading import NO_RESPONSE, Input
 from skmix._utils.messages import listing
 from skmix._utils.typing import Floats, Labels
 from skmix.families import Family
 
 
+@dataclass(frozen=True)
+class Leniency:
+    """What to do with rows that would otherwise be an error."""
+
+    drop_missing: bool = False
+    average_unknown: bool = False
+
+
+STRICT = Leniency()
+
+
 def read_training_design(
-    frame: Frame, given: Input, formula: str, family: Family, *, binary: bool
+    frame: Frame,
+    given: Input,
+    formula: str,
+    family: Family,
+    *,
+    binary: bool,
+    leniency: Leniency = STRICT,
 ) -> Design:
-    """Learn a formula from the rows of positive weight, and read them."""
-    source, weights = _open(frame, given)
-    columns, values = learn_formula(formula, source, weights, frame.named)
+    """Learn a formula from the rows that are used, and read them."""
+    outline = Outline.of(formula, Source(frame))
+    source, n_dropped = choose_rows(
+        frame,
+        given,
+        outline.right_side,
+        response=outline.response,
+        trials=outline.trials,
+        drop=leniency.drop_missing,
+        learning=True,
+    )
+    columns, values = outline.learn(source, frame.named)
     _check_specials(columns, family, binary=binary)
-    reader = _Reader(source, columns, values, weights)
+    reader = _Reader(source, columns, values=values)
     y = reader.response(given.y, frame.n_rows, binary=binary)
     if binary:
         columns = replace(columns, classes=vectors.find_two_classes(y))
-    design = reader.design(family, y, weights, columns.classes)
-    moments = find_moments(columns, source, design.features, weights)
-    return replace(design, columns=replace(columns, moments=moments))
+    design = reader.design(family, y, columns.classes)
+    moments = find_moments(
+        columns.variables,
+        columns.fixed,
+        columns.offsets,
+        values,
+        source,
+        design.features,
+    )
+    return replace(
+        design, columns=replace(columns, moments=moments, n_dropped=n_dropped)
+    )
 
 
 def read_design(
@@ -42,67 +80,103 @@ def read_design(
     given: Input,
     columns: FormulaColumns,
     family: Family,
+    leniency: Leniency = STRICT,
     *,
     effects: bool = True,
     noise: bool = True,
     spread: bool = True,
 ) -> Design:
-    """Read some rows, and delete those of weight 0.
+    """Read some rows, and delete those that are not used.
 
     The flags say what the caller needs. ``effects``: each factor's labels and random
     slopes. ``spread``: the random slopes, for the variance that they add. ``noise``:
     the trials and precisions.
     """
-    source, weights = _open(frame, given)
-    reader, y = _Reader(source, columns, {}), None
-    if given.y is not NO_RESPONSE:
-        y = reader.response(given.y, frame.n_rows, binary=columns.classes is not None)
-    factors = _read_factors(given.factors, columns)
-    return reader.design(
-        family,
-        y,
-        weights,
-        columns.classes,
-        unseen=[
-            g.name for g in columns.groupings if not (effects and g.name in factors)
-        ],
-        noise=noise,
-        spread=spread,
+    factors, observed = (
+        _read_factors(given.factors, columns),
+        given.y is not NO_RESPONSE,
     )
+    seen = [g for g in columns.groupings if effects and g.name in factors]
+    needed = _predictors(columns, columns.groupings if spread else seen)
+    needed += [label for g in seen for label in g.labels] * observed
+    needed += filter(None, [columns.trials, columns.precision] * noise)
+    counted = noise and columns.counts_successes
+    source, _ = choose_rows(
+        frame,
+        given,
+        needed,
+        response=columns.response if observed or counted else None,
+        trials=columns.trials if observed or noise else None,
+        drop=leniency.drop_missing,
+        learning=False,
+    )
+    reader, y = _Reader(source, columns, leniency.average_unknown), None
+    if observed:
+        y = reader.response(given.y, frame.n_rows, binary=columns.classes is not None)
+    unseen = [g.name for g in columns.groupings if not any(g is each for each in seen)]
+    design = reader.design(
+        family, y, columns.classes, unseen=unseen, noise=noise, spread=spread
+    )
+    if source.n_rows == frame.n_rows:
+        return design
+    kept = np.zeros(frame.n_rows, dtype=bool)
+    kept[source.rows] = True
+    return replace(design, kept=kept)
 
 
-def read_response(frame: Frame, y: Any, columns: FormulaColumns) -> Labels:
-    """Return the labels, the numbers or the proportions that predictions aim at."""
-    reader = _Reader(Source(frame), columns, {})
-    values = reader.response(y, frame.n_rows, binary=columns.classes is not None)
-    return values if values.ndim == 1 else values[0] / reader.totals(values)
+def read_response(
+    frame: Frame, given: Input, columns: FormulaColumns, leniency: Leniency
+) -> tuple[Labels, Source]:
+    """Return what predictions aim at, and the rows that can be scored."""
+    source, _ = choose_rows(
+        frame,
+        given,
+        _predictors(columns, columns.groupings),
+        response=columns.response,
+        trials=columns.trials,
+        drop=leniency.drop_missing,
+        learning=False,
+    )
+    reader = _Reader(source, columns)
+    values = reader.response(given.y, frame.n_rows, binary=columns.classes is not None)
+    return values if values.ndim == 1 else values[0] / reader.totals(values), source
+
+
+def _predictors(
+    columns: FormulaColumns, groupings: Collection[Grouping]
+) -> list[Expression]:
+    """Return what the fixed part reads, and the slopes of some factors."""
+    terms = [*columns.fixed, *(term for g in groupings for term in g.slopes)]
+    used = sorted({k for term in terms for k in term.variables})
+    return [*(columns.variables[k].expression for k in used), *columns.offsets]
 
 
 class _Reader:
-    """Evaluates a formula on some rows. With ``weights``, its transforms learn."""
+    """Evaluates a formula on some rows. Given the training ``values``, it learns."""
 
     def __init__(
         self,
         source: Source,
         columns: FormulaColumns,
-        values: dict[int, np.ndarray],
-        weights: Floats | None = None,
+        average_unknown: bool = False,
+        *,
+        values: dict[int, np.ndarray] | None = None,
     ) -> None:
         self._source, self._columns = source, columns
-        self._values, self._weights = values, weights
+        self._average_unknown = average_unknown
+        self._values, self._learning = values or {}, values is not None
 
     def design(
         self,
         family: Family,
         y: Labels | None,
-        weights: Floats,
         classes: Labels | None,
         *,
         unseen: Collection[str] = (),
         noise: bool = True,
         spread: bool = True,
     ) -> Design:
-        columns, n = self._columns, self._source.n_rows
+        columns, n, weights = self._columns, self._source.n_rows, self._source.weights
         features = self._matrix(columns.fixed)
         terms = tuple(
             self._term(grouping, seen=grouping.name not in unseen, spread=spread)
@@ -113,7 +187,9 @@ class _Reader:
         if y is not None and y.ndim == 2:
             y = y[0] / (trials := self.totals(y))
         elif noise and columns.response and columns.counts_successes:
-            trials = self.totals(columns.response.numbers(self._source, self._weights))
+            trials = self.totals(
+                columns.response.numbers(self._source, learning=self._learning)
+            )
         elif noise and columns.trials:
             trials = self.totals(self._vector(columns.trials)[None])
         if noise and columns.precision:
@@ -175,19 +251,28 @@ class _Reader:
     def _given(self, y: Any, n_rows: int, binary: bool) -> Labels:
         rows = self._source.rows
         if self._columns.counts_successes and np.shape(y)[1:] == (2,):
+            halves = np.asarray(y).T
             return np.array(
-                [vectors.read_numbers(v, n_rows)[rows] for v in np.asarray(y).T]
+                [vectors.read_numbers(v, n_rows, rows=rows) for v in halves]
             )
-        return (vectors.read_target if binary else vectors.read_numbers)(y, n_rows)[
-            rows
-        ]
+        read = vectors.read_target if binary else vectors.read_numbers
+        return read(y, n_rows, rows=rows)
 
     def _left_side(self, left: Expression, binary: bool) -> Labels:
         source = self._source
-        if binary:
-            labels, codes = left.groups(source, self._weights)
+        if binary and left.code is not None:
+            value = left.evaluate(source, learning=self._learning)
+            labels, codes = left.as_groups(value)
+            reordered = isinstance(value, Categorical) and left.calls(
+                "factor", "C", "ordered"
+            )
+            if self._learning and reordered and value.present().labels[0] != labels[0]:
+                raise _fixed_event(left)
             return labels[codes]
-        if not left.is_code and source.is_categorical(left.name):
+        if binary:
+            labels, codes = left.groups(source)
+            return labels[codes]
+        if left.code is None and source.is_categorical(left.name):
             if holds_levels(source.groups(left.name).labels, left.name):
                 raise ValueError(
                     f"The response '{left.name}' is not numeric. For two classes, use "
@@ -196,11 +281,16 @@ class _Reader:
             labels, codes = source.groups(left.name)
             return labels.astype(np.float64)[codes]
         if self._columns.counts_successes:
-            return left.numbers(source, self._weights)
+            counts = left.numbers(source, learning=self._learning)
+            if len(counts) != 2:
+                raise left.failure(
+                    "it needs two columns: the successes and the failures"
+                )
+            return counts
         return self._vector(left)
 
     def _vector(self, expression: Expression) -> Floats:
-        values = expression.numbers(self._source, self._weights)
+        values = expression.numbers(self._source, learning=self._learning)
         if len(values) != 1:
             raise expression.failure(
                 f"it gives {len(values)} columns, but one is needed"
@@ -210,7 +300,9 @@ class _Reader:
     def _matrix(self, terms: tuple[Term, ...]) -> Floats:
         variables = self._columns.variables
         for k in (k for term in terms for k in term.variables if k not in self._values):
-            self._values[k] = variables[k].read(self._source)
+            self._values[k] = variables[k].read(
+                self._source, average_unknown=self._average_unknown
+            )
         matrix = build_matrix(terms, variables, self._values, self._source.n_rows)
         if any(len(term.variables) > 1 for term in terms):
             self._source.finite(matrix.T, "A product in the formula")
@@ -220,8 +312,7 @@ class _Reader:
         n, width = self._source.n_rows, sum(grouping.blocks) - grouping.intercept
         labels = codes = np.arange(n * (not seen))
         if seen:
-            parts = [e.groups(self._source, self._weights) for e in grouping.labels]
-            labels, codes = combine(parts) if len(parts) > 1 else parts[0]
+            labels, codes = self._groups(grouping)
         slopes = (
             self._matrix(grouping.slopes) if seen or spread else np.zeros((n, width))
         )
@@ -235,6 +326,24 @@ class _Reader:
             grouping.blocks,
         )
 
+    def _groups(self, grouping: Grouping) -> Groups:
+        """Return a factor's groups, with a new one for each unlabelled row."""
+        source = self._source
+        lacking = np.zeros(source.n_rows, dtype=bool)
+        for label in grouping.labels if source.allows_unlabelled else ():
+            lacking |= label.lacking(source, learning=False)
+        labels, codes = as_labels([]), np.zeros(0, dtype=np.intp)
+        if not lacking.all():
+            known = source.without(lacking)
+            parts = [e.groups(known, learning=self._learning) for e in grouping.labels]
+            labels, codes = combine(parts) if len(parts) > 1 else parts[0]
+        if not lacking.any():
+            return Groups(labels, codes)
+        positions = len(labels) + np.cumsum(lacking) - 1
+        positions[~lacking] = codes
+        new = (Unlabelled() for _ in range(lacking.sum()))
+        return Groups(as_labels([*labels, *new]), positions)
+
     def _require(self, valid: np.ndarray, values: Floats, rule: str) -> None:
         if not valid.all():
             raise ValueError(
@@ -243,11 +352,11 @@ class _Reader:
             )
 
 
-def _open(frame: Frame, given: Input) -> tuple[Source, Floats]:
-    weights = vectors.read_weights(given.sample_weight, frame.n_rows)
-    if weights.all():
-        return Source(frame), weights
-    return Source(frame, np.flatnonzero(weights)), weights[weights > 0]
+def _fixed_event(left: Expression) -> ValueError:
+    return left.failure(
+        "a classifier's classes are sorted, and the second is the event. To choose the "
+        f"event, compare with it, as in I({next(iter(left.columns), 'y')} == 'yes')"
+    )
 
 
 def _close(first: Floats, second: Floats) -> np.ndarray:
@@ -256,6 +365,8 @@ def _close(first: Floats, second: Floats) -> np.ndarray:
 
 
 def _check_specials(columns: FormulaColumns, family: Family, *, binary: bool) -> None:
+    if binary and columns.response and columns.response.calls("relevel"):
+        raise _fixed_event(columns.response)
     if columns.counts_successes and columns.trials:
         raise ValueError("cbind() already gives the trials. Leave out trials().")
     counted = "cbind" if columns.counts_successes else "trials" * bool(columns.trials)

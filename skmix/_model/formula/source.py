@@ -8,28 +8,47 @@ from typing import Any
 import narwhals.stable.v2 as nw
 import numpy as np
 
+from skmix._model.formula.values import Categorical
 from skmix._model.frame import TEXT, TIMES, Frame
 from skmix._model.labels import (
     Groups,
+    find_labels,
+    find_missing,
     holds_times,
     is_missing,
+    read_categories,
     read_groups,
     read_levels,
 )
 from skmix._utils.messages import listing
-from skmix._utils.typing import Floats, Ints
+from skmix._utils.typing import Floats, Ints, Mask
 
 _AS_LEVELS = "The formula needs numbers in this column, so convert it to numbers."
 
 
 class Source:
-    """Some rows of a frame."""
+    """Some rows of a frame, with their weights.
 
-    def __init__(self, frame: Frame, rows: Ints | None = None) -> None:
+    ``computed`` lists the calls whose values the frame holds, each under its text.
+    With ``allows_unlabelled``, a row that lacks a group's label is a new group.
+    """
+
+    def __init__(
+        self,
+        frame: Frame,
+        rows: Ints | None = None,
+        weights: Floats | None = None,
+        *,
+        computed: Collection[str] = (),
+        allows_unlabelled: bool = False,
+    ) -> None:
         self._frame, self._rows = frame, rows
+        self.computed, self.allows_unlabelled = computed, allows_unlabelled
         self.names = {name: position for position, name in enumerate(frame.names)}
         self.n_rows = frame.n_rows if rows is None else len(rows)
+        self.weights = np.ones(self.n_rows) if weights is None else weights
         self._columns: dict[str, Any] = {}
+        self._lacking: dict[str, Mask] = {}
         self._numbers: dict[str, Floats] = {}
         self._groups: dict[str, Groups] = {}
 
@@ -37,6 +56,19 @@ class Source:
     def rows(self) -> Ints | slice:
         """The positions in X of these rows."""
         return slice(None) if self._rows is None else self._rows
+
+    def subset(self, positions: Ints) -> "Source":
+        """Return some of these rows."""
+        return Source(
+            self._frame,
+            positions if self._rows is None else self._rows[positions],
+            self.weights[positions],
+            allows_unlabelled=self.allows_unlabelled,
+        )
+
+    def without(self, unwanted: Mask) -> "Source":
+        """Return the other rows."""
+        return self.subset(np.flatnonzero(~unwanted)) if unwanted.any() else self
 
     def require(self, names: Collection[str]) -> None:
         """Refuse a column that X lacks, naming the nearest one."""
@@ -68,6 +100,21 @@ class Source:
             self._columns[name] = column if self._rows is None else column[self._rows]
         return self._columns[name]
 
+    def lacking(self, name: str) -> Mask:
+        """Tell which rows of a column hold no value."""
+        if name not in self._lacking:
+            self._lacking[name] = find_missing(self.column(name))
+        return self._lacking[name]
+
+    def refuse_missing(self, name: str, rows: Mask) -> None:
+        """Raise the error for the rows of a column that lack a value, if any do."""
+        if rows.any():
+            raise ValueError(
+                f"Column '{name}' of X contains NaN (a missing value) "
+                f"{self._where(rows)}. Impute the values, or leave out such rows with "
+                "missing='drop'."
+            )
+
     def is_logical(self, name: str) -> bool:
         """Tell whether a column holds truth values."""
         return isinstance(np.asarray(self.column(name)[:1])[0], bool | np.bool_)
@@ -85,61 +132,74 @@ class Source:
         """Return a column of finite numbers."""
         if name not in self._numbers:
             values = self._frame.as_numbers(self.column(name), name, _AS_LEVELS)
+            self.refuse_missing(name, np.isnan(values))
             self._numbers[name] = self.finite(values, f"Column '{name}' of X")
         return self._numbers[name]
 
     def groups(self, name: str) -> Groups:
         """Return a column's sorted labels and codes."""
         if name not in self._groups:
-            self._groups[name] = read_groups(self.column(name), f"Column '{name}' of X")
+            column = self.column(name)
+            try:
+                self._groups[name] = read_groups(column, f"Column '{name}' of X")
+            except ValueError:
+                self.refuse_missing(name, self.lacking(name))
+                raise
         return self._groups[name]
 
     def levels(self, name: str) -> Groups:
         """Return the labels and codes in the column's own order, if it has one."""
         return read_levels(self.column(name), self.groups(name))
 
-    def series(self, name: str, *, exact: bool) -> Any:
-        """Return a column as code sees it.
+    def filled(self, name: str) -> Any:
+        """Return a column as code sees it. Where it has no value, any stands in."""
+        if not (lacking := self.lacking(name)).any():
+            return self._value(name)
+        if lacking.all():
+            return np.zeros(self.n_rows)
+        rows = np.where(lacking, lacking.argmin(), np.arange(self.n_rows))
+        return self.subset(rows)._value(name)
 
-        Unless ``exact``, booleans and whole numbers become floats, whose sums and
-        powers cannot wrap around.
-        """
-        import pandas as pd
-
+    def _value(self, name: str) -> Any:
         column = self.column(name)
-        if self.is_categorical(name):
-            labels, codes = self.levels(name)
-            if isinstance(column, nw.Series) and column.dtype in TEXT[1:]:
-                return pd.Series(pd.Categorical.from_codes(codes, labels, ordered=True))
-            return pd.Series(labels[codes], dtype=object)
         is_series = isinstance(column, nw.Series)
+        if self.is_categorical(name):
+            labels, codes = self.groups(name)
+            if (declared := read_categories(column)) is not None:
+                labels, codes = declared, find_labels(labels, declared)[codes]
+            is_text = not (is_series and column.dtype in TEXT[1:])
+            return Categorical(labels, codes, is_text=is_text)
         values = column.to_numpy() if is_series else column
         if (is_series and column.dtype in TIMES) or holds_times(values):
+            import pandas as pd
+
             labels, codes = self.groups(name)
             return pd.Series(labels[codes]).infer_objects()
-        numbers = self.numbers(name)
-        if not exact:
-            return pd.Series(numbers, copy=True)
         values = np.array(values.tolist()) if values.dtype.kind == "O" else values
-        return pd.Series(
-            values.astype(np.int64) if values.dtype.kind == "i" else values, copy=True
-        )
+        if values.dtype.kind == "b" or (
+            values.dtype.kind == "u" and values.max() >= 2**63
+        ):
+            return values
+        if values.dtype.kind in "iu":
+            return values.astype(np.int64)
+        return self._frame.as_numbers(column, name, _AS_LEVELS)
 
     def finite(self, values: Floats, what: str) -> Floats:
         """Refuse values that are missing or infinite; rows run along the last axis."""
         if not np.isfinite(values).all():
             wrong = ~np.isfinite(np.atleast_2d(values)).all(axis=0)
-            found = "NaN (a missing value)" if np.isnan(values).any() else "infinity"
+            found = "NaN" if np.isnan(values).any() else "infinity"
             raise ValueError(
-                f"{what} contains {found} in {np.count_nonzero(wrong):,} of "
-                f"{len(wrong):,} rows, first in row {self.row(int(wrong.argmax()))}. "
-                "Drop such rows, or impute or correct the values."
+                f"{what} contains {found} {self._where(wrong)}. Drop such rows, or "
+                "correct the values."
             )
         return values
 
-    def one_row(self, position: int) -> "Source":
-        """Return one of these rows alone."""
-        return Source(self._frame, np.array([self.row(position)]))
+    def _where(self, rows: Mask) -> str:
+        return (
+            f"in {np.count_nonzero(rows):,} of {len(rows):,} rows, first in row "
+            f"{self.row(int(rows.argmax()))}"
+        )
 
     def row(self, position: int) -> int:
         """Return the position in X of one of these rows."""

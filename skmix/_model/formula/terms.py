@@ -1,10 +1,8 @@
 """The columns of a formula's terms, coded so that together they have full rank."""
 
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
-from itertools import product
+from itertools import combinations, product
 from math import prod
 from typing import TypeAlias
 
@@ -16,7 +14,7 @@ from skmix._utils.typing import Floats
 # Variables by their positions, each with whether its contrasts are used.
 Part: TypeAlias = tuple[tuple[int, bool], ...]
 
-MAX_CROSSED = 8
+MAX_CROSSED = 12
 
 
 @dataclass(frozen=True)
@@ -49,22 +47,40 @@ class Term:
 def code_terms(
     terms: Sequence[tuple[int, ...]], variables: Sequence[Variable]
 ) -> tuple[Term, ...]:
-    """Choose each term's coding. The intercept is the empty term, and is left out."""
-    spanning = {k for term in terms for k in term if variables[k].contrasts is not None}
-    if any(len(spanning.intersection(term)) > MAX_CROSSED for term in terms):
-        raise ValueError(
-            "An interaction has too many categorical variables; the limit is "
-            f"{MAX_CROSSED}."
-        )
-    # A term's coding depends only on the terms with the same numeric variables.
-    numeric = {frozenset(t) - spanning for t in terms if spanning.intersection(t)}
-    asked = tuple(term for term in terms if frozenset(term) - spanning in numeric)
-    found = _ask_formulaic(asked, frozenset(spanning)) if asked else {}
-    return tuple(
-        Term(term, found.get(term, (tuple((k, False) for k in term),)))
-        for term in terms
-        if term
-    )
+    """Choose each term's coding. The intercept is the empty term, and is left out.
+
+    The indicators of a factor span its contrasts and a constant. So a term spans one
+    piece for each subset of its factors, and it takes those that no earlier term has.
+    """
+    taken: set[frozenset[int]] = set()
+    coded = []
+    for term in terms:
+        factors = [k for k in term if variables[k].contrasts is not None]
+        if len(factors) > MAX_CROSSED:
+            raise ValueError(
+                "An interaction has too many categorical variables; the limit is "
+                f"{MAX_CROSSED}."
+            )
+        others = frozenset(term).difference(factors)
+        parts: list[dict[int, bool]] = []
+        for size in range(len(factors) + 1):
+            for subset in combinations(factors, size):
+                if (piece := others.union(subset)) not in taken:
+                    taken.add(piece)
+                    _merge(parts, {k: k in subset for k in term if k in piece})
+        coded.append(Term(term, tuple(tuple(part.items()) for part in parts)))
+    return tuple(term for term in coded if term.variables)
+
+
+def _merge(parts: list[dict[int, bool]], part: dict[int, bool]) -> None:
+    """Add a part. If another lacks only one factor's contrasts, use its indicators."""
+    for other in parts:
+        if len(other) == len(part) - 1 and other.items() <= part.items():
+            (k,) = part.keys() - other.keys()
+            if part[k]:
+                parts.remove(other)
+                return _merge(parts, part | {k: False})
+    return parts.append(part)
 
 
 def build_matrix(
@@ -84,29 +100,3 @@ def build_matrix(
                 block = (other[:, None] * block).reshape(-1, n_rows)
         matrix[start : (start := start + len(block))] = block
     return matrix.T
-
-
-@lru_cache(maxsize=64)
-def _ask_formulaic(
-    terms: tuple[tuple[int, ...], ...], spanning: frozenset[int]
-) -> dict[tuple[int, ...], tuple[Part, ...]]:
-    """Have formulaic code stand-ins for the terms, so that it sees no user's name."""
-    import pandas as pd
-    from formulaic import Formula
-
-    levels = pd.Categorical(["a", "b"])
-    used = {k for term in terms for k in term}
-    frame = pd.DataFrame(
-        {f"v{k}": levels if k in spanning else [1.0, 2.0] for k in used}
-    )
-    texts = [":".join(f"v{k}" for k in term) or "1" for term in terms]
-    formula = Formula(texts, _ordering="none")
-    structure = formula.get_model_matrix(frame, output="numpy").model_spec.structure
-    found = {}
-    for term, coded in zip(terms, structure, strict=True):
-        columns = (re.findall(r"v(\d+)(\[T\.)?", name) for name in coded.columns)
-        parts = (
-            tuple((int(k), bool(mark)) for k, mark in column) for column in columns
-        )
-        found[term] = tuple(dict.fromkeys(parts))
-    return found

@@ -1,4 +1,8 @@
-"""Cutting a formula into tokens. A call, or text in braces, is one token of code."""
+"""Cutting a formula into tokens.
+
+The left side, a call, text in braces and a comparison in brackets are each one token
+of code.
+"""
 
 import re
 from typing import Literal, NamedTuple
@@ -8,9 +12,14 @@ MAX_LENGTH, MAX_DEPTH = 100_000, 40
 BACKTICKED = r"`(?:[^`\\]|\\.)*`"
 STRING = r"'(?:[^'\\]|\\.)*'" + r'|"(?:[^"\\]|\\.)*"'
 _TOKEN = re.compile(
-    rf"(?P<operator>\*\*|\|\||%in%|[~+\-*/:^|()])|(?P<name>{BACKTICKED})|[\w.]+", re.S
+    rf"(?P<operator>\*\*|\|\||%in%|[~+\-*/:^|()])|(?P<name>{BACKTICKED})"
+    r"|(?:\w+::)?[\w.]+",
+    re.S,
 )
 _IN_CODE = re.compile(rf"{BACKTICKED}|{STRING}|[][(){{}}`'\"]", re.S)
+_BRACKET_OR_OPERATOR = re.compile(
+    rf"{BACKTICKED}|{STRING}|(?P<code>[<>!&]|==|%%|%/%)|[][(){{}}|]", re.S
+)
 _ATTRIBUTE, _BLANKS = re.compile(r"\.\w+"), re.compile(r"\s*")
 _CLOSERS = {"(": ")", "[": "]", "{": "}"}
 _SHOWN = 35
@@ -31,9 +40,9 @@ def tokenise(formula: str) -> list[Token]:
             f"The formula has {len(formula):,} characters; the limit is "
             f"{MAX_LENGTH:,}. Use '.' for all other columns."
         )
-    tokens, stop = [], 0
+    tokens, stop = _left_side(formula)
     while (start := _skip(_BLANKS, formula, stop)) < len(formula):
-        if formula[start] == "{":
+        if formula[start] == "{" or _opens_code(formula, start):
             stop = _skip_brackets(formula, start)
             tokens.append(Token("code", formula[start + 1 : stop - 1], start))
             continue
@@ -55,7 +64,15 @@ def tokenise(formula: str) -> list[Token]:
             tokens.append(Token("name", unquote(text), start))
         elif text == "." or re.fullmatch(r"[0-9]+\.?[0-9]*|\.[0-9]+", text):
             tokens.append(Token("dot" if text == "." else "number", text, start))
-        elif formula[stop : stop + 1] in ("(", "["):
+        elif formula[(bracket := _skip(_BLANKS, formula, stop)) :][:1] in ("(", "["):
+            # In "x (1 | g)" a + is missing, and x is no function.
+            if (
+                bracket > stop
+                and "|" in formula[bracket : _skip_brackets(formula, bracket)]
+            ):
+                tokens.append(Token("name", text, start))
+                continue
+            stop = bracket
             while formula[stop : stop + 1] in ("(", "["):
                 stop = _skip_brackets(formula, stop)
                 while (after := _skip(_ATTRIBUTE, formula, stop)) > stop:
@@ -82,6 +99,36 @@ def syntax_error(formula: str, position: int, problem: str) -> ValueError:
         f"{problem}. In the formula, at character {position + 1}:\n"
         f"    {line}\n    {' ' * len(before)}^"
     )
+
+
+def _left_side(formula: str) -> tuple[list[Token], int]:
+    """Return the token for a left side that is code, and where the rest starts."""
+    depth = 0
+    for found in re.finditer(rf"{BACKTICKED}|{STRING}|[][(){{}}~]", formula, re.S):
+        text = found.group()
+        depth += (text in _CLOSERS) - (text in _CLOSERS.values())
+        if depth > MAX_DEPTH:
+            raise too_deep(formula, found.start())
+        if text == "~" and not depth:
+            left = formula[: found.start()].strip()
+            if re.fullmatch(r"[\w.]*|\{.*\}", left, re.S):
+                break
+            return [Token("code", left, 0)], found.start()
+    return [], 0
+
+
+def _opens_code(formula: str, start: int) -> bool:
+    """Tell whether a bracket holds an operator that only code has, and no bar."""
+    depth, is_code = 0, False
+    for found in (
+        _BRACKET_OR_OPERATOR.finditer(formula, start) if formula[start] == "(" else ()
+    ):
+        text = found.group()
+        depth += (text in _CLOSERS) - (text in _CLOSERS.values())
+        if not depth or (depth == 1 and text == "|") or depth > MAX_DEPTH:
+            return is_code and not depth
+        is_code |= depth == 1 and bool(found["code"])
+    return False
 
 
 def _skip(pattern: re.Pattern, formula: str, start: int) -> int:
