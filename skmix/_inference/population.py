@@ -100,14 +100,12 @@ def _variances(
     covariance[:, 1:, 0] = covariance[:, 0, 1:]
     lacking = np.isnan(np.diag(parameters.covariance)[positions]) & (values != 0)
     doubts = fitted.diagnostics.unidentified | fitted.diagnostics.unbounded.any(axis=1)
-    for k in np.unique(owners[lacking]):
-        chosen = lacking & own[k]
-        share = (
-            np.nan
-            if doubts[positions[chosen]].any()
-            else _noise(fitted, k, chosen[own[k]])
-        )
+    undetermined = lacking & doubts[positions]
+    for k in np.unique(owners[lacking & ~undetermined]):
+        chosen = lacking & ~undetermined & own[k]
+        share = _noise(fitted, k, chosen[own[k]])
         covariance[:, 1 + k, 1 + k] += share * (gradient @ (values * chosen)) ** 2
+    covariance[gradient[:, undetermined].any(axis=1)] = np.nan
     return np.maximum(parts @ values, 0), covariance
 
 
@@ -121,7 +119,7 @@ def _noise(fitted: FittedModel, k: int, entries: Mask) -> float:
     effects = rows[entries & (rows == columns)]
     left = fitted.terms[k].effects.sd[:, effects] ** 2
     shares = 1 - left / np.diag(fitted.covariances[k])[effects]
-    return float(2 / np.sum(shares**2, axis=0).mean())
+    return float(2 * len(effects) / np.sum(shares**2))
 
 
 def _mean(fitted: FittedModel, eta: Floats, variance: Floats | float) -> Floats:

@@ -9,6 +9,7 @@ from scipy.optimize import approx_fprime
 from scipy.special import roots_hermitenorm
 
 from skmix import MixedEffectsRegressor
+from skmix.exceptions import CollinearityWarning
 from tests.support import FAMILIES, distribution
 
 Z, WEIGHTS = roots_hermitenorm(80)
@@ -56,6 +57,16 @@ def test_a_singular_fit_keeps_the_error_of_its_variance():
     singular, plain = fit("x + (x | g)", frame), fit("x + (1 | g)", frame)
     assert np.isnan(singular.standard_errors_[2:]).all()
     assert_allclose(means(singular, 0).se, means(plain, 0).se, rtol=0.05)
+
+
+def test_an_undetermined_covariance_that_no_mean_needs_does_not_matter():
+    frame = simulate("poisson", slope=0, other=0)
+    frame["arm"] = np.where(frame.g % 2, "a", "b")
+    with pytest.warns(CollinearityWarning):
+        free = fit("arm + x + (0 + arm | g)", frame)
+    diagonal = fit("arm + x + (0 + arm || g)", frame)
+    tables = (m.marginal_means("arm", effects="marginal") for m in (free, diagonal))
+    assert_frame_equal(*tables, rtol=1e-3)
 
 
 def test_without_random_effects_there_is_one_kind_of_mean():

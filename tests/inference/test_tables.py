@@ -229,12 +229,11 @@ def test_an_effect_for_each_row_explains_nothing(store_data):
         MixedEffectsRegressor(f"{fixed} + {bars}", **options).fit(frame)
         for bars in ("(1 | herd) + (1 | row)", "(1 | row)")
     )
-    marginal, conditional, icc = both.r_squared()
-    # From the R package performance, which divides the fixed part's squares by n - 1.
-    extra = marginal / 55
-    assert_allclose(
-        [(conditional + extra) / (1 + extra), icc], [0.113, 0.008], atol=5e-4
-    )
+    fixed, herd, row = 0.47672, 0.03384, 0.79400  # from lme4's fit
+    rest = row + np.pi**2 / 3
+    total = fixed + herd + rest
+    expected = fixed / total, (fixed + herd) / total, herd / (herd + rest)
+    assert_allclose(both.r_squared(), expected, atol=2e-4)
     explained = np.var(frame[alone.coef_names_] @ alone.coef_)
     share = explained / (explained + alone.covariances_["row"].item() + np.pi**2 / 3)
     assert_allclose(alone.r_squared(), [share, share, 0])
