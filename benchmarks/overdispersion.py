@@ -49,11 +49,13 @@ def warns(family, frame):
 def main():
     rows = []
     for family in FORMULAS:
-        cases = {"None": (without_cause(family, seed) for seed in range(N_DATA_SETS))}
+        cases = {
+            "No noise": (without_cause(family, seed) for seed in range(N_DATA_SETS))
+        }
         for noise in (0.25, 0.5, 0.75):
             seeds = range(N_DATA_SETS // 10)
             cases[f"SD {noise}"] = [with_cause(family, seed, noise) for seed in seeds]
-        rows.append({"Family": family})
+        rows.append({"Family": family.capitalize()})
         for name, frames in cases.items():
             found = Parallel(-1)(delayed(warns)(family, frame) for frame in frames)
             rows[-1][name] = f"{np.nansum(found):.0f} of {np.isfinite(found).sum()}"

@@ -23,7 +23,7 @@ studies = pd.DataFrame({"study": [f"study {k:02}" for k in range(1, 13)]})
 # says that they need no rescaling. Further columns of X would be moderators.
 model = TwoVarianceLMM(group_column="study", residual_variance=1.0)
 model.fit(studies, estimates, residual_covariance=errors**2)
-model.coef_table().round(3)
+model.coef_table()
 
 # %%
 # The variance of the studies' random effects is τ².

@@ -19,7 +19,7 @@ oats = load_oats(as_frame=True).frame
 # treats the amounts as categories. The denominator degrees of freedom are those of the
 # classical analysis of variance (ANOVA): 10 between plots, and 45 within them.
 model = MixedEffectsRegressor("grain ~ variety * C(nitrogen) + (1 | block/variety)")
-model.fit(oats).anova().round(4)
+model.fit(oats).anova()
 
 # %%
 # Nitrogen matters, and there is no sign that its effect depends on the variety. So it
@@ -28,7 +28,7 @@ model.marginal_means("nitrogen").round(1)
 
 # %%
 # Tukey's method allows for making six comparisons.
-model.compare_means("nitrogen").round(3)
+model.compare_means("nitrogen")
 
 # %%
 plotting.plot_means(model, "nitrogen", by="variety")

@@ -150,15 +150,15 @@ model.variance_table().round(2)
 ordinary = MixedEffectsRegressor("score ~ method + hours").fit(pupils)
 fits = {"ordinary": ordinary, "mixed": model}
 online = {name: fit.coef_table().loc["method[T.online]"] for name, fit in fits.items()}
-pd.DataFrame(online).T.round(3)
+pd.DataFrame(online).T
 
 # %%
 # To compare all three methods, test the term as a whole, and then each pair. The
 # p-values of the pairs allow for there being three of them.
-model.anova().round(4)
+model.anova()
 
 # %%
-model.compare_means("method").round(3)
+model.compare_means("method")
 
 # %%
 # The methods differ, and the workshop beats online teaching. With only six schools for

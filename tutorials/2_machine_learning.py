@@ -50,7 +50,7 @@ def with_patients(coding, model):
 
 
 mixed = with_patients("passthrough", MixedEffectsClassifier(". + (1 | patient)"))
-mixed.fit(X, y)[-1].coef_table().round(2)
+mixed.fit(X, y)[-1].coef_table()
 
 # %%
 # The estimates are on the scale of log odds, and that of ``month`` is for one standard
