@@ -16,9 +16,10 @@ from skmix._model.cluster.futures import find_client
 from skmix._model.cluster.partitions import (
     VECTORS,
     Partition,
+    delay_partitions,
     is_cut_like,
+    load_in_memory,
     load_partitions,
-    map_together,
     outline,
 )
 from skmix._model.cluster.reading import find_classes, for_each, read_shards, relay
@@ -29,7 +30,8 @@ from skmix._model.frame import is_dask_frame
 from skmix._model.labels import unite
 from skmix._model.reading import Input, assign_roles
 from skmix._model.roles import ColumnRoles
-from skmix._utils.messages import held_warnings
+from skmix._model.row_order import CURE, count_shuffles, require_fixed_order
+from skmix._utils.messages import held_warnings, warn
 from skmix.families import Family
 
 _Method = TypeVar("_Method", bound=Callable[..., Any])
@@ -39,18 +41,22 @@ def on_dask(handler: Callable[..., Any]) -> Callable[[_Method], _Method]:
     """Send a method's calls on a Dask frame to ``handler``, if Dask is supported."""
 
     def decorate(method: _Method) -> _Method:
+        signature = inspect.signature(method)
+
         @wraps(method)
         def dispatch(self: Any, X: Any, *args: Any, **options: Any) -> Any:
-            if not (self._takes_dask and is_dask_frame(X)):
-                return method(self, X, *args, **options)
-            bound = inspect.signature(method).bind(self, X, *args, **options)
+            bound = signature.bind(self, X, *args, **options)
             arguments = dict([*bound.arguments.items()][2:])
+            if not (self._takes_dask and is_dask_frame(X)):
+                require_fixed_order(arguments)
+                return method(self, X, *args, **options)
             columns = fitted_model(self).columns
             outline(X, type(self).__name__).expect(columns.names, columns.named)
             if handler is lazily:
                 return lazily(self, method.__name__, X, arguments)
             if (client := find_client()) is None:
-                return method(self, X.compute(), **arguments)
+                X, arguments = load_in_memory(X, arguments)
+                return method(self, X, **arguments)
             return handler(self, client, X, Input(**arguments))
 
         return cast(_Method, dispatch)
@@ -74,7 +80,7 @@ def read_training_design(
 
 def lazily(estimator: Any, name: str, X: Any, arguments: dict[str, Any]) -> Any:
     """Return a Dask array of a method's result for each row."""
-    from dask import delayed
+    from dask import array, delayed
 
     cut = {k: v for k, v in arguments.items() if k in VECTORS and np.ndim(v)}
     for key, values in cut.items():
@@ -87,8 +93,22 @@ def lazily(estimator: Any, name: str, X: Any, arguments: dict[str, Any]) -> Any:
     shape = (0, 2) if name in ("predict_proba", "predict_interval") else (0,)
     meta = np.empty(shape, estimator.classes_.dtype if labelled else float)
     options = {key: value for key, value in arguments.items() if key not in cut}
-    task = partial(_predict, name, options, meta)
-    return map_together(task, X, cut, meta, delayed(_portable(estimator), pure=False))
+    partitions = delay_partitions(X, cut)
+    if count_shuffles(X):
+        warn(
+            "X comes from a shuffle, merge or sort, so Dask gives its rows in another "
+            "order each time, and these predictions may not line up with any other "
+            f"column. {CURE}",
+            UserWarning,
+        )
+    task = delayed(partial(_predict, name, options, meta), "predict", pure=False)
+    model = delayed(_portable(estimator), pure=False, traverse=False)
+    return array.concatenate(
+        [
+            array.from_delayed(task(each, model), (np.nan, *shape[1:]), meta=meta)
+            for each in partitions
+        ]
+    )
 
 
 def score(estimator: Any, client: Any, X: Any, given: Input) -> float:
@@ -128,7 +148,7 @@ def _require_groups(columns: ColumnRoles, given: Input) -> None:
     if columns.group is None and given.groups is None:
         raise ValueError(
             "A Dask data frame is shared out among the workers by its groups, so it "
-            "needs group_column. For rows without groups, pass X.compute()."
+            "needs group_column. For rows without groups, compute the frame first."
         )
 
 
@@ -145,6 +165,7 @@ def _predict(
 ) -> Any:
     if not len(partition.X):
         return meta
+    partition.check_indices()
     return getattr(estimator, name)(partition.X, **partition.arguments, **options)
 
 

@@ -9,11 +9,13 @@ from sklearn import get_config
 from skmix._estimators import cluster
 from skmix._estimators.base import ROUTED, MixedModel
 from skmix._model.cluster.futures import find_client
+from skmix._model.cluster.partitions import load_in_memory
 from skmix._model.design import Design
 from skmix._model.fitted import FittedModel
 from skmix._model.frame import Frame, is_dask_frame
 from skmix._model.reading import Input, read_design, read_training_design
 from skmix._model.roles import ColumnRoles
+from skmix._model.row_order import require_fixed_order
 from skmix.families import Family
 
 _Fitted = TypeVar("_Fitted", bound=FittedModel)
@@ -57,8 +59,10 @@ class OneFactorModel(MixedModel[_Fitted]):
                 return cluster.read_training_design(
                     self, client, X, given, family, binary=binary
                 )
-            X = X.compute()
+            X, arguments = load_in_memory(X, vars(given))
+            given = Input(**arguments)
         frame = Frame(X, type(self).__name__)
+        require_fixed_order(vars(given))
         return read_training_design(frame, given, vars(self), family, binary=binary)
 
     def _read(
@@ -67,6 +71,7 @@ class OneFactorModel(MixedModel[_Fitted]):
         columns = fitted.columns
         assert isinstance(columns, ColumnRoles)
         frame.expect(columns.names, columns.named)
+        require_fixed_order(vars(given))
         needs.pop("spread", None)  # the slopes are features, and so are always read
         return read_design(frame, given, columns, fitted.family, **needs)
 

@@ -211,6 +211,11 @@ def test_predictions_are_lazy(client, fitted):
         fitted.predict(X[COLUMNS[::-1]])
 
 
+def test_a_lazy_prediction_has_a_few_tasks_for_each_partition(fitted):
+    lazy = fitted.predict(dd.from_pandas(ROWS[COLUMNS], npartitions=50))
+    assert sum(map(len, lazy.__dask_graph__().layers.values())) < 10 * 50
+
+
 @pytest.mark.parametrize(
     ("model", "response"), [(logistic(), "binary"), (regressor("gaussian"), "gaussian")]
 )

@@ -63,7 +63,8 @@ def find_client() -> Any:
         warn(
             "X is a Dask data frame, but there is no distributed.Client, so all its "
             "rows are brought into memory. To leave them on a cluster, make a Client "
-            "first; to do without one, pass X.compute().",
+            "first; to do without one, compute the whole frame and take X and y "
+            "from that.",
             UserWarning,
         )
         return None

@@ -9,6 +9,7 @@ import numpy as np
 from skmix._model.cluster.futures import OnCluster
 from skmix._model.frame import Frame
 from skmix._model.reading import NO_RESPONSE, Input
+from skmix._model.row_order import count_shuffles, require_fixed_order, unpaired
 from skmix._model.vectors import check_length
 
 VECTORS = ("y", "groups", "sample_weight", "trials")
@@ -27,13 +28,17 @@ class Partition:
     @property
     def given(self) -> Input:
         """The arguments, after a check that their indices match that of X."""
+        self.check_indices()
+        return Input(**self.arguments)
+
+    def check_indices(self) -> None:
+        """Refuse a series whose index differs from that of X."""
         for name, values in self.arguments.items():
             if hasattr(values, "iloc") and not values.index.equals(self.X.index):
                 raise ValueError(
                     f"{name} and X have different indices, so their rows may be in "
                     "different orders. Take both from one Dask data frame."
                 )
-        return Input(**self.arguments)
 
 
 def outline(X: Any, estimator: str) -> Frame:
@@ -48,23 +53,48 @@ def is_cut_like(values: Any, X: Any) -> bool:
     return hasattr(values, "divisions") and values.npartitions == X.npartitions
 
 
-def map_together(
-    function: Any, X: Any, vectors: dict[str, Any], meta: Any, *more: Any
-) -> Any:
-    """Call a function with each `Partition`, lazily.
+def delay_partitions(X: Any, vectors: dict[str, Any]) -> list[Any]:
+    """Return each `Partition` of X and of some series cut like it, lazily.
 
-    One expression holds X and the vectors, so that a shuffle behind them is done once,
-    and cannot leave them in different orders.
+    One graph holds them all, and runs each shuffle behind them once.
     """
-    return X.map_partitions(
-        partial(_call, function, list(vectors)),
+    from dask.delayed import Delayed
+    from dask.highlevelgraph import HighLevelGraph
+
+    lazy = X.map_partitions(
+        partial(_join, list(vectors)),
         *vectors.values(),
-        *more,
-        meta=meta,
+        meta=(None, object),
         align_dataframes=False,
         enforce_metadata=False,
         transform_divisions=False,
     )
+    n_shuffles, joint = count_shuffles(X), count_shuffles(lazy)
+    for name, values in vectors.items():
+        if not count_shuffles(values) == n_shuffles == joint:
+            raise unpaired(name)
+    # The optimiser saves reading unused columns, but may give a vector its own shuffle.
+    optimised = lazy.optimize()
+    if not n_shuffles or count_shuffles(optimised) == count_shuffles(X.optimize()):
+        lazy = optimised
+    keys = lazy.__dask_keys__()
+    layer = f"partitions-{keys[0][0]}"  # shared, or each would bring a copy of it
+    graph = HighLevelGraph.from_collections(layer, lazy.__dask_graph__())
+    return [Delayed(key, graph, layer=layer) for key in keys]
+
+
+def load_in_memory(X: Any, arguments: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+    """Compute X, and with it those of a method's arguments that are Dask series."""
+    series = {
+        name: values.repartition(npartitions=1)
+        for name, values in arguments.items()
+        if hasattr(values, "divisions")
+    }
+    _check_apart(X, {n: v for n, v in arguments.items() if n not in series})
+    [lazy] = delay_partitions(X.repartition(npartitions=1), series)
+    whole = lazy.compute()
+    whole.check_indices()
+    return whole.X, arguments | whole.arguments
 
 
 def load_partitions(
@@ -78,9 +108,9 @@ def load_partitions(
         if values is not NO_RESPONSE and (values is not None or name == "y")
     }
     together = {n: v for n, v in present.items() if is_cut_like(v, X)}
-    lazy = map_together(_itself, X, together, (None, object))
+    _check_apart(X, {n: v for n, v in present.items() if n not in together})
     partitions: OnCluster[Partition] = OnCluster(
-        client, client.compute(lazy.to_delayed())
+        client, client.compute(delay_partitions(X, together))
     )
     stops = np.cumsum(partitions.gather(lambda partition: len(partition.X)))
     if not stops[-1]:
@@ -96,13 +126,20 @@ def load_partitions(
     return partitions, int(stops[-1])
 
 
-def _call(function: Any, names: list[str], X: Any, *values: Any) -> Any:
-    arguments = dict(zip(names, values, strict=False))
-    return function(Partition(X, arguments), *values[len(names) :])
+def _check_apart(X: Any, arguments: dict[str, Any]) -> None:
+    """Refuse to pair vectors with X by position, if either has no fixed order."""
+    require_fixed_order(arguments)
+    vectors = [
+        name
+        for name, values in arguments.items()
+        if not (values is None or values is NO_RESPONSE or np.isscalar(values))
+    ]
+    if vectors and count_shuffles(X):
+        raise unpaired(vectors[0])
 
 
-def _itself(partition: Partition) -> Partition:
-    return partition
+def _join(names: list[str], X: Any, *values: Any) -> Partition:
+    return Partition(X, dict(zip(names, values, strict=True)))
 
 
 def _add(name: str, partition: Partition, values: Any) -> Partition:
