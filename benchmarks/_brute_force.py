@@ -89,7 +89,7 @@ class BruteForce:
 
     def height(self, x):
         """Return the local maximum above a point, with nodes enough to judge it."""
-        x = self._climb(self._climb(x, self.n_points).x, _POLISHING_POINTS).x
+        x = self._ascend(self._ascend(x, self.n_points).x, _POLISHING_POINTS).x
         return -self.cost(x, _JUDGING_POINTS)[0]
 
     def highest(self, coefficients, n_starts, seed=0):
@@ -104,10 +104,10 @@ class BruteForce:
             )
             dispersion = 10 ** rng.uniform(-1.5, 0.5)
             x = self.vector(coefficients, root @ root.T, dispersion)
-            ends.append(self._climb(x, self.n_points))
+            ends.append(self._ascend(x, self.n_points))
         return self.height(min(ends, key=lambda end: end.fun).x)
 
-    def _climb(self, x, n_points):
+    def _ascend(self, x, n_points):
         self.modes[:] = 0
         exact = self.family == Gaussian()
         options = {"ftol": 1e-13 if exact else 1e-8, "maxfun": 400 if exact else 150}

@@ -80,8 +80,10 @@ class Diagnosis:
         """Record the coefficients that separation sends to infinity."""
         involved = moved_by(to_user, separation.undetermined, 1e-9)
         positions = np.flatnonzero(involved)
-        rising = to_user[positions] @ separation.direction >= 0
-        self.no_error[positions] = self.unbounded[positions, rising.astype(int)] = True
+        increasing = to_user[positions] @ separation.direction >= 0
+        self.no_error[positions] = self.unbounded[positions, increasing.astype(int)] = (
+            True
+        )
         self.add_infinite(
             f"Separation: {separation.counts[0]} of "
             f"{separation.counts[1]} rows can be predicted perfectly, so there is no "

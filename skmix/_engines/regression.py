@@ -127,7 +127,7 @@ class Regression:
             shrinkage = coefficients @ self.penalty @ coefficients / 2
             return eta, densities, float(weights @ densities - shrinkage)
 
-        def rising(start: Floats, step: Floats, least: float, length: float) -> Any:
+        def if_higher(start: Floats, step: Floats, least: float, length: float) -> Any:
             found = evaluate(moved := start + length * step)
             return (moved, *found) if found[2] >= least else None
 
@@ -151,7 +151,7 @@ class Regression:
             certain = (signs != 0) & (densities > -np.exp(-2 * _SUSPECT_MARGIN))
             if certain[change > 1e-3].all():
                 break
-            attempt = partial(rising, coefficients, step, value)
+            attempt = partial(if_higher, coefficients, step, value)
             if not (found := backtrack(attempt, 1.0, _SHORT_STEP / 10 / change.max())):
                 break
             coefficients, eta, densities, value = found

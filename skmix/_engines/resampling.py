@@ -31,9 +31,11 @@ class Refit:
         diagnostics, parameters = refit.diagnostics, refit.parameters
         if diagnostics.no_maximum or not diagnostics.converged:
             return None
-        falling, rising = diagnostics.unbounded.T
+        decreasing, increasing = diagnostics.unbounded.T
         # A variance that is flagged as unbounded above was held at 0 for lack of
         # information. Its estimate is not infinite.
-        finite = (falling == rising) | parameters.positive
-        values = np.where(finite, parameters.values, np.where(rising, np.inf, -np.inf))
+        finite = (decreasing == increasing) | parameters.positive
+        values = np.where(
+            finite, parameters.values, np.where(increasing, np.inf, -np.inf)
+        )
         return np.where(self.unidentified | diagnostics.unidentified, np.nan, values)

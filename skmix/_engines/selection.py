@@ -2,16 +2,16 @@
 
 from dataclasses import dataclass, replace
 
-from skmix._engines.covariance.record import NormalEffectsFit
 from skmix._engines.multilevel.generalised_engine import (
     GeneralisedSettings,
     fit_generalised,
 )
 from skmix._engines.multilevel.linear_engine import LinearSettings, fit_linear
-from skmix._engines.multilevel.search import Limits
+from skmix._engines.multilevel.local_search import Limits
+from skmix._engines.normal_effects.node_search import QuadratureSettings
+from skmix._engines.normal_effects.record import NormalEffectsFit
+from skmix._engines.normal_effects.rules import check_size
 from skmix._engines.quadrature.engine import fit_quadrature
-from skmix._engines.quadrature.rule import check_size
-from skmix._engines.quadrature.search import QuadratureSettings
 from skmix._engines.two_variance.criterion import Prior
 from skmix._engines.two_variance.engine import TwoVarianceSettings, fit_two_variances
 from skmix._engines.two_variance.matrices import KnownCovariance

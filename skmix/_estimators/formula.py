@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from skmix._engines.multilevel.search import Limits
+from skmix._engines.multilevel.local_search import Limits
 from skmix._engines.selection import Choices, fit_design
 from skmix._estimators.base import MixedModel, fitted_model, read_rows
 from skmix._estimators.quadrature import read_points

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from skmix._engines.covariance.record import NormalEffectsFit
+from skmix._engines.normal_effects.record import NormalEffectsFit
 from skmix._estimators import quadrature
 from skmix._estimators.marquardt import MarquardtLevenberg
 from skmix._estimators.regressor import FamilyRegressor

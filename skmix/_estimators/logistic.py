@@ -9,7 +9,7 @@ from sklearn.base import ClassifierMixin
 from sklearn.metrics import accuracy_score
 from sklearn.utils import Tags
 
-from skmix._engines.covariance.record import NormalEffectsFit
+from skmix._engines.normal_effects.record import NormalEffectsFit
 from skmix._estimators import cluster, quadrature
 from skmix._estimators.base import fitted_model, read_rows
 from skmix._estimators.binary import check_interval_kind, shaped_for_classifier
@@ -474,8 +474,8 @@ class AGHQLogisticMixedModel(ClassifierMixin, OneFactorModel[NormalEffectsFit]):
 
     def _log_odds(self, X: Any, groups: Any, effects: str) -> tuple[Floats, Floats]:
         """Return the mean and SD of each row's linear predictor."""
-        law = self._predictor(X, Input(groups=groups), effects)
-        return law.means[:, 0], law.sds[:, 0]
+        predictor = self._predictor(X, Input(groups=groups), effects)
+        return predictor.means[:, 0], predictor.sds[:, 0]
 
     def _check_arguments(self) -> None:
         super()._check_arguments()

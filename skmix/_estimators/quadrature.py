@@ -3,12 +3,12 @@
 from dataclasses import replace
 from typing import Any
 
-from skmix._engines.covariance.record import NormalEffectsFit
 from skmix._engines.multilevel.linear_engine import LinearSettings, fit_linear
-from skmix._engines.multilevel.search import Limits
+from skmix._engines.multilevel.local_search import Limits
+from skmix._engines.normal_effects.node_search import QuadratureSettings
+from skmix._engines.normal_effects.record import NormalEffectsFit
+from skmix._engines.normal_effects.rules import check_size
 from skmix._engines.quadrature.engine import fit_quadrature
-from skmix._engines.quadrature.rule import check_size
-from skmix._engines.quadrature.search import QuadratureSettings
 from skmix._estimators.marquardt import MarquardtLevenberg, read_tolerances
 from skmix._model.design import Design
 from skmix._utils import arguments

@@ -84,8 +84,8 @@ class FamilyRegressor(RegressorMixin, OneFactorModel[_Fitted]):
         ndarray of shape (n_rows,)
             The predictions.
         """
-        law = self._predictor(X, Input(groups=groups), effects)
-        return law.average_mean(self._fit_record.family)
+        predictor = self._predictor(X, Input(groups=groups), effects)
+        return predictor.average_mean(self._fit_record.family)
 
     @on_dask(cluster.lazily)
     def predict_interval(

@@ -53,8 +53,8 @@ def _annotate(
         return replace(intervals, note=f"The model is of P({event}).")
     p = fitted.parameters.blocks["fixed"]
     chosen = [k for k in request.positions if k < p and request.function is None]
-    law = find_small_sample(fitted)[0] if chosen else None
-    df = single_df(law, np.eye(p)[chosen])
+    small_sample = find_small_sample(fitted)[0] if chosen else None
+    df = single_df(small_sample, np.eye(p)[chosen])
     few = [
         fitted.parameters.names[k]
         for k, n in zip(chosen, df, strict=True)

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 from scipy.special import chdtrc, fdtrc, stdtr, stdtrit
 
-from skmix._inference.small_sample import choose_law, joint_df, single_df
+from skmix._inference.small_sample import choose_small_sample, joint_df, single_df
 from skmix._model.fitted import FittedModel, SmallSample
 from skmix._model.formula.columns import FormulaColumns
 from skmix._utils.arguments import locate
@@ -27,12 +27,12 @@ class Contrasts:
     """A fit's coefficients, and their small-sample correction (None for z tests)."""
 
     fitted: FittedModel
-    law: SmallSample | None
+    small_sample: SmallSample | None
 
     @classmethod
     def of(cls, fitted: FittedModel, df: str) -> Self:
         """Choose the correction that the argument ``df`` asks for."""
-        return cls(fitted, choose_law(fitted, df))
+        return cls(fitted, choose_small_sample(fitted, df))
 
     @property
     def size(self) -> int:
@@ -77,7 +77,7 @@ class Contrasts:
             return {"statistic": np.nan, "df": q} | nothing
         triangle = np.linalg.qr((rows @ self._root).T)[1]
         estimates = rows @ self.fitted.parameters.values[: self.size]
-        df, factor = joint_df(self.law, rows)
+        df, factor = joint_df(self.small_sample, rows)
         statistic = factor * np.sum(np.linalg.solve(triangle.T, estimates) ** 2) / q
         pvalue = chdtrc(q, q * statistic) if df > MANY_DF else fdtrc(q, df, statistic)
         test = {"statistic": statistic, "df": q, "df_denominator": df}
@@ -85,7 +85,10 @@ class Contrasts:
 
     def _estimate(self, rows: Floats, strict: bool) -> tuple[Floats, Floats, Floats]:
         estimate = rows @ self.fitted.parameters.values[: self.size]
-        se, df = np.linalg.norm(rows @ self._root, axis=1), single_df(self.law, rows)
+        se, df = (
+            np.linalg.norm(rows @ self._root, axis=1),
+            single_df(self.small_sample, rows),
+        )
         unknown = _moves(rows, self._aliases) & (
             strict | rows[:, self._dropped].any(axis=1)
         )
@@ -97,8 +100,8 @@ class Contrasts:
     @cached_property
     def _root(self) -> Floats:
         """A square root of the coefficients' covariance."""
-        if self.law is not None and self.law.inflation is not None:
-            return self.law.root @ square_root(self.law.inflation)
+        if self.small_sample is not None and self.small_sample.inflation is not None:
+            return self.small_sample.root @ square_root(self.small_sample.inflation)
         # The stored root is more accurate, so use it if it matches the covariance.
         covariance = self.fitted.parameters.covariance[: self.size, : self.size]
         root, known = self.fitted.fixed.error_root[: self.size], np.isfinite(covariance)

@@ -15,7 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from skmix._engines.covariance.record import NormalEffectsFit
+from skmix._engines.normal_effects.record import NormalEffectsFit
 from skmix._model.fitted import FittedModel
 from skmix._model.formula.columns import FormulaColumns
 from skmix._model.signature import Signature

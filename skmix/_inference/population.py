@@ -70,11 +70,11 @@ def population_means(
     down = np.minimum(scale * (1 - df / chdtri(df, alpha / 2)), room)
     # The share of Var(η) that is due to each factor's mean effect.
     shares = np.fmin(variances / (df + 1) / covariance[:, 0, :1], 1)
-    t, rising = critical_value(1 / (shares**2 @ (1 / df)), alpha), a[:, None] > 0
+    t, increasing = critical_value(1 / (shares**2 @ (1 / df)), alpha), a[:, None] > 0
     widened = {
         "se": combined(1.0),
-        "lower": eta - combined(np.c_[t, np.where(rising, down, up)]),
-        "upper": eta + combined(np.c_[t, np.where(rising, up, down)]),
+        "lower": eta - combined(np.c_[t, np.where(increasing, down, up)]),
+        "upper": eta + combined(np.c_[t, np.where(increasing, up, down)]),
     }
     return response_means(fitted, table | widened, total)
 

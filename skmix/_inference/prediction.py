@@ -14,11 +14,14 @@ def prediction_interval(
     fitted: FittedModel, design: Design, alpha: float, kind: str
 ) -> Floats:
     """Return intervals for each row's mean or for a new response, (n_rows, 2)."""
-    law, family = fitted.predictor(design, "posterior", uncertain=True), fitted.family
+    predictor, family = (
+        fitted.predictor(design, "posterior", uncertain=True),
+        fitted.family,
+    )
     if kind == "mean":
-        return law.mean_interval(family, alpha)
+        return predictor.mean_interval(family, alpha)
     trials = np.broadcast_to(design.totals, len(design.y))
     if design.variances is not None:  # a normal row's precision acts as its trials
         trials = 1 / design.variances
     dispersion = max(fitted.dispersion, _LEAST_DISPERSION)
-    return law.observation_interval(family, trials, dispersion, alpha)
+    return predictor.observation_interval(family, trials, dispersion, alpha)

@@ -219,7 +219,9 @@ def _find(searches: _Searches, task: tuple[int, float]) -> End:
             return end
         # The other parameters may have a higher maximum here, which moves the end out.
         surface = searches.profile.surface.fork()
-        x = surface.lowest_holding(end.x, quantity, is_parameter=not searches.function)
+        x = surface.lowest_under_constraint(
+            end.x, quantity, is_parameter=not searches.function
+        )
         if (
             x is None
             or not (cost := surface.value(x))

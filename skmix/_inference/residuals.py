@@ -32,12 +32,15 @@ def residuals(
     check_option(kind, "kind", KINDS)
     if kind == "quantile":
         return quantile_residuals(fitted, design, rng)[0]
-    family, law = fitted.family, fitted.predictor(design, "posterior")
-    mean = law.average_mean(family)
+    family, predictor = fitted.family, fitted.predictor(design, "posterior")
+    mean = predictor.average_mean(family)
     if kind == "response":
         return design.y - mean
     if type(family)._variance is Family._variance:
-        eta, seeded = np.sum(law.weights * law.means, axis=1), np.random.default_rng(0)
+        eta, seeded = (
+            np.sum(predictor.weights * predictor.means, axis=1),
+            np.random.default_rng(0),
+        )
         variance = np.concatenate(
             [d.var(axis=0) for _, d in _draws(fitted, design, eta, seeded)]
         )

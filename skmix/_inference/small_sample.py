@@ -10,8 +10,8 @@ and Roger's also widens the standard error.
 
 import numpy as np
 
-from skmix._engines.covariance.record import NormalEffectsFit
 from skmix._engines.multilevel import small_sample as multilevel
+from skmix._engines.normal_effects.record import NormalEffectsFit
 from skmix._engines.two_variance import small_sample as two_variance
 from skmix._engines.two_variance.engine import TwoVarianceFit
 from skmix._model.fitted import FittedModel, SmallSample
@@ -23,7 +23,7 @@ from skmix._utils.typing import Floats
 METHODS = ("auto", "satterthwaite", "kenward-roger", "normal")
 _NOT_SAVED = (
     "This model was saved without its rows by an earlier release, so it lacks what "
-    "Satterthwaite's degrees of freedom need, and the normal law (z tests) is used. "
+    "Satterthwaite's degrees of freedom need, so z tests are used. "
     "Refit it to get them."
 )
 
@@ -54,7 +54,7 @@ def find_small_sample(fitted: FittedModel) -> tuple[SmallSample | None, str]:
     return multilevel.satterthwaite(fitted), ""
 
 
-def choose_law(fitted: FittedModel, df: str) -> SmallSample | None:
+def choose_small_sample(fitted: FittedModel, df: str) -> SmallSample | None:
     """Apply the argument ``df``; None stands for the normal distribution."""
     check_option(df, "df", METHODS)
     if df in METHODS[1:3]:
@@ -66,34 +66,40 @@ def choose_law(fitted: FittedModel, df: str) -> SmallSample | None:
             return two_variance.kenward_roger(fitted)
         assert isinstance(fitted, NormalEffectsFit)
         return multilevel.kenward_roger(fitted)
-    law, reason = find_small_sample(fitted)
+    small_sample, reason = find_small_sample(fitted)
     if reason == _NOT_SAVED:
         warn(reason, UserWarning)
-    return law
+    return small_sample
 
 
 @np.errstate(divide="ignore", invalid="ignore")
-def single_df(law: SmallSample | None, contrasts: Floats) -> Floats:
+def single_df(small_sample: SmallSample | None, contrasts: Floats) -> Floats:
     """Return the degrees of freedom of each row of a matrix."""
-    if law is None:
+    if small_sample is None:
         return np.full(len(contrasts), np.inf)
     shares = np.empty(len(contrasts))
-    for chunk in row_chunks(len(contrasts), law.root.shape[1] * len(law.slopes)):
-        rows = contrasts[chunk] @ law.root
+    for chunk in row_chunks(
+        len(contrasts), small_sample.root.shape[1] * len(small_sample.slopes)
+    ):
+        rows = contrasts[chunk] @ small_sample.root
         rows /= np.linalg.norm(rows, axis=1, keepdims=True)
-        shares[chunk] = np.sum(np.sum(rows @ law.slopes * rows, axis=2) ** 2, axis=0)
+        shares[chunk] = np.sum(
+            np.sum(rows @ small_sample.slopes * rows, axis=2) ** 2, axis=0
+        )
     return 2 / shares
 
 
 @np.errstate(divide="ignore", invalid="ignore")
-def joint_df(law: SmallSample | None, contrasts: Floats) -> tuple[float, float]:
+def joint_df(
+    small_sample: SmallSample | None, contrasts: Floats
+) -> tuple[float, float]:
     """Return a joint test's denominator degrees of freedom, and the scaling of F."""
     q = len(contrasts)
-    if law is None or q == 1:
-        return float(single_df(law, contrasts[:1])[0]), 1.0
-    basis = np.linalg.qr((contrasts @ law.root).T)[0]
-    slopes = basis.T @ law.slopes @ basis
-    if law.inflation is not None:
+    if small_sample is None or q == 1:
+        return float(single_df(small_sample, contrasts[:1])[0]), 1.0
+    basis = np.linalg.qr((contrasts @ small_sample.root).T)[0]
+    slopes = basis.T @ small_sample.slopes @ basis
+    if small_sample.inflation is not None:
         return _kenward_roger(
             q, np.sum(np.trace(slopes, 0, 1, 2) ** 2), np.sum(slopes**2)
         )

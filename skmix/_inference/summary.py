@@ -7,7 +7,7 @@ import numpy as np
 
 from skmix._inference.contrasts import Contrasts
 from skmix._inference.overdispersion import measure_overdispersion
-from skmix._inference.small_sample import choose_law, find_small_sample
+from skmix._inference.small_sample import choose_small_sample, find_small_sample
 from skmix._inference.tables import coefficient_columns, sds_and_correlations
 from skmix._inference.wald import NormalApproximation
 from skmix._model.columns import Columns, Factor
@@ -68,13 +68,15 @@ def _fixed_table(
 ) -> tuple[Table, str]:
     """Return the tests of the fixed effects, and a note on the method."""
     auto = isinstance(df, str) and df == "auto"
-    law, reason = find_small_sample(fitted) if auto else (choose_law(fitted, df), "")
+    small_sample, reason = (
+        find_small_sample(fitted) if auto else (choose_small_sample(fitted, df), "")
+    )
     positions = fitted.parameters.block("fixed")
-    if law is None:
+    if small_sample is None:
         wald = replace(NormalApproximation.of(fitted), names=names)
         method = "The intervals are Wald intervals, on the log scale for variances."
         return wald.table(title, positions, tests=True), f"{method} {reason}".strip()
-    tests = coefficient_columns(Contrasts(fitted, law), 0.05)
+    tests = coefficient_columns(Contrasts(fitted, small_sample), 0.05)
     headers = "estimate", "std err", "df", "t", "P>|t|", "2.5%", "97.5%"
     columns = dict(zip(headers, tests.values(), strict=True))
     whose = "Satterthwaite's"

@@ -73,7 +73,7 @@ def _joint_tests(
     headers = "statistic", "df", "df_denominator", "pvalue"
     table = {key: np.array([test[key] for test in tests]) for key in headers}
     chi_squared = np.isinf(table["df_denominator"])
-    if tester.law is None or chi_squared.any():
+    if tester.small_sample is None or chi_squared.any():
         table["chi2"] = np.where(chi_squared, table["statistic"] * table["df"], np.nan)
     return as_frame(tester.fitted, table, names)
 

@@ -86,11 +86,11 @@ class Predictor:
         exact = type(family)._cdf is not Family._cdf
         for chunk in row_chunks(len(limited), self.means.shape[1] * len(_NODES)):
             rows = limited[chunk]
-            law = _Observation(self[rows], family, trials[rows], dispersion)
+            predictor = _Observation(self[rows], family, trials[rows], dispersion)
             if exact:
-                ends[rows] = np.column_stack([law.quantile(p) for p in levels])
+                ends[rows] = np.column_stack([predictor.quantile(p) for p in levels])
             else:
-                ends[rows] = law.sampled_quantiles(levels)
+                ends[rows] = predictor.sampled_quantiles(levels)
         return ends
 
 
@@ -110,12 +110,12 @@ class _Observation:
         return counts / self.trials
 
     def sampled_quantiles(self, levels: tuple[float, float]) -> Floats:
-        law, ends = self.predictor, np.empty((len(self.trials), 2))
+        predictor, ends = self.predictor, np.empty((len(self.trials), 2))
         strata = (np.arange(_N_DRAWS) + 0.5) / _N_DRAWS
         z = np.random.default_rng(0).permutation(ndtri(strata))
         for row, trials in enumerate(self.trials):
-            part = np.searchsorted(np.cumsum(law.weights[row])[:-1], strata)
-            eta = law.means[row, part] + law.sds[row, part] * z
+            part = np.searchsorted(np.cumsum(predictor.weights[row])[:-1], strata)
+            eta = predictor.means[row, part] + predictor.sds[row, part] * z
             # The same seed for each row makes it independent of its batch.
             rng = np.random.default_rng(1)
             draws = self.family.sample(eta, trials, self.dispersion, rng)
@@ -129,28 +129,34 @@ class _Observation:
         predictor's SD. So a unit step there is integrated exactly, and the rest by
         nodes that crowd towards the step from each side.
         """
-        family, law, trials = self.family, self.predictor[rows], self.trials[rows, None]
+        family, predictor, trials = (
+            self.family,
+            self.predictor[rows],
+            self.trials[rows, None],
+        )
         y = counts[:, None] / trials
         bounded = family._support == "proportions"
         halfway = (counts[:, None] + family._discrete) / (trials + bounded)
         halfway = np.minimum(halfway, 1 - 1e-12) if bounded else halfway
         step = family._predictor_for(halfway)
         curvature = -family.derivatives(halfway, step, trials, self.dispersion)[1]
-        sds = np.maximum(law.sds, 1e-12)
+        sds = np.maximum(predictor.sds, 1e-12)
         # Where, in SDs, the fall and the predictor's density overlap the most.
         sharpness = sds**2 * curvature
-        centre = (step - law.means) / sds * sharpness / (1 + sharpness)
+        centre = (step - predictor.means) / sds * sharpness / (1 + sharpness)
         centre, width = np.clip(centre, -_REACH, _REACH), (1 + sharpness) ** -0.5
         total = ndtr(centre)
         for side in (-1, 1):
             half = np.arcsinh((_REACH - side * centre) / width) / 2
             t = (_NODES[:, None, None] + 1) * half
             z = centre + side * width * np.sinh(t)
-            values = family._cdf(y, law.means + sds * z, trials, self.dispersion)
+            values = family._cdf(y, predictor.means + sds * z, trials, self.dispersion)
             density = np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi) * np.cosh(t)
             terms = (values - (side < 0)) * density
             total += half * width * np.tensordot(_NODE_WEIGHTS, terms, 1)
-        return np.where(bounded & (y[:, 0] >= 1), 1, np.sum(law.weights * total, 1))
+        return np.where(
+            bounded & (y[:, 0] >= 1), 1, np.sum(predictor.weights * total, 1)
+        )
 
 
 def _invert(

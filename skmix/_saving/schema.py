@@ -12,7 +12,6 @@ needs a new format and a migration.
 
 from typing import Any
 
-from skmix._engines.covariance.posterior import Posterior
 from skmix._engines.mixture.algorithms import MixtureSettings
 from skmix._engines.mixture.arrays import Domain
 from skmix._engines.mixture.engine import MixtureFit
@@ -20,6 +19,7 @@ from skmix._engines.mixture.parametrisation import Mixture
 from skmix._engines.multilevel.generalised_engine import GeneralisedFit
 from skmix._engines.multilevel.joint import JointPosterior
 from skmix._engines.multilevel.linear_engine import LinearFit
+from skmix._engines.normal_effects.posterior import Posterior
 from skmix._engines.quadrature.engine import QuadratureFit
 from skmix._engines.scaling import Scaling
 from skmix._engines.two_variance.criterion import Criterion, Prior

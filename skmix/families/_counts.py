@@ -40,7 +40,7 @@ class LogLink(Family):
         return self.mean(eta + sd**2 / 2)
 
     def _link_variance(self, mean: float, dispersion: float) -> float | None:
-        # That of the log-normal law with the same mean and variance.
+        # That of the log-normal distribution with the same mean and variance.
         return float(np.log1p(self._variance(np.array(mean), 1, dispersion) / mean**2))
 
     def _predictor_for(self, mean: Floats) -> Floats:

@@ -207,7 +207,7 @@ def test_models_of_the_first_format():
             rtol=1e-3,
         )
     light = load("format1/linear-light")
-    with pytest.warns(UserWarning, match="normal law"):
+    with pytest.warns(UserWarning, match="normal distribution"):
         assert np.isinf(light.coef_table().df[:2]).all()
     assert "Refit it" in " ".join(str(light.summary()).split())
     with pytest.raises(ValueError, match="Refit it"):

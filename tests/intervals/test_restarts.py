@@ -18,7 +18,7 @@ def cost(x):
 
 
 class TwoRidges(FunctionSurface):
-    def lowest_holding(self, x, quantity, is_parameter):
+    def lowest_under_constraint(self, x, quantity, is_parameter):
         return np.array([x[0], 20.0])
 
 

@@ -100,7 +100,9 @@ def test_holding_one_slope_finds_the_best_peak_of_the_other():
     surface = plain.surface
     worst = scaled.vector(np.array([held, others[profile.argmin()]]))
     with np.errstate(all="ignore"):
-        found = surface.lowest_holding(worst, lambda b: scaled.parameters(b)[0] ** 3)
+        found = surface.lowest_under_constraint(
+            worst, lambda b: scaled.parameters(b)[0] ** 3
+        )
     assert scaled.parameters(found)[0] == pytest.approx(held, abs=1e-6)
     assert -surface.value(found) > profile.max()
 

@@ -10,14 +10,14 @@ from numpy.testing import assert_allclose
 from scipy.linalg import block_diag
 
 from skmix import MixedEffectsRegressor
-from skmix._engines.covariance.parametrisation import Parametrisation
 from skmix._engines.multilevel import layout, remainder
 from skmix._engines.multilevel.elimination import Elimination
 from skmix._engines.multilevel.laplace import LaplaceLikelihood
 from skmix._engines.multilevel.linear import LinearLikelihood, LinearRows
 from skmix._engines.multilevel.nested_likelihood import NestedLikelihood, find_nesting
 from skmix._engines.multilevel.products import RandomDesign
-from skmix._engines.quadrature.arrays import QuadratureArrays
+from skmix._engines.normal_effects.parametrisation import Parametrisation
+from skmix._engines.normal_effects.rows import ScaledRows
 from skmix._model.formula.reading import read_training_design
 from skmix._model.frame import Frame
 from skmix._model.reading import Input
@@ -138,7 +138,7 @@ def test_the_value_and_gradient_of_laplace(seed, name):
     )
     design = design_of(case, StudentT() if name == "student" else name)
     model = Parametrisation.build(design, 0.0)
-    arrays = QuadratureArrays.for_fit(design, model)
+    arrays = ScaledRows.for_fit(design, model)
     likelihood = LaplaceLikelihood(arrays, layout_of(design, model), model.structure)
     size = 3 + len(model.structure.entries[0])
     x = np.r_[
@@ -171,7 +171,7 @@ def test_the_gradient_of_nested_quadrature(name, counts, points):
     case = nested_data(0, name, [0.7] * len(counts), counts)
     design = design_of(case, name, weights=np.resize([1, 2, 0.5], len(case.frame)))
     model = Parametrisation.build(design, 2.0)
-    arrays = QuadratureArrays.for_fit(design, model)
+    arrays = ScaledRows.for_fit(design, model)
     laplace = LaplaceLikelihood(arrays, layout_of(design, model), model.structure)
     likelihood = NestedLikelihood(laplace, find_nesting(design))
     likelihood.n_points, likelihood.outer_points = points, [17] * (len(counts) - 1)
@@ -191,7 +191,7 @@ def test_without_an_outer_variance_it_is_the_quadrature_of_one_factor(points):
     one.fit(case.frame)
     design = design_of(case, "logit")
     model = Parametrisation.build(design, 0.0)
-    arrays = QuadratureArrays.for_fit(design, model)
+    arrays = ScaledRows.for_fit(design, model)
     laplace = LaplaceLikelihood(arrays, layout_of(design, model), model.structure)
     likelihood = NestedLikelihood(laplace, find_nesting(design))
     likelihood.n_points = points

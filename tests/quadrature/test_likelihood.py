@@ -8,12 +8,12 @@ from numpy.testing import assert_allclose
 from scipy.special import logsumexp
 from scipy.stats import multivariate_normal, norm
 
-from skmix._engines.covariance.structure import CovarianceStructure, upper_factor
+from skmix._engines.normal_effects.rows import ScaledRows
+from skmix._engines.normal_effects.rules import DENSE_POINTS, product_rule
+from skmix._engines.normal_effects.structure import CovarianceStructure, upper_factor
 from skmix._engines.quadrature import patterns
-from skmix._engines.quadrature.arrays import QuadratureArrays
 from skmix._engines.quadrature.likelihood import Likelihood
 from skmix._engines.quadrature.posterior import find_posterior
-from skmix._engines.quadrature.rule import DENSE_POINTS, product_rule
 from skmix._engines.response import Response
 from skmix.families import Binomial, Family, NegativeBinomial, Poisson
 from tests.quadrature.oracles import adaptive, central_differences
@@ -41,7 +41,7 @@ def problem(sizes, d, seed=0, kind="full", weighted=False, intercept=True):
     random = rng.normal(size=(n, d))
     if intercept:
         random[:, 0] = 1
-    arrays = QuadratureArrays(
+    arrays = ScaledRows(
         response=Response(Binomial()),
         features=rng.normal(size=(n, 3)),
         random=random,
@@ -58,7 +58,7 @@ def problem(sizes, d, seed=0, kind="full", weighted=False, intercept=True):
 
 
 def oracle(arrays, structure, x, n_points):
-    factor = structure.factor(x[3:])
+    factor = structure.cholesky(x[3:])
     eta = arrays.offset + arrays.features @ x[:3]
     arguments = (
         arrays.y,
@@ -136,7 +136,7 @@ def test_tuned_path_agrees_with_plain_ones(
 def test_gaussian_response_is_exact_at_any_node_count(n_points):
     arrays, structure, x = problem(SIZES, 2)
     arrays = replace(arrays, response=Response(UnitGaussian()))
-    root = arrays.random @ structure.factor(x[3:])
+    root = arrays.random @ structure.cholesky(x[3:])
     covariance = root @ root.T * (arrays.codes[:, None] == arrays.codes)
     exact = multivariate_normal.logpdf(
         arrays.y,

@@ -15,7 +15,7 @@ from sklearn.linear_model import PoissonRegressor
 
 from benchmarks._hard_designs import DESIGNS, FAMILIES, simulate
 from skmix import AGHQLogisticMixedModel, AGHQMixedRegressor, MarquardtLevenberg
-from skmix._engines.covariance.structure import CovarianceStructure
+from skmix._engines.normal_effects.structure import CovarianceStructure
 from skmix.exceptions import (
     CollinearityWarning,
     GroupsWarning,
@@ -112,7 +112,7 @@ def test_pivoting_keeps_the_covariance_and_bounds_the_factor(seed, d):
         -4, 1, (d, 1)
     )
     structure = CovarianceStructure.of(d, "full").pivoted(root @ root.T)
-    factor = structure.factor(structure.root(root @ root.T)[structure.entries])
+    factor = structure.cholesky(structure.root(root @ root.T)[structure.entries])
     assert_allclose(factor @ factor.T, root @ root.T, atol=1e-9 * np.sum(root**2))
     assert np.all(np.abs(factor) <= 10.001 * np.diag(factor) + 1e-4)
     assert structure.pivoted(root @ root.T) == structure

@@ -10,8 +10,8 @@ from sklearn.exceptions import ConvergenceWarning, DataConversionWarning
 from sklearn.linear_model import PoissonRegressor
 
 from skmix import AGHQMixedRegressor, MarquardtLevenberg, TwoVarianceLMM
-from skmix._engines.covariance.parametrisation import Parametrisation
-from skmix._engines.quadrature.arrays import QuadratureArrays
+from skmix._engines.normal_effects.parametrisation import Parametrisation
+from skmix._engines.normal_effects.rows import ScaledRows
 from skmix._engines.quadrature.likelihood import Likelihood
 from skmix.datasets import load_cbpp, load_epilepsy, load_overdispersed, load_sleepstudy
 from skmix.exceptions import GroupsWarning, SeparationWarning
@@ -167,7 +167,7 @@ def test_gradient_and_information_are_exact(name, slopes, points):
     fitted = model.fit(X, y, sample_weight=weights)._fit_record
     inner = Parametrisation.build(fitted.design, fitted.alpha)
     likelihood = Likelihood(
-        QuadratureArrays.for_fit(fitted.design, inner), inner.structure, points
+        ScaledRows.for_fit(fitted.design, inner), inner.structure, points
     )
     x = (
         inner.structure.express(

@@ -87,8 +87,8 @@ def check_optimum(
     diagnosis.no_error |= flat
     runaway = found.separation is None and np.linalg.norm(b @ found.flat) > _RUNAWAY
     if flat[:p].any() and runaway:
-        rising = (found.mixture.params > 0)[flat].astype(int)
-        diagnosis.unbounded[np.flatnonzero(flat), rising] = True
+        increasing = (found.mixture.params > 0)[flat].astype(int)
+        diagnosis.unbounded[np.flatnonzero(flat), increasing] = True
         diagnosis.add_infinite(
             f"Separation within groups: there is no finite estimate for "
             f"{diagnosis.listing(flat)}. The values shown are where the likelihood "

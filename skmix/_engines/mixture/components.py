@@ -76,13 +76,16 @@ class Components:
         own, curvature = np.zeros((q, q)), np.zeros(len(self.eta))
         for part in self.chunks(len(theta)):
             eta, shares = self.eta + theta[part, None], masses[part][:, arrays.codes]
-            rising, bending = self._row_slopes(eta)
-            first[part], second[part] = arrays.sum(rising), arrays.sum(bending)
+            first_derivatives, curvatures = self._row_slopes(eta)
+            first[part], second[part] = (
+                arrays.sum(first_derivatives),
+                arrays.sum(curvatures),
+            )
             for a, column in enumerate(arrays.fixed):
-                scores[a, part] = arrays.sum(rising * column)
-            bending *= shares
-            mixed[:p, part] = arrays.fixed @ bending.T
-            curvature += bending.sum(axis=0)
+                scores[a, part] = arrays.sum(first_derivatives * column)
+            curvatures *= shares
+            mixed[:p, part] = arrays.fixed @ curvatures.T
+            curvature += curvatures.sum(axis=0)
             if q > p:
                 score, cross = self._dispersion_slopes(eta, self.dispersion_param)
                 scores[p, part], cross = arrays.sum(score), cross * shares

@@ -11,13 +11,13 @@ from skmix._engines.mixture.algorithms import MixtureSettings
 from skmix._engines.mixture.arrays import Domain
 from skmix._engines.mixture.checks import check_optimum, find_plateaus, limit_support
 from skmix._engines.mixture.known_variances import fingerprint, row_constants
+from skmix._engines.mixture.multistart import absorbs_dispersion
 from skmix._engines.mixture.optimum import find_optimum
 from skmix._engines.mixture.parametrisation import Mixture, MixtureParametrisation
 from skmix._engines.mixture.peaks import find_peaks, heights
+from skmix._engines.mixture.profiling import ProfileSurface, trace
 from skmix._engines.mixture.scan import scan_for_maxima, screen
-from skmix._engines.mixture.search import absorbs_dispersion
 from skmix._engines.mixture.state import State
-from skmix._engines.mixture.surface import ProfileSurface, trace
 from skmix._engines.resampling import Refit
 from skmix._model.columns import Columns
 from skmix._model.design import Design

@@ -79,13 +79,13 @@ def expand(state: State) -> Expansion:
 
     # The second derivatives of each group's density, over that density.
     n, j, flat = 2 * m, np.arange(m), (len(scores), masses.size)
-    rising, weighted = live * first, weighted * arrays.counts
+    weighted_slopes, weighted = live * first, weighted * arrays.counts
     direct = np.zeros_like(information)
     direct[j, m + j] = gradient[m:n] / state.weights
     direct[:m, n:] = weighted.sum(axis=2).T / state.weights[:, None]
-    direct[m:n, n:] = (terms.mixed + np.einsum("qmk,mk->qm", scores, rising)).T
+    direct[m:n, n:] = (terms.mixed + np.einsum("qmk,mk->qm", scores, weighted_slopes)).T
     direct += direct.T
-    direct[m + j, m + j] = np.sum(live * terms.second + rising * first, axis=1)
+    direct[m + j, m + j] = np.sum(live * terms.second + weighted_slopes * first, axis=1)
     direct[n:, n:] = terms.own + weighted.reshape(flat) @ scores.reshape(flat).T
     gradient[:m] -= arrays.total
 

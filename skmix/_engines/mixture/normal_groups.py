@@ -98,11 +98,11 @@ class NormalGroups:
         size = max(_CHUNK_VALUES // (len(self.modes) * self.n_points), 1)
         candidates: list[Candidate] = []
         for start in range(0, len(moves), size):
-            candidates += self._climb(moves[start : start + size], n_steps)
+            candidates += self._ascend(moves[start : start + size], n_steps)
         finite = [trial for trial in candidates if np.isfinite(trial.value)]
         return sorted(finite, key=lambda trial: -trial.value)
 
-    def _climb(self, moves: Floats, n_steps: int) -> list[Candidate]:
+    def _ascend(self, moves: Floats, n_steps: int) -> list[Candidate]:
         arrays = self.arrays
         counts = arrays.counts.astype(np.float32)
         support, weights = self._clusters(self.modes - moves @ self.levels)

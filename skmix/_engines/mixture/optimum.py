@@ -6,9 +6,9 @@ import numpy as np
 
 from skmix._engines.mixture.algorithms import MixtureSettings, SearchEnd, best_mixing
 from skmix._engines.mixture.arrays import MixtureArrays
+from skmix._engines.mixture.multistart import SAME_HEIGHT, MultiStart
 from skmix._engines.mixture.newton import expand
 from skmix._engines.mixture.parametrisation import Mixture, MixtureParametrisation
-from skmix._engines.mixture.search import SAME_HEIGHT, MultiStart
 from skmix._engines.mixture.starts import first_state
 from skmix._engines.mixture.state import State
 from skmix._engines.mixture.support_variance import support_variances

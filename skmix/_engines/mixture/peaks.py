@@ -132,8 +132,10 @@ def _expand(state: State, theta: Floats) -> Floats:
         top = logs.max(axis=1)
         masses = np.exp(logs - top[:, None])
         first, second = components.slopes(theta[part, None])
-        total, rising = masses @ shares, masses * first
-        slope = rising @ shares / total
-        curvature = (masses * second + rising * first) @ shares / total - slope**2
+        total, weighted_slopes = masses @ shares, masses * first
+        slope = weighted_slopes @ shares / total
+        curvature = (
+            masses * second + weighted_slopes * first
+        ) @ shares / total - slope**2
         result[:, part] = top + np.log(total), slope, curvature
     return result

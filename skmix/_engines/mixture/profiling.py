@@ -56,7 +56,7 @@ class ProfileSurface(Surface):
         noise = state.noise + _NOISE
         return Quadratic(x, value, -model.slope_gradient, model.profile()[0], noise)
 
-    def lowest_holding(
+    def lowest_under_constraint(
         self, x: Floats, quantity: Callable[[Floats], float], is_parameter: bool = False
     ) -> Floats | None:
         """Scan the slopes that keep the quantity fixed, and refine the best maxima."""
@@ -144,7 +144,7 @@ def trace(
             if point.value > values[row]:
                 values[row], last = point.value, [point.x]
         if basis.size and np.isfinite(values[row]):
-            b = surface.lowest_holding(origin + basis @ last[0], direction.dot)
+            b = surface.lowest_under_constraint(origin + basis @ last[0], direction.dot)
             if b is not None and (value := -surface.value(b)) > values[row]:
                 values[row], last = value, [b @ basis]
     return values

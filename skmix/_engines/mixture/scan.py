@@ -92,7 +92,7 @@ def _walks(state: State, direction: Floats, settings: MixtureSettings) -> list[S
 
 
 def _walk(state: State, step: Floats, settings: MixtureSettings) -> list[State]:
-    maxima, best, rising = [], state.value, False
+    maxima, best, increasing = [], state.value, False
     for _ in range(_MAX_STEPS if step.any() else 0):
         moved = state.at(state.b + step)
         if not np.isfinite(moved.value):
@@ -100,11 +100,11 @@ def _walk(state: State, step: Floats, settings: MixtureSettings) -> list[State]:
         last, state = state, best_mixing(moved, settings)
         # The gradient can reveal a maximum between two steps that the values miss.
         climbs = expand(state).slope_gradient @ step > settings.tol
-        if (rising or state.value > last.value + settings.tol) and not climbs:
+        if (increasing or state.value > last.value + settings.tol) and not climbs:
             maxima.append(
-                max(last, state, key=lambda point: point.value) if rising else state
+                max(last, state, key=lambda point: point.value) if increasing else state
             )
-        rising, best = bool(climbs), max(best, state.value)
+        increasing, best = bool(climbs), max(best, state.value)
         if state.value < best - _MAX_DROP:
             break
-    return maxima + [state] * rising
+    return maxima + [state] * increasing

@@ -6,19 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from skmix._engines.covariance.checks import has_infinite_variance
-from skmix._engines.covariance.maxima import LocalMaximum
-from skmix._engines.covariance.optimum import Optimum
-from skmix._engines.covariance.parametrisation import Parametrisation
-from skmix._engines.covariance.posterior import Posterior
-from skmix._engines.covariance.record import NormalEffectsFit, record_fields
-from skmix._engines.covariance.structure import CovarianceStructure
 from skmix._engines.diagnosis import Diagnosis
-from skmix._engines.multilevel.identifiability import find_hidden
+from skmix._engines.multilevel.identifiability import find_unidentified
 from skmix._engines.multilevel.joint import JointPosterior, find_posteriors
 from skmix._engines.multilevel.laplace import LaplaceEvaluation, LaplaceLikelihood
 from skmix._engines.multilevel.laplace_error import LaplaceError, describe_moves
 from skmix._engines.multilevel.layout import Layout
+from skmix._engines.multilevel.local_search import Limits, LocalSearch, find_maxima
 from skmix._engines.multilevel.nested_likelihood import NestedLikelihood, find_nesting
 from skmix._engines.multilevel.nested_search import (
     NestedSurface,
@@ -30,11 +24,17 @@ from skmix._engines.multilevel.record import (
     MultilevelSurface,
     without_idle_factors,
 )
-from skmix._engines.multilevel.search import Climber, Limits, find_maxima
-from skmix._engines.quadrature.arrays import QuadratureArrays
-from skmix._engines.quadrature.optimum import Outset, has_residual
-from skmix._engines.quadrature.rule import check_size, warn_unless_settled
-from skmix._engines.quadrature.search import QuadratureSettings
+from skmix._engines.normal_effects.checks import has_infinite_variance
+from skmix._engines.normal_effects.maxima import LocalMaximum
+from skmix._engines.normal_effects.node_search import QuadratureSettings
+from skmix._engines.normal_effects.optimum import Optimum
+from skmix._engines.normal_effects.parametrisation import Parametrisation
+from skmix._engines.normal_effects.posterior import Posterior
+from skmix._engines.normal_effects.problem import SearchProblem, has_residual
+from skmix._engines.normal_effects.record import NormalEffectsFit, record_fields
+from skmix._engines.normal_effects.rows import ScaledRows
+from skmix._engines.normal_effects.rules import check_size, warn_unless_settled
+from skmix._engines.normal_effects.structure import CovarianceStructure
 from skmix._engines.resampling import Refit
 from skmix._engines.response import Response
 from skmix._model.design import Design
@@ -99,7 +99,7 @@ class GeneralisedFit(MultilevelFit):
         if self.diagnostics.no_maximum:
             return None
         model, maxima = self.parametrisation(design)
-        arrays, order = QuadratureArrays.for_fit(design, model), find_nesting(design)
+        arrays, order = ScaledRows.for_fit(design, model), find_nesting(design)
         laplace = LaplaceLikelihood(arrays, _layout(design, model), model.structure)
         vectors = [model.structure.express(parts) for parts in maxima]
         surface: MultilevelSurface
@@ -138,9 +138,7 @@ class GeneralisedFit(MultilevelFit):
             columns = [np.full((1, len(design.y)), self.scale)] * len(order)
             sds = np.concatenate(self.roots)[:, 0] / self.scale
         random = np.vstack([np.empty((0, len(design.y))), *columns]).T
-        arrays = QuadratureArrays.of(
-            design, response, random, self.fixed.predictor(design)
-        )
+        arrays = ScaledRows.of(design, response, random, self.fixed.predictor(design))
         structure = CovarianceStructure.of(len(sds), "diag")
         layout = Layout(design.terms, [len(z) for z in columns])
         laplace = LaplaceLikelihood(arrays, layout, structure)
@@ -177,14 +175,16 @@ def fit_generalised(
         warm = model.from_user(previous.parameters.values, *previous.roots)
         expected = previous.n_points
     with (layout := _layout(design, model)).blas_threads():
-        outset = Outset.of(
-            QuadratureArrays.for_fit(design, model), model.structure, warm
+        problem = SearchProblem.of(
+            ScaledRows.for_fit(design, model), model.structure, warm
         )
-        laplace = LaplaceLikelihood(outset.arrays, layout, outset.structure)
+        laplace = LaplaceLikelihood(problem.arrays, layout, problem.structure)
         products = laplace.random.cross_products(design.weights)
-        residual = has_residual(outset.given) and bool(design.weights.max() <= 1)
-        hidden = find_hidden(laplace, products, design.weights, None, residual=residual)
-        outcome = _search(laplace, outset, order, settings, expected)
+        residual = has_residual(problem.given) and bool(design.weights.max() <= 1)
+        unidentified = find_unidentified(
+            laplace, products, design.weights, None, residual=residual
+        )
+        outcome = _search(laplace, problem, order, settings, expected)
         point, nested, error = outcome.maxima[0].search.point, outcome.nested, 0.0
         outer_points = nested.outer_points if nested else []
         if nested is not None and settings.judge and not outcome.enough_points:
@@ -192,8 +192,10 @@ def fit_generalised(
         scalings = [scaling.to_user for scaling in model.random]
         posteriors, joint = _find_posteriors(laplace, point, nested, scalings)
         found = replace(
-            outset.conclude(
-                outcome.maxima, posteriors, (hidden.changes, hidden.in_residual)
+            problem.conclude(
+                outcome.maxima,
+                posteriors,
+                (unidentified.changes, unidentified.in_residual),
             ),
             n_points=outcome.n_points,
             enough_points=outcome.enough_points,
@@ -208,7 +210,7 @@ def fit_generalised(
                 estimate,
                 replace(model, structure=found.structure),
                 found,
-                outset,
+                problem,
                 fields,
             )
     limits = settings.limits
@@ -240,25 +242,25 @@ def _check_points(
 
 def _search(
     laplace: LaplaceLikelihood,
-    outset: Outset,
+    problem: SearchProblem,
     order: list[int] | None,
     settings: GeneralisedSettings,
     expected_points: int,
 ) -> _Outcome:
     """Maximise by nested quadrature if possible and wanted, or else by Laplace."""
-    limits, searched = settings.limits, bool(outset.structure.blocks)
+    limits, searched = settings.limits, bool(problem.structure.blocks)
     limits = replace(limits, max_iter=0) if laplace.response.exact else limits
-    climber = Climber(laplace, limits)
-    point = climber.approach(climber.begin(outset.starts))
+    local = LocalSearch(laplace, limits)
+    point = local.approach(local.begin(problem.starts))
     nested = NestedLikelihood(laplace, order) if order and searched else None
     if nested is None or settings.n_points == 1:
-        maxima = find_maxima(laplace, climber.finish(point), limits)
+        maxima = find_maxima(laplace, local.finish(point), limits)
         laplace.structure = maxima[0].structure
         return _Outcome(maxima, nested, enough_points=None if searched else True)
     nodes = QuadratureSettings(
         settings.n_points, limits.tol, limits.max_iter, limits.verbose, expected_points
     )
-    starts = [*outset.starts[1:], laplace.split(point.x)]
+    starts = [*problem.starts[1:], laplace.split(point.x)]
     best, *_ = results = search_nested(nested, nodes, starts)
     maxima = [result.maximum for result in results]
     return _Outcome(
@@ -292,11 +294,11 @@ def _judge(
     error: LaplaceError,
     model: Parametrisation,
     found: Optimum,
-    outset: Outset,
+    problem: SearchProblem,
     fields: dict[str, Any],
 ) -> dict[str, Any]:
     """Return the fields that say how far Laplace's approximation can be trusted."""
-    diagnostics, basis = fields["diagnostics"], outset.basis
+    diagnostics, basis = fields["diagnostics"], problem.basis
     errors = model.jacobian(found.x) @ found.error_root
     errors[diagnostics.unidentified | diagnostics.unbounded.any(axis=1)] = 0
     searched = np.vstack(

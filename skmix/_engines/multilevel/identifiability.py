@@ -26,7 +26,7 @@ _SPARE_PROBES = 2
 
 
 @dataclass(frozen=True)
-class Hidden:
+class Unidentified:
     """The variances that a design cannot identify."""
 
     effects: Mask  # the effects about whose variance the rows say nothing
@@ -34,19 +34,19 @@ class Hidden:
     in_residual: Floats  # (k,): the residual variance's part in each change
 
 
-def find_hidden(
+def find_unidentified(
     objective: MultilevelObjective,
     products: Blocks,
     weights: Floats,
     fixed: tuple[Floats, Floats, Floats] | None,
     *,
     residual: bool,
-) -> Hidden:
+) -> Unidentified:
     """Find the unidentified variances from ZᵀWZ, and ``fixed`` = (Xᵀ, XᵀWZ, XᵀWX)."""
     layout, structure = objective.layout, objective.structure
     d, changes = structure.dimension, structure.jacobian(np.eye(structure.dimension))
     if not structure.blocks:
-        return Hidden(np.zeros(d, dtype=bool), changes, np.zeros(0))
+        return Unidentified(np.zeros(d, dtype=bool), changes, np.zeros(0))
     # With more rows than effects and coefficients, the residual variance is identified.
     residual &= len(weights) <= layout.size + (len(fixed[0]) if fixed else 0)
     n_probes = max(size for size, _ in layout.shapes) + residual + _SPARE_PROBES
@@ -83,4 +83,4 @@ def find_hidden(
     null[np.abs(null) < np.sqrt(_NULL)] = 0
     directions = null[:, :-1] / units[:-1]
     directions /= np.maximum(np.abs(directions).max(axis=1, keepdims=True), _NULL**2)
-    return Hidden(effects, np.tensordot(directions, changes, 1), null[:, -1])
+    return Unidentified(effects, np.tensordot(directions, changes, 1), null[:, -1])

@@ -14,9 +14,9 @@ from typing import Self, TypeAlias
 import numpy as np
 from scipy import sparse
 
-from skmix._engines.covariance.posterior import Posterior
 from skmix._engines.multilevel.elimination import Elimination, Inverse
 from skmix._engines.multilevel.remainder import Cliques, Remainder
+from skmix._engines.normal_effects.posterior import Posterior
 from skmix._model.design import Design
 from skmix._model.labels import number_integers
 from skmix._utils.typing import Floats, Ints

@@ -19,13 +19,13 @@ from functools import cached_property
 
 import numpy as np
 
-from skmix._engines.covariance.structure import CovarianceStructure
 from skmix._engines.multilevel.elimination import Elimination
 from skmix._engines.multilevel.layout import Layout
 from skmix._engines.multilevel.modes import ModeSearch
 from skmix._engines.multilevel.objective import Evaluation, MultilevelObjective
 from skmix._engines.multilevel.products import RandomDesign
-from skmix._engines.quadrature.arrays import QuadratureArrays
+from skmix._engines.normal_effects.rows import ScaledRows
+from skmix._engines.normal_effects.structure import CovarianceStructure
 from skmix._solvers.quasi_newton import Point, spectrum
 from skmix._utils.linalg import block_diagonal, weighted_gram
 from skmix._utils.typing import Floats
@@ -66,7 +66,7 @@ class LaplaceLikelihood(MultilevelObjective):
     scoring_steps = 2
 
     def __init__(
-        self, arrays: QuadratureArrays, layout: Layout, structure: CovarianceStructure
+        self, arrays: ScaledRows, layout: Layout, structure: CovarianceStructure
     ) -> None:
         stops = np.cumsum([d for d, _ in layout.shapes], dtype=int)
         columns = np.split(np.ascontiguousarray(arrays.random.T), stops)[:-1]
@@ -94,15 +94,17 @@ class LaplaceLikelihood(MultilevelObjective):
         """Return the information of the working linear model, block by block."""
         if not isinstance(point, LaplaceEvaluation):
             return np.full((len(point.x),) * 2, np.nan)
-        _, factor, dispersion_param = self.split(point.x)
-        variates = self.apply(self.structure.jacobian(factor), point.scores)
-        average = self.residual_precision(point, variates) / 2 + self.bending(point)
+        _, cholesky, family_params = self.split(point.x)
+        variates = self.apply(self.structure.jacobian(cholesky), point.scores)
+        average = self.residual_precision(
+            point, variates
+        ) / 2 + self.cholesky_curvature(point)
         blocks = [point.regression[1], average]
         if self.response.size:
-            step = self.response.difference_step(dispersion_param)
+            step = self.response.difference_step(family_params)
             slopes = [
                 self.arrays.row_weights @ self._dispersion_slopes(point.eta, s)[0]
-                for s in (dispersion_param - step, dispersion_param + step)
+                for s in (family_params - step, family_params + step)
             ]
             blocks.append(np.abs([[slopes[1] - slopes[0]]]) / (2 * step))
         return block_diagonal(blocks)
@@ -115,29 +117,29 @@ class LaplaceLikelihood(MultilevelObjective):
     def rebalanced(self, point: Evaluation) -> tuple[Floats, Floats]:
         """Return Newton's step for the coefficients, and the same dispersion."""
         assert isinstance(point, LaplaceEvaluation)
-        coefficients, _, dispersion_param = self.split(point.x)
+        coefficients, _, family_params = self.split(point.x)
         step = point.error_root @ (
             point.gradient[: len(coefficients)] @ point.error_root
         )
-        return coefficients + step / max(np.linalg.norm(step), 1), dispersion_param
+        return coefficients + step / max(np.linalg.norm(step), 1), family_params
 
-    def wide_effects(self, point: Evaluation, factor: Floats) -> Floats:
+    def wide_effects(self, point: Evaluation, cholesky: Floats) -> Floats:
         """Return the working linear model's effects under another Λ."""
         assert isinstance(point, LaplaceEvaluation)
         sums = point.scores + point.products.times(self.layout, point.modes)
-        system = Elimination(self.layout, point.products, self.roots(factor))
+        system = Elimination(self.layout, point.products, self.roots(cholesky))
         return system.solve(sums)[1][0]
 
     def mode_slopes(self, point: LaplaceEvaluation) -> Floats:
         """Return û's derivative in each coordinate, (size, q)."""
-        _, factor, dispersion_param = self.split(point.x)
-        direct = self.apply(self.structure.jacobian(factor), point.scores)
+        _, cholesky, family_params = self.split(point.x)
+        direct = self.apply(self.structure.jacobian(cholesky), point.scores)
         pushes = [
             -self.random.gather(self.fixed.T, point.curvatures),
             -point.products.times(self.layout, direct),
         ]
         if self.response.size:
-            slopes = self._dispersion_slopes(point.eta, dispersion_param)[1]
+            slopes = self._dispersion_slopes(point.eta, family_params)[1]
             pushes.append(self.random.gather(slopes[None], self.arrays.row_weights))
         moves = point.system.solve(np.vstack(pushes))[1]
         moves[self.n_coefficients :][: len(direct)] += direct
@@ -147,9 +149,9 @@ class LaplaceLikelihood(MultilevelObjective):
         self, x: Floats, last: tuple[Elimination, Floats] | None
     ) -> LaplaceEvaluation:
         arrays, layout, family = self.arrays, self.layout, self.response.family
-        coefficients, factor, dispersion_param = self.split(x)
-        roots, weights = self.roots(factor), arrays.row_weights
-        dispersion = self.response.dispersion(dispersion_param)
+        coefficients, cholesky, family_params = self.split(x)
+        roots, weights = self.roots(cholesky), arrays.row_weights
+        dispersion = self.response.dispersion(family_params)
         spherical, eta = ModeSearch(arrays, self.random, roots, dispersion).run(
             arrays.offset + self.fixed @ coefficients, last
         )
@@ -172,16 +174,16 @@ class LaplaceLikelihood(MultilevelObjective):
         cost = np.sum(spherical**2) + system.log_determinant + shrinkage @ coefficients
         squares = self.outer(scores[:1], scores[:1] + 2 * scores[1:])
         squares, traces = (squares + squares.T) / 2, block_diagonal(inverse.traces)
-        in_dispersion = np.zeros(0)
+        in_family = np.zeros(0)
         if self.response.size:
-            own = self._dispersion_slopes(eta, dispersion_param)
-            in_dispersion = (own[0] + moved * own[1] + leverages * own[2] / 2)[
+            own = self._dispersion_slopes(eta, family_params)
+            in_family = (own[0] + moved * own[1] + leverages * own[2] / 2)[
                 None
             ] @ weights
         gradient = self.structure.join(
             (first + rates + second * moved) @ self.fixed - shrinkage,
-            (squares - traces) @ factor,
-            in_dispersion,
+            (squares - traces) @ cholesky,
+            in_family,
         )
         return LaplaceEvaluation(
             x=x,
@@ -202,10 +204,10 @@ class LaplaceLikelihood(MultilevelObjective):
             modes=modes,
         )
 
-    def _dispersion_slopes(self, eta: Floats, dispersion_param: Floats) -> list[Floats]:
+    def _dispersion_slopes(self, eta: Floats, family_params: Floats) -> list[Floats]:
         """Differentiate f, f' and f'' in the dispersion's parameter."""
         response, arrays = self.response, self.arrays
         slopes = response.family.dispersion_derivatives(
-            arrays.y, eta, arrays.totals, response.dispersion(dispersion_param)
+            arrays.y, eta, arrays.totals, response.dispersion(family_params)
         )
-        return [response.slopes(dispersion_param) * slope for slope in slopes]
+        return [response.slopes(family_params) * slope for slope in slopes]

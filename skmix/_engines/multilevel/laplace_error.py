@@ -11,10 +11,10 @@ from typing import Self
 
 import numpy as np
 
-from skmix._engines.covariance.structure import CovarianceStructure
 from skmix._engines.multilevel.laplace import LaplaceEvaluation, LaplaceLikelihood
+from skmix._engines.normal_effects.rules import node_counts
+from skmix._engines.normal_effects.structure import CovarianceStructure
 from skmix._engines.quadrature.likelihood import Likelihood
-from skmix._engines.quadrature.rule import node_counts
 from skmix._model.diagnostics import Finding
 from skmix._utils.messages import listing
 from skmix._utils.typing import Floats
@@ -80,10 +80,10 @@ def _correct(
 ) -> Floats:
     """Return factor k's correction followed by its gradient, in one vector."""
     layout, span, arrays = likelihood.layout, likelihood.spans[k], likelihood.arrays
-    _, factor, dispersion_param = likelihood.split(point.x)
+    _, cholesky, family_params = likelihood.split(point.x)
     (d, n_levels), size = layout.shapes[k], len(point.x)
     n_points = max(min(node_counts(d, _NODES)[-1], _POINTS), 3)
-    if not factor[span].any():
+    if not cholesky[span].any():
         return np.zeros(1 + size)
     if n_points**d * len(arrays.y) > _MAX_WORK:
         return np.full(1 + size, np.nan)
@@ -110,14 +110,14 @@ def _correct(
         if span.start <= block[0] < span.stop
     )
     one_factor = Likelihood(alone, CovarianceStructure(d, tuple(blocks)), 1)
-    x = one_factor.join(np.zeros(size), factor[span, span], dispersion_param)
+    x = one_factor.join(np.zeros(size), cholesky[span, span], family_params)
     coarse, one_factor.n_points = one_factor.evaluate(x), n_points
     fine = one_factor.evaluate(x)
     if not np.isfinite(fine.value + coarse.value):
         return np.full(1 + size, np.nan)
-    through_rest, own, in_dispersion = one_factor.split(fine.gradient - coarse.gradient)
-    in_factor = np.zeros_like(factor)
-    in_factor[span, span] = own
+    through_rest, own, in_family = one_factor.split(fine.gradient - coarse.gradient)
+    in_cholesky = np.zeros_like(cholesky)
+    in_cholesky[span, span] = own
     none = np.zeros(likelihood.n_coefficients)
-    direct = likelihood.structure.join(none, in_factor, in_dispersion)
+    direct = likelihood.structure.join(none, in_cholesky, in_family)
     return np.r_[fine.value - coarse.value, through_rest + direct]

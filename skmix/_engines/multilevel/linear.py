@@ -16,12 +16,12 @@ from typing import Self
 import numpy as np
 from scipy.linalg import lapack
 
-from skmix._engines.covariance.parametrisation import Parametrisation
-from skmix._engines.covariance.structure import CovarianceStructure
 from skmix._engines.multilevel.elimination import Elimination
 from skmix._engines.multilevel.layout import Layout
 from skmix._engines.multilevel.objective import Evaluation, MultilevelObjective
 from skmix._engines.multilevel.products import Blocks, RandomDesign
+from skmix._engines.normal_effects.parametrisation import Parametrisation
+from skmix._engines.normal_effects.structure import CovarianceStructure
 from skmix._engines.response import Response
 from skmix._model.design import Design
 from skmix._solvers.quasi_newton import Point
@@ -151,11 +151,14 @@ class LinearLikelihood(MultilevelObjective):
         """Return the average information."""
         if not isinstance(point, LinearEvaluation):
             return np.full((len(point.x),) * 2, np.nan)
-        _, factor, dispersion_param = self.split(point.x)
+        _, cholesky, family_params = self.split(point.x)
         # The working variate of σ² is a multiple of e - Zû. Its part in û is handled as
         # a change of Σ, and its part in e is added below.
-        rate = self.response.slopes(dispersion_param)[0] / point.scale
-        changes = [self.structure.jacobian(factor), -rate * (factor @ factor.T)[None]]
+        rate = self.response.slopes(family_params)[0] / point.scale
+        changes = [
+            self.structure.jacobian(cholesky),
+            -rate * (cholesky @ cholesky.T)[None],
+        ]
         variates = self.apply(np.concatenate(changes), point.scores)
         gram = self.precision_times(point, variates) @ variates.T
         residual = np.append(self.rows.shift - point.coefficients, 1)
@@ -169,10 +172,10 @@ class LinearLikelihood(MultilevelObjective):
         with_fixed[:, -1] += rate * point.gram[:-1] @ residual
         with_fixed = point.error_root.T @ with_fixed
         information = (gram + gram.T) / 4 - with_fixed.T @ with_fixed / 2
-        information[:-1, :-1] += self.bending(point)
+        information[:-1, :-1] += self.cholesky_curvature(point)
         misfit = abs(point.residual_square - point.residual_trace) / 2
-        bend = 2 * self.response.dispersion_unit / point.scale
-        information[-1, -1] += misfit * (bend if self.response.may_vanish else 1)
+        curvature = 2 * self.response.dispersion_unit / point.scale
+        information[-1, -1] += misfit * (curvature if self.response.may_vanish else 1)
         if not self.n_coefficients:
             return information
         return block_diagonal([point.gram[:-1, :-1] + self.penalty, information])
@@ -206,12 +209,12 @@ class LinearLikelihood(MultilevelObjective):
         assert isinstance(point, LinearEvaluation)
         return point.error_root.T @ point.mixed[:-1]
 
-    def wide_effects(self, point: Evaluation, factor: Floats) -> Floats:
+    def wide_effects(self, point: Evaluation, cholesky: Floats) -> Floats:
         """Return the effects' means under another Λ, at a point's coefficients."""
         assert isinstance(point, LinearEvaluation)
         rows = self.rows
         system = Elimination(
-            self.layout, rows.products, self.roots(factor / np.sqrt(point.scale))
+            self.layout, rows.products, self.roots(cholesky / np.sqrt(point.scale))
         )
         residual = np.append(rows.shift - point.coefficients, 1)
         return system.solve((residual @ rows.mixed)[None])[1][0]
@@ -233,10 +236,10 @@ class LinearLikelihood(MultilevelObjective):
 
     def _evaluate(self, x: Floats) -> LinearEvaluation:
         rows, penalty = self.rows, self.penalty
-        coefficients, factor, dispersion_param = self.split(x)
-        scale = self.response.dispersion(dispersion_param)
+        coefficients, cholesky, family_params = self.split(x)
+        scale = self.response.dispersion(family_params)
         system = Elimination(
-            self.layout, rows.products, self.roots(factor / scale**0.5)
+            self.layout, rows.products, self.roots(cholesky / scale**0.5)
         )
         spherical, effects = system.solve(rows.mixed)
         gram = rows.gram - effects @ rows.mixed.T
@@ -267,13 +270,13 @@ class LinearLikelihood(MultilevelObjective):
             value -= 2 * np.log(root.diagonal()).sum()
             explained = root.T @ mixed[:-1]
             traces -= self.outer(explained, explained)
-        slopes, covariance = (squares - traces) / 2, factor @ factor.T
+        slopes, covariance = (squares - traces) / 2, cholesky @ cholesky.T
         square = deviance - np.vdot(squares, covariance)
         trace = self.df - np.vdot(traces, covariance)
         gradient = self.structure.join(
             (with_residual[:-1] - shrinkage)[: self.n_coefficients],
-            2 * slopes @ factor,
-            self.response.slopes(dispersion_param) * (square - trace) / (2 * scale),
+            2 * slopes @ cholesky,
+            self.response.slopes(family_params) * (square - trace) / (2 * scale),
         )
         return LinearEvaluation(
             x=x,
@@ -301,7 +304,7 @@ def _inverse_root(matrix: Floats) -> Floats:
     """Return the upper triangular R with RRᵀ the inverse of a definite matrix."""
     if not len(matrix):
         return matrix
-    factor, failed = lapack.dpotrf(matrix)
+    cholesky, failed = lapack.dpotrf(matrix)
     if failed:
         raise np.linalg.LinAlgError("The coefficients' information is not definite.")
-    return np.asarray(lapack.dtrtri(factor)[0])
+    return np.asarray(lapack.dtrtri(cholesky)[0])

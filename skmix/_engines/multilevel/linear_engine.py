@@ -5,27 +5,27 @@ from functools import partial
 
 import numpy as np
 
-from skmix._engines.covariance.maxima import LocalMaximum
-from skmix._engines.covariance.optimum import Optimum, invert_information
-from skmix._engines.covariance.parametrisation import Parametrisation
-from skmix._engines.covariance.record import NormalEffectsFit, record_fields
-from skmix._engines.covariance.structure import CovarianceStructure, Parts
 from skmix._engines.diagnosis import Diagnosis
-from skmix._engines.multilevel.identifiability import Hidden, find_hidden
+from skmix._engines.multilevel.identifiability import Unidentified, find_unidentified
 from skmix._engines.multilevel.joint import JointPosterior, find_posteriors
 from skmix._engines.multilevel.linear import (
     LinearEvaluation,
     LinearLikelihood,
     LinearRows,
 )
+from skmix._engines.multilevel.local_search import Limits, LocalSearch, find_maxima
 from skmix._engines.multilevel.record import (
     MultilevelFit,
     MultilevelSurface,
     without_idle_factors,
     without_spanned_effects,
 )
-from skmix._engines.multilevel.search import Climber, Limits, find_maxima
 from skmix._engines.multilevel.small_sample import sensitivities
+from skmix._engines.normal_effects.maxima import LocalMaximum
+from skmix._engines.normal_effects.optimum import Optimum, invert_information
+from skmix._engines.normal_effects.parametrisation import Parametrisation
+from skmix._engines.normal_effects.record import NormalEffectsFit, record_fields
+from skmix._engines.normal_effects.structure import CovarianceStructure, Parts
 from skmix._engines.resampling import Refit
 from skmix._engines.response import Response
 from skmix._model.design import Design
@@ -161,14 +161,14 @@ def fit_linear(
             f"{rows.n_rows:.3g} rows for {len(rows.shift)} coefficients. Rescale them."
         )
     fixed = rows.columns[:-1], rows.mixed[:-1], rows.gram[:-1, :-1]
-    hidden = find_hidden(
+    unidentified = find_unidentified(
         likelihood,
         rows.products,
         rows.weights,
         None if settings.alpha else fixed,
         residual=bool(design.weights.max() <= 1),
     )
-    model = without_spanned_effects(design, model, diagnosis, hidden.effects)
+    model = without_spanned_effects(design, model, diagnosis, unidentified.effects)
     likelihood.structure, likelihood.response = model.structure, model.response
     starts = [_even_start(model)]
     if previous is not None and previous.can_start(diagnosis.names, design.family):
@@ -176,13 +176,13 @@ def fit_linear(
         starts.append((np.zeros(0), *warm[1:]))
     with likelihood.layout.blas_threads():
         maxima, exact = _search(likelihood, starts, settings.limits)
-        found, joint = _conclude(likelihood, maxima, model, hidden, settings)
+        found, joint = _conclude(likelihood, maxima, model, unidentified, settings)
     if exact:
         tiny = model.response.dispersion_param(model.response.rounding / 4)
-        found = replace(found, dispersion_param=tiny, log_likelihood=np.inf)
+        found = replace(found, family_params=tiny, log_likelihood=np.inf)
     # The cross-products include the precisions, but this mean uses frequencies alone.
     if design.variances is not None:
-        pairs = zip(likelihood.roots(found.factor), rows.random.columns, strict=True)
+        pairs = zip(likelihood.roots(found.cholesky), rows.random.columns, strict=True)
         squares = sum(np.sum((root.T @ z) ** 2 @ design.weights) for root, z in pairs)
         found = replace(found, mean_variance=float(squares / rows.n_rows))
     return LinearFit(
@@ -198,10 +198,10 @@ def _even_start(model: Parametrisation) -> Parts:
     """Share the residuals' variance evenly between the effects and the rows."""
     response, d = model.response, model.structure.dimension
     share = 0.5 if model.structure.blocks else 1.0
-    factor = np.eye(d) * np.sqrt((1 - share) / max(d, 1))
+    cholesky = np.eye(d) * np.sqrt((1 - share) / max(d, 1))
     return (
         np.zeros(0),
-        factor,
+        cholesky,
         response.starting_param(share * response.dispersion_unit),
     )
 
@@ -210,17 +210,17 @@ def _search(
     likelihood: LinearLikelihood, starts: list[Parts], limits: Limits
 ) -> tuple[list[LocalMaximum], bool]:
     """Return the local maxima, best first, and whether the model reproduces y."""
-    response, climber = likelihood.response, Climber(likelihood, limits)
-    point, exact = climber.begin(starts), response.exact
+    response, local = likelihood.response, LocalSearch(likelihood, limits)
+    point, exact = local.begin(starts), response.exact
     if not exact:
-        point = climber.approach(point, _VANISHING * response.dispersion_unit)
+        point = local.approach(point, _VANISHING * response.dispersion_unit)
         assert isinstance(point, LinearEvaluation)
         tiny = point.scale < _VANISHING * response.dispersion_unit
         exact = tiny and likelihood.reproduces(point)
     if exact:
-        search = Search(point, np.eye(len(point.x)), np.inf, climber.n_iter, False)
+        search = Search(point, np.eye(len(point.x)), np.inf, local.n_iter, False)
         return [LocalMaximum.of(likelihood, search)], True
-    first = climber.finish(climber.approach(point) if tiny else point)
+    first = local.finish(local.approach(point) if tiny else point)
     return find_maxima(likelihood, first, limits), False
 
 
@@ -228,15 +228,17 @@ def _conclude(
     likelihood: LinearLikelihood,
     maxima: list[LocalMaximum],
     model: Parametrisation,
-    hidden: Hidden,
+    unidentified: Unidentified,
     settings: LinearSettings,
 ) -> tuple[Optimum, JointPosterior | None]:
     """Add the coefficients, the errors and the effects to the highest maximum."""
     best, *others = maxima
-    search, (_, factor, dispersion_param) = best.search, best.parts
+    search, (_, cholesky, family_params) = best.search, best.parts
     point, likelihood.structure = search.point, best.structure
     assert isinstance(point, LinearEvaluation)
-    errors, flat = invert_information(best, np.eye(0), ridge=bool(len(hidden.changes)))
+    errors, flat = invert_information(
+        best, np.eye(0), ridge=bool(len(unidentified.changes))
+    )
     moves, slopes = sensitivities(likelihood, point)
     error_root = block_diagonal([point.error_root, errors])
     p, system = len(point.error_root), point.system
@@ -244,7 +246,7 @@ def _conclude(
         error_root[:p, p:] = point.error_root @ moves.T @ errors
     inverse = point.inverse
     grams = [own.sum(axis=2) for own in point.products.diagonal(likelihood.layout)]
-    roots, joint = likelihood.roots(factor), None
+    roots, joint = likelihood.roots(cholesky), None
     if len(roots) > 1:
         scalings = [scaling.to_user for scaling in model.random]
         joint = JointPosterior.of(system, inverse, point.scale, scalings)
@@ -252,16 +254,16 @@ def _conclude(
     found = Optimum(
         structure=best.structure,
         coefficients=point.coefficients,
-        factor=factor,
-        dispersion_param=dispersion_param,
+        cholesky=cholesky,
+        family_params=family_params,
         error_root=error_root,
         flat=np.vstack([np.zeros((p, flat.shape[1])), flat]),
-        unidentified=(hidden.changes, hidden.in_residual),
+        unidentified=(unidentified.changes, unidentified.in_residual),
         posteriors=find_posteriors(
             system, inverse, roots, point.scores, point.mixed[:-1]
         ),
         mean_variance=float(
-            np.vdot(block_diagonal(grams), factor @ factor.T)
+            np.vdot(block_diagonal(grams), cholesky @ cholesky.T)
             / likelihood.rows.weights.sum()
         ),
         log_likelihood=point.value + float(penalty),

@@ -6,8 +6,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from skmix._engines.covariance.boundary import repivot
-from skmix._engines.covariance.maxima import (
+from skmix._engines.diagnosis import CLOSE_MAXIMUM
+from skmix._engines.multilevel.objective import Evaluation, MultilevelObjective
+from skmix._engines.normal_effects.boundary import repivot
+from skmix._engines.normal_effects.maxima import (
     FEW_FOR_DISPERSION,
     FEW_GROUPS,
     LEAST_SHARE,
@@ -21,9 +23,7 @@ from skmix._engines.covariance.maxima import (
     is_oblique,
     screen,
 )
-from skmix._engines.covariance.structure import CovarianceStructure, Parts
-from skmix._engines.diagnosis import CLOSE_MAXIMUM
-from skmix._engines.multilevel.objective import Evaluation, MultilevelObjective
+from skmix._engines.normal_effects.structure import CovarianceStructure, Parts
 from skmix._solvers.quasi_newton import Point, Search, ascend, maximize, spectrum
 from skmix._utils.typing import Floats
 
@@ -58,7 +58,7 @@ class Limits:
     verbose: int = 0
 
 
-class Climber:
+class LocalSearch:
     """The search from one start, with its budget of iterations."""
 
     def __init__(self, objective: MultilevelObjective, limits: Limits) -> None:
@@ -86,10 +86,10 @@ class Climber:
         """
         objective, response = self.objective, self.objective.response
         while self.n_iter < min(_MAX_UPDATES, self._limits.max_iter):
-            _, factor, before = objective.split(point.x)
-            factor, change = _rebalance(objective.structure, factor, point)
+            _, cholesky, before = objective.split(point.x)
+            cholesky, change = _rebalance(objective.structure, cholesky, point)
             coefficients, after = objective.rebalanced(point)
-            parts, ratio = (coefficients, factor, after), 1.0
+            parts, ratio = (coefficients, cholesky, after), 1.0
             if not np.array_equal(after, before):
                 ratio = response.dispersion(after) / response.dispersion(before)
             if max(change, ratio, 1 / ratio) < _FAR or point.scale < least:
@@ -166,8 +166,8 @@ def find_maxima(
     maxima = [first]
     if first.search.n_iter < limits.max_iter and not _is_balanced(objective, first):
         for start in screen_starts(objective, first):
-            climber = Climber(copy(objective), limits)
-            maxima.append(climber.finish(climber.begin([start])))
+            local = LocalSearch(copy(objective), limits)
+            maxima.append(local.finish(local.begin([start])))
     return [maxima[k] for k in distinct(maxima)]
 
 
@@ -189,7 +189,7 @@ def screen_starts(
 
     def approach(point: Point) -> Point:
         assert isinstance(point, Evaluation)
-        return Climber(rough, Limits(0, _MAX_UPDATES)).approach(point)
+        return LocalSearch(rough, Limits(0, _MAX_UPDATES)).approach(point)
 
     known = [first] if exact or not starts else screen(rough, [first.parts])
     _, *new = screened = screen(rough, starts, known, approach)
@@ -201,12 +201,12 @@ def extra_starts(objective: MultilevelObjective, found: LocalMaximum) -> list[Pa
     """Return starts that may lead to other maxima; none if the data rule them out."""
     structure, point, layout = found.structure, found.search.point, objective.layout
     assert isinstance(point, Evaluation)
-    (coefficients, factor, dispersion_param), starts = found.parts, []
+    (coefficients, cholesky, family_params), starts = found.parts, []
     if not structure.blocks:
         return []
     response, d = objective.response, structure.dimension
     if response.size and max(n for _, n in layout.shapes) <= FEW_FOR_DISPERSION:
-        little = response.starting_param(response.dispersion(dispersion_param) / 30)
+        little = response.starting_param(response.dispersion(family_params) / 30)
         starts.append((coefficients, 2 * np.eye(d) / np.sqrt(d), little))
     doubtful = dict(_doubtful_factors(objective, found))
     if not doubtful or _scan_is_plain(objective, point, list(doubtful)):
@@ -214,18 +214,18 @@ def extra_starts(objective: MultilevelObjective, found: LocalMaximum) -> list[Pa
     weak = np.zeros(d, dtype=bool)
     for k in doubtful:
         weak[objective.spans[k]] = True
-    without = factor * ~weak
+    without = cholesky * ~weak
     # For a normal response, add the variance of the removed effects to the dispersion.
-    plain = dispersion_param
+    plain = family_params
     if response.family._normal:
         plain = response.starting_param(
             response.dispersion(plain)
-            + np.sum(factor[weak] ** 2) * response.dispersion_unit
+            + np.sum(cholesky[weak] ** 2) * response.dispersion_unit
         )
     wide = (
         coefficients,
         _regression_estimate(objective, point, without, doubtful),
-        dispersion_param,
+        family_params,
     )
     starts += [(coefficients, without, plain), wide]
     if any(doubtful.values()):
@@ -291,8 +291,8 @@ def _scan_is_plain(
     gains = (grid - variance) * ((point.scores[span] @ vectors) ** 2 / grown).sum(
         axis=1
     )
-    rising = np.diff(gains - np.log(grown).sum(axis=1)) > 0
-    return not np.any(rising[1:] & ~rising[:-1])
+    increasing = np.diff(gains - np.log(grown).sum(axis=1)) > 0
+    return not np.any(increasing[1:] & ~increasing[:-1])
 
 
 def _regression_estimate(
@@ -317,11 +317,13 @@ def _regression_estimate(
 
 
 def _rebalance(
-    structure: CovarianceStructure, factor: Floats, point: Evaluation
+    structure: CovarianceStructure, cholesky: Floats, point: Evaluation
 ) -> tuple[Floats, float]:
     """Return the Fellner-Schall update of Λ, and the largest ratio of change in Σ."""
-    observed, expected = (factor.T @ m @ factor for m in (point.squares, point.traces))
-    update, change = np.eye(len(factor)), 1.0
+    observed, expected = (
+        cholesky.T @ m @ cholesky for m in (point.squares, point.traces)
+    )
+    update, change = np.eye(len(cholesky)), 1.0
     for block in structure.blocks:
         square = np.ix_(block, block)
         if len(block) == 1:
@@ -341,4 +343,4 @@ def _rebalance(
             else [1.0]
         )
         change = max(change, live[-1], 1 / live[0])
-    return factor @ update, change
+    return cholesky @ update, change

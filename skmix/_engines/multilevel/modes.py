@@ -10,7 +10,7 @@ import numpy as np
 
 from skmix._engines.multilevel.elimination import Elimination
 from skmix._engines.multilevel.products import RandomDesign
-from skmix._engines.quadrature.arrays import QuadratureArrays
+from skmix._engines.normal_effects.rows import ScaledRows
 from skmix._solvers.line_search import backtrack
 from skmix._utils.typing import Floats
 
@@ -30,7 +30,7 @@ _LONGEST, _SAFE = 4.0, 0.02
 class ModeSearch:
     """The search under one Λ and one dispersion."""
 
-    arrays: QuadratureArrays
+    arrays: ScaledRows
     random: RandomDesign
     roots: list[Floats]
     dispersion: float

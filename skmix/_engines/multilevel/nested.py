@@ -29,8 +29,8 @@ from typing import Any, TypeAlias
 import numpy as np
 from scipy import sparse
 
-from skmix._engines.quadrature.arrays import QuadratureArrays
-from skmix._engines.quadrature.rule import outer_rule, product_rule
+from skmix._engines.normal_effects.rows import ScaledRows
+from skmix._engines.normal_effects.rules import outer_rule, product_rule
 from skmix._engines.tuned import tuned_kernel
 from skmix._utils.typing import Floats, Ints
 
@@ -70,13 +70,13 @@ class Integral:
     below: "Integral | None" = None
     # For the innermost:
     in_rows: Floats | None = None  # ∂m/∂η, (n_rows, S)
-    in_dispersion: Floats | None = None
+    in_family: Floats | None = None
 
 
 class Batch:
     """Some outermost groups, with all of their rows. Level 0 is the outermost."""
 
-    def __init__(self, arrays: QuadratureArrays, rows: Ints, codes: list[Ints]) -> None:
+    def __init__(self, arrays: ScaledRows, rows: Ints, codes: list[Ints]) -> None:
         self.rows, self.response = rows, arrays.response
         self.y, self.weights = arrays.y[rows, None], arrays.row_weights[rows]
         self.trials = None if arrays.trials is None else arrays.trials[rows, None]
@@ -201,21 +201,21 @@ class Integration:
         first, second, third = (adder @ values for values in at_mode)
         widths = (1 - sd**2 * second) ** -0.5
         table, in_rows = self._sum_nodes(eta, modes, widths)
-        logs, mean, square, score, turning, in_dispersion = table
+        logs, mean, square, score, turning, in_family = table
         # An inexact rule's value depends on its centre and its width, so the gradient
         # includes their movement.
         in_centre = sd * score - modes - widths * mean
         in_width = 1 / widths + sd * turning - modes * mean - widths * square
-        in_bend = in_width * widths**3 / 2
-        in_first = (in_centre + in_bend * sd**3 * third) * widths**2
+        in_curvature = in_width * widths**3 / 2
+        in_first = (in_centre + in_curvature * sd**3 * third) * widths**2
         in_sd = modes * score + widths * turning
-        in_sd += in_bend * sd * (2 * second + sd * third * modes)
+        in_sd += in_curvature * sd * (2 * second + sd * third * modes)
         in_sd += in_first * (first + sd * second * modes)
-        in_first, in_bend = in_first * sd, in_bend * sd**2
-        in_rows += in_first[codes] * at_mode[1] + in_bend[codes] * at_mode[2]
+        in_first, in_curvature = in_first * sd, in_curvature * sd**2
+        in_rows += in_first[codes] * at_mode[1] + in_curvature[codes] * at_mode[2]
         if family.has_dispersion:
             _, *changes = family.dispersion_derivatives(batch.y, eta, *rows)
-            in_dispersion += in_first * (adder @ changes[0]) + in_bend * (
+            in_family += in_first * (adder @ changes[0]) + in_curvature * (
                 adder @ changes[1]
             )
         return Integral(
@@ -227,7 +227,7 @@ class Integration:
             slope=adder @ in_rows,
             curvature=widths * (turning - mean * score) / sd,
             in_rows=in_rows * batch.weights[:, None],
-            in_dispersion=in_dispersion,
+            in_family=in_family,
         )
 
     def _sum_nodes(
@@ -293,11 +293,11 @@ class Integration:
         last, boost = np.zeros(sums.shape), np.ones(sums.shape)
         for _ in range(_MAX_ITER):
             first, second = derivatives(sums + sd * modes)
-            bend = 1 + sd**2 * np.abs(second)
-            step = (sd * first - modes) / bend
+            curvature = 1 + sd**2 * np.abs(second)
+            step = (sd * first - modes) / curvature
             # An inexact inner rule can make the slope jump across 0.
             step = np.clip(step, low - modes, high - modes)
-            if not (far := step**2 * bend > _TOL**2).any():  # a NaN spreads
+            if not (far := step**2 * curvature > _TOL**2).any():  # a NaN spreads
                 break
             low, high = np.where(step > 0, modes, low), np.where(step < 0, modes, high)
             # At a far outer node, Newton comes down an exponential by 1 at a time.
@@ -310,13 +310,13 @@ class Integration:
         else:
             raise np.linalg.LinAlgError("The modes were not found.")
         modes = modes + step
-        middle, slope = sums.shape[1] // 2, 1 / bend - 1
+        middle, slope = sums.shape[1] // 2, 1 / curvature - 1
         start = sd * modes[:, middle] - slope[:, middle] * sums[:, middle]
         self.guide[level] = start[:, None], slope[:, middle, None]
         return modes, np.maximum(1 - sd**2 * second, 0.25) ** -0.5
 
 
-def make_batches(arrays: QuadratureArrays, codes: list[Ints]) -> list[Batch]:
+def make_batches(arrays: ScaledRows, codes: list[Ints]) -> list[Batch]:
     """Sort the rows by their groups, and cut them between outermost ones."""
     order = np.lexsort(codes[::-1])
     firsts = np.flatnonzero(np.diff(codes[0][order], prepend=-1))

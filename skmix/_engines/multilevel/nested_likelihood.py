@@ -8,9 +8,6 @@ from typing import Self
 
 import numpy as np
 
-from skmix._engines.covariance.boundary import settle_both
-from skmix._engines.covariance.posterior import Posterior
-from skmix._engines.covariance.structure import Parts
 from skmix._engines.multilevel.joint import JointPosterior, gather_entries
 from skmix._engines.multilevel.laplace import LaplaceLikelihood
 from skmix._engines.multilevel.layout import find_parents
@@ -22,7 +19,10 @@ from skmix._engines.multilevel.nested import (
     make_batches,
 )
 from skmix._engines.multilevel.objective import difference_information
-from skmix._engines.quadrature.rule import node_counts
+from skmix._engines.normal_effects.boundary import settle_both
+from skmix._engines.normal_effects.posterior import Posterior
+from skmix._engines.normal_effects.rules import node_counts
+from skmix._engines.normal_effects.structure import Parts
 from skmix._model.design import Design
 from skmix._solvers.quasi_newton import Point, spectrum
 from skmix._utils.typing import Floats
@@ -78,7 +78,7 @@ class NestedLikelihood:
     def __init__(self, laplace: LaplaceLikelihood, order: list[int]) -> None:
         self.laplace, self.order, self.structure = laplace, order, laplace.structure
         self.response, self.n_points = laplace.response, 1
-        self.squares_dispersion_param = laplace.squares_dispersion_param
+        self.even = laplace.even
         self.outer_points, self._error = [_FEWEST_OUTER] * (len(order) - 1), 1e-3
         codes = [laplace.layout.codes[k] for k in order]
         self._batches = make_batches(laplace.arrays, codes)
@@ -188,7 +188,7 @@ class NestedLikelihood:
         For the joint covariance, each effect is approximated by its linear regression
         on the sum of the effects of the groups that contain it.
         """
-        layout, factor, unit = (
+        layout, cholesky, unit = (
             self.laplace.layout,
             np.diag(self.split(x)[1]),
             self.response.unit,
@@ -196,14 +196,14 @@ class NestedLikelihood:
         posteriors, gains, couplings = list(laplace), [], []
         for depth, (mean, variance, mixed, above) in enumerate(self._moments(x)):
             k = self.order[depth]
-            means = np.copysign(1, factor[k]) * mean[:, None]
+            means = np.copysign(1, cholesky[k]) * mean[:, None]
             posteriors[k] = replace(
                 laplace[k], means=means, covariances=variance[:, None, None]
             )
             slope = np.where(above > (unit * _LEAST_SD) ** 2, mixed / above, 0)
             left = np.sqrt(np.maximum(variance - slope * mixed, _LEAST_SD**4))
             own = layout.spans[k].start + np.arange(len(mean))
-            gains.append((abs(factor[k]) * left, own, own))
+            gains.append((abs(cholesky[k]) * left, own, own))
             for j in self.order[:depth]:
                 parents = find_parents(layout.codes[k], layout.codes[j])
                 assert parents is not None
@@ -230,17 +230,17 @@ class NestedLikelihood:
                 out[:, groups] = mean, *(np.sum(weights * p, axis=1) for p in products)
         return moments
 
-    def _sds(self, factor: Floats) -> Floats:
-        sds = np.abs(np.diag(factor)[self.order])
+    def _sds(self, cholesky: Floats) -> Floats:
+        sds = np.abs(np.diag(cholesky)[self.order])
         return self.response.unit * np.maximum(sds, _LEAST_SD)
 
     def _integrate(
         self, x: Floats, cold: bool
     ) -> Iterator[tuple[Batch, list[tuple[Integral, Floats]]]]:
         """Yield each batch's levels. The modes are kept only if all are found."""
-        coefficients, factor, dispersion_param = self.split(x)
+        coefficients, cholesky, family_params = self.split(x)
         eta = self.laplace.arrays.offset + self.laplace.fixed @ coefficients
-        sds, dispersion = self._sds(factor), self.response.dispersion(dispersion_param)
+        sds, dispersion = self._sds(cholesky), self.response.dispersion(family_params)
         counts = [*self.outer_points, self.n_points]
         guides: list[Guide] = [
             [None] * len(g) if cold else list(g) for g in self._guides
@@ -252,9 +252,9 @@ class NestedLikelihood:
 
     @np.errstate(all="ignore")
     def _evaluate(self, x: Floats, cold: bool) -> NestedEvaluation:
-        coefficients, factor, dispersion_param = self.split(x)
+        coefficients, cholesky, family_params = self.split(x)
         shrinkage = self.laplace.arrays.penalty @ coefficients
-        value, in_dispersion = -shrinkage @ coefficients / 2, 0.0
+        value, in_family = -shrinkage @ coefficients / 2, 0.0
         in_rows, in_sds = np.empty(len(self.laplace.fixed)), np.zeros(len(self.order))
         for batch, levels in self._integrate(x, cold):
             inner, weights = levels[-1]
@@ -263,13 +263,13 @@ class NestedLikelihood:
             in_rows[batch.rows] = np.sum(
                 weights[batch.parents[-1]] * inner.in_rows, axis=1
             )
-            in_dispersion += np.sum(weights * inner.in_dispersion)
+            in_family += np.sum(weights * inner.in_family)
         in_variances = np.empty(len(in_sds))
-        in_variances[self.order] = self.response.unit**2 * in_sds / self._sds(factor)
+        in_variances[self.order] = self.response.unit**2 * in_sds / self._sds(cholesky)
         gradient = self.structure.join(
             in_rows @ self.laplace.fixed - shrinkage,
-            in_variances * factor,
-            in_dispersion * self.response.slopes(dispersion_param),
+            in_variances * cholesky,
+            in_family * self.response.slopes(family_params),
         )
         return NestedEvaluation(x, float(value), gradient, self._error)
 

@@ -7,20 +7,20 @@ from typing import Self
 
 import numpy as np
 
-from skmix._engines.covariance.boundary import CovarianceObjective
-from skmix._engines.covariance.maxima import distinct
-from skmix._engines.covariance.structure import Parts
+from skmix._engines.multilevel.local_search import as_maximum, screen_starts
 from skmix._engines.multilevel.nested_likelihood import NestedLikelihood
 from skmix._engines.multilevel.record import MultilevelSurface
-from skmix._engines.multilevel.search import as_maximum, screen_starts
-from skmix._engines.quadrature.rule import node_counts
-from skmix._engines.quadrature.search import (
+from skmix._engines.normal_effects.boundary import CovarianceObjective
+from skmix._engines.normal_effects.maxima import distinct
+from skmix._engines.normal_effects.node_search import (
     SETTLED,
     STAGE_TOL,
+    NodeSearch,
     NodeSearchResult,
     QuadratureSettings,
-    Searcher,
 )
+from skmix._engines.normal_effects.rules import node_counts
+from skmix._engines.normal_effects.structure import Parts
 from skmix._solvers.quasi_newton import Point, Search
 from skmix._utils.typing import Floats
 
@@ -30,12 +30,12 @@ _FIRST_POINTS = 7
 _SETTLED_ROW = 1e-6
 
 
-class _NestedSearcher(Searcher[NestedLikelihood]):
+class _NestedSearch(NodeSearch[NestedLikelihood]):
     """A search that also adds outer nodes whenever its current point needs them."""
 
     outer_settled = True
 
-    def _climb(
+    def _ascend(
         self,
         point: Point,
         information: Floats,
@@ -46,7 +46,7 @@ class _NestedSearcher(Searcher[NestedLikelihood]):
         likelihood = self._likelihood
         while True:
             search, before = (
-                super()._climb(point, information, tol),
+                super()._ascend(point, information, tol),
                 likelihood.outer_points,
             )
             point, self.outer_settled = likelihood.calibrate(
@@ -61,7 +61,7 @@ class _NestedSearcher(Searcher[NestedLikelihood]):
 
     def _finish(self, point: Point, information: Floats) -> Search:
         if self._settings.n_points is not None:
-            search = self._climb(point, information)
+            search = self._ascend(point, information)
             point, information = search.point, search.information
         return super()._finish(point, information)
 
@@ -74,7 +74,7 @@ def search_nested(
     def run(
         own: NestedLikelihood, starts: list[Parts]
     ) -> NodeSearchResult[NestedLikelihood]:
-        result = (searcher := _NestedSearcher(own, settings)).run(starts)
+        result = (searcher := _NestedSearch(own, settings)).run(starts)
         return (
             result if searcher.outer_settled else replace(result, enough_points=False)
         )

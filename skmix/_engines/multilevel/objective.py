@@ -12,10 +12,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skmix._engines.covariance.boundary import settle_both
-from skmix._engines.covariance.structure import CovarianceStructure, Parts
 from skmix._engines.multilevel.elimination import Elimination, Inverse
 from skmix._engines.multilevel.products import Blocks, RandomDesign
+from skmix._engines.normal_effects.boundary import settle_both
+from skmix._engines.normal_effects.structure import CovarianceStructure, Parts
 from skmix._engines.response import Response
 from skmix._solvers.quasi_newton import Differentiable, Point, spectrum
 from skmix._utils.typing import Floats
@@ -65,7 +65,7 @@ class MultilevelObjective(ABC):
         self.value_error, self.step = 0.0, _STEP
 
     @property
-    def squares_dispersion_param(self) -> bool:
+    def even(self) -> bool:
         """Whether the dispersion's parameter enters only through its square."""
         return self.response.may_vanish
 
@@ -78,7 +78,7 @@ class MultilevelObjective(ABC):
         """Return a cheap guess at minus the Hessian."""
 
     @abstractmethod
-    def wide_effects(self, point: Evaluation, factor: Floats) -> Floats:
+    def wide_effects(self, point: Evaluation, cholesky: Floats) -> Floats:
         """Return roughly the modes of the effects, (q,), under another Λ."""
 
     @abstractmethod
@@ -89,9 +89,9 @@ class MultilevelObjective(ABC):
         """Return the coefficients, Λ and the dispersion parameter."""
         return self.structure.split(x, self.n_coefficients)
 
-    def roots(self, factor: Floats) -> list[Floats]:
+    def roots(self, cholesky: Floats) -> list[Floats]:
         """Return each factor's block of Λ."""
-        return [factor[span, span] for span in self.spans]
+        return [cholesky[span, span] for span in self.spans]
 
     def settle(self, point: Point) -> Point:
         """Move to a singular covariance, or a dispersion of 0, if it is a maximum."""
@@ -139,7 +139,7 @@ class MultilevelObjective(ABC):
         rough = self.rough_information(point)
         return difference_information(self, point, rough, chosen, self.step)
 
-    def bending(self, point: Evaluation) -> Floats:
+    def cholesky_curvature(self, point: Evaluation) -> Floats:
         """Return the term of the Hessian in Λ that comes from the curvature of ΛΛᵀ.
 
         That term is linear in G. The absolute values of G's eigenvalues are used, so

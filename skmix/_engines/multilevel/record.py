@@ -6,14 +6,14 @@ from typing import Protocol, Self
 
 import numpy as np
 
-from skmix._engines.covariance.boundary import CovarianceObjective
-from skmix._engines.covariance.parametrisation import Parametrisation
-from skmix._engines.covariance.record import NormalEffectsFit
-from skmix._engines.covariance.surface import CovarianceSurface
 from skmix._engines.diagnosis import Diagnosis, describe_single_rows
 from skmix._engines.multilevel.joint import JointPosterior
+from skmix._engines.multilevel.local_search import as_maximum, extra_starts
 from skmix._engines.multilevel.objective import MultilevelObjective
-from skmix._engines.multilevel.search import as_maximum, extra_starts
+from skmix._engines.normal_effects.boundary import CovarianceObjective
+from skmix._engines.normal_effects.parametrisation import Parametrisation
+from skmix._engines.normal_effects.profiling import CovarianceSurface
+from skmix._engines.normal_effects.record import NormalEffectsFit
 from skmix._engines.response import shows_effects
 from skmix._model.design import Design
 from skmix._solvers.quadratic import Quadratic

@@ -12,10 +12,10 @@ from copy import copy
 
 import numpy as np
 
-from skmix._engines.covariance.maxima import LocalMaximum
-from skmix._engines.covariance.optimum import invert_information
-from skmix._engines.covariance.record import NormalEffectsFit
 from skmix._engines.multilevel.linear import LinearEvaluation, LinearLikelihood
+from skmix._engines.normal_effects.maxima import LocalMaximum
+from skmix._engines.normal_effects.optimum import invert_information
+from skmix._engines.normal_effects.record import NormalEffectsFit
 from skmix._model.fitted import SmallSample
 from skmix._solvers.quasi_newton import Search
 from skmix._utils.linalg import inverse_root
@@ -35,9 +35,12 @@ def sensitivities(
 
     These are the solver's parameters: the free entries of Λ, and the dispersion's.
     """
-    _, factor, dispersion_param = likelihood.split(point.x)
-    rate = likelihood.response.slopes(dispersion_param)[0] / point.scale
-    changes = [likelihood.structure.jacobian(factor), -rate * (factor @ factor.T)[None]]
+    _, cholesky, family_params = likelihood.split(point.x)
+    rate = likelihood.response.slopes(family_params)[0] / point.scale
+    changes = [
+        likelihood.structure.jacobian(cholesky),
+        -rate * (cholesky @ cholesky.T)[None],
+    ]
     both = np.vstack([likelihood.fixed_share(point), point.scores])
     total, root = (
         _sandwiches(likelihood, both, np.concatenate(changes)),
@@ -101,7 +104,7 @@ def _rebuild(
 ) -> tuple[LinearLikelihood, LinearEvaluation, Floats]:
     """Return the criterion, its value at the fit, and R in the user's units."""
     design = fitted.training_design("Kenward and Roger's method")
-    model, ((_, *parts), *_) = fitted.parametrisation(design, hidden=False)
+    model, ((_, *parts), *_) = fitted.parametrisation(design, unidentified=False)
     likelihood = LinearLikelihood.for_fit(
         design, model, restricted=fitted.criterion == "reml"
     )
@@ -133,12 +136,15 @@ def _trace_slope(
 
     The difference is one-sided, so that a singular Σ stays positive semidefinite.
     """
-    none, factor, dispersion_param = likelihood.split(point.x)
+    none, cholesky, family_params = likelihood.split(point.x)
     step, traces = _STEP / max(line @ point.traces @ line, 1e-6), [point.traces]
     for variance in (step, 2 * step):
-        other, wider = copy(likelihood), np.column_stack([factor, variance**0.5 * line])
+        other, wider = (
+            copy(likelihood),
+            np.column_stack([cholesky, variance**0.5 * line]),
+        )
         other.structure = other.structure.pivoted(wider @ wider.T)
-        moved = other.evaluate(other.structure.express((none, wider, dispersion_param)))
+        moved = other.evaluate(other.structure.express((none, wider, family_params)))
         assert isinstance(moved, LinearEvaluation)
         traces.append(moved.traces)
     return np.tensordot([-1.5, 2, -0.5], traces, 1) / step

@@ -11,7 +11,7 @@ from typing import Protocol
 import numpy as np
 from scipy import linalg
 
-from skmix._engines.covariance.structure import CovarianceStructure, Parts
+from skmix._engines.normal_effects.structure import CovarianceStructure, Parts
 from skmix._engines.response import SMALL_PARAM
 from skmix._solvers.line_search import backtrack
 from skmix._solvers.quasi_newton import NEGLIGIBLE, Point
@@ -28,7 +28,7 @@ class CovarianceObjective(Protocol):
     structure: CovarianceStructure  # a search may replace it to reorder the effects
 
     @property
-    def squares_dispersion_param(self) -> bool:
+    def even(self) -> bool:
         """Whether the dispersion's parameter enters only through its square."""
 
     def split(self, x: Floats) -> Parts:
@@ -46,9 +46,9 @@ class CovarianceObjective(Protocol):
 
 def settle_both(objective: CovarianceObjective, point: Point) -> Point:
     """Move to a dispersion of 0, and to a singular Σ, where those are maxima."""
-    coefficients, factor, dispersion_param = objective.split(point.x)
-    if objective.squares_dispersion_param and 0 < abs(point.x[-1]) < SMALL_PARAM:
-        edge = coefficients, factor, 0 * dispersion_param
+    coefficients, cholesky, family_params = objective.split(point.x)
+    if objective.even and 0 < abs(point.x[-1]) < SMALL_PARAM:
+        edge = coefficients, cholesky, 0 * family_params
         point = if_as_good(objective, point, edge) or point
     return settle_covariance(objective, point)
 
@@ -56,10 +56,10 @@ def settle_both(objective: CovarianceObjective, point: Point) -> Point:
 def settle_covariance(objective: CovarianceObjective, point: Point) -> Point:
     """Move to a nearby singular Σ if ℓ is no lower, and off it if ℓ then rises."""
     point = repivot(objective, point)
-    coefficients, factor, dispersion_param = objective.split(point.x)
-    for neighbour in objective.structure.singular_neighbours(factor):
+    coefficients, cholesky, family_params = objective.split(point.x)
+    for neighbour in objective.structure.singular_neighbours(cholesky):
         if edge := if_as_good(
-            objective, point, (coefficients, neighbour, dispersion_param)
+            objective, point, (coefficients, neighbour, family_params)
         ):
             return repivot(objective, _leave_boundary(objective, edge) or edge)
     return point
@@ -95,16 +95,16 @@ def repivot(objective: CovarianceObjective, point: Point) -> Point:
 def _leave_boundary(objective: CovarianceObjective, point: Point) -> Point | None:
     """Return a higher point of greater rank, if G says that there is one."""
     structure = objective.structure
-    coefficients, factor, dispersion_param = objective.split(point.x)
+    coefficients, cholesky, family_params = objective.split(point.x)
     slope, direction = _steepest_way_out(
-        objective, (coefficients, factor, dispersion_param)
+        objective, (coefficients, cholesky, family_params)
     )
     worthwhile = 10 * NEGLIGIBLE + point.noise
 
     def attempt(variance: float) -> Point | None:
-        wider = np.column_stack([factor, np.sqrt(variance) * direction])
+        wider = np.column_stack([cholesky, np.sqrt(variance) * direction])
         trial = objective.evaluate(
-            structure.express((coefficients, wider, dispersion_param))
+            structure.express((coefficients, wider, family_params))
         )
         gain = trial.value - point.value
         return trial if gain > max(worthwhile, slope * variance / 10) else None
@@ -116,24 +116,24 @@ def _steepest_way_out(
     objective: CovarianceObjective, parts: Parts
 ) -> tuple[float, Floats]:
     """Return G's top eigenvalue and eigenvector on the null space of any block."""
-    structure, (coefficients, factor, dispersion_param) = objective.structure, parts
-    factor = structure.root(factor @ factor.T)
-    lost = np.diag(factor) == 0
+    structure, (coefficients, cholesky, family_params) = objective.structure, parts
+    cholesky = structure.root(cholesky @ cholesky.T)
+    lost = np.diag(cholesky) == 0
     probe = structure.join(
-        coefficients, factor + _PROBE * np.diag(lost), dispersion_param
+        coefficients, cholesky + _PROBE * np.diag(lost), family_params
     )
     # This is G in the free entries of the columns that are 0.
     half = objective.split(objective.evaluate(probe).gradient)[1] / (2 * _PROBE)
-    slope, direction = 0.0, np.zeros(len(factor))
+    slope, direction = 0.0, np.zeros(len(cholesky))
     for block in map(np.array, structure.blocks):
         null, kept = block[lost[block]], block[~lost[block]]
         if len(null):
             # G vanishes on the range of Σ, so its entries for the effects with a zero
             # pivot determine it. The basis of the null space is chosen to be the
             # identity in the rows of those effects.
-            basis = np.eye(len(factor))[:, null]
+            basis = np.eye(len(cholesky))[:, null]
             basis[kept] = -np.linalg.solve(
-                factor[np.ix_(kept, kept)].T, factor[np.ix_(null, kept)].T
+                cholesky[np.ix_(kept, kept)].T, cholesky[np.ix_(null, kept)].T
             )
             gram = basis.T @ basis
             values, vectors = linalg.eigh(

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from skmix._engines.covariance.optimum import Optimum
-from skmix._engines.covariance.parametrisation import Parametrisation
 from skmix._engines.diagnosis import Diagnosis, moved_by
+from skmix._engines.normal_effects.optimum import Optimum
+from skmix._engines.normal_effects.parametrisation import Parametrisation
 from skmix._engines.response import shows_effects
 from skmix._model.design import Design
 from skmix._utils.messages import listing
@@ -27,7 +27,7 @@ def check_optimum(
         cure = "Set alpha > 0 for finite estimates, or drop or merge those columns."
         diagnosis.add_separation(model.fixed.to_user, found.separation, cure)
     _check_infinite_variance(diagnosis, design, model, found)
-    if diagnosis.check_dispersion(model.response, found.dispersion_param):
+    if diagnosis.check_dispersion(model.response, found.family_params):
         return
     flat = _check_identified(diagnosis, design, model, found)
     # Along a ridge of equally good fits, each search ends somewhere else.
@@ -88,7 +88,7 @@ def _check_boundary(
     """Record the entries of Σ that are on its boundary or were held at 0."""
     (rows, columns), aliased = model.entries, model.aliased_effects
     positions = np.arange(len(diagnosis.names))[model.entry_positions]
-    singular = model.block_of[~aliased][np.diag(found.factor) == 0]
+    singular = model.block_of[~aliased][np.diag(found.cholesky) == 0]
     held = aliased.copy()
     held[~aliased] = ~found.structure.searched
     diagnosis.no_error[positions] |= (
@@ -126,7 +126,7 @@ def _check_infinite_variance(
     if not any(design.shards.gather(lambda shard: _signs(shard).any())):
         return
     cause, position = "", model.entry_positions.start
-    if np.linalg.norm(found.factor) > CERTAIN_SD:
+    if np.linalg.norm(found.cholesky) > CERTAIN_SD:
         cause = (
             "they predict the outcomes within groups almost perfectly, so the "
             "estimates are running off to infinity"
@@ -134,7 +134,7 @@ def _check_infinite_variance(
     for alone, factor, span in zip(
         design.each_term(), design.columns.factors, model.spans, strict=True
     ):
-        if found.factor[span].any() and _separates(alone):
+        if found.cholesky[span].any() and _separates(alone):
             diagnosis.unbounded[position, 1] = True
             cause = (
                 f"no group holds both outcomes, so '{diagnosis.names[position]}' has "
@@ -169,7 +169,9 @@ def _check_identified(
     cause *= sloped
     changes, in_residual = found.unidentified
     if len(changes):
-        every = model.entry_changes(model.structure.jacobian(np.eye(len(found.factor))))
+        every = model.entry_changes(
+            model.structure.jacobian(np.eye(len(found.cholesky)))
+        )
         response = np.linalg.norm(model.entry_changes(changes), axis=1)
         moved = response > 1e-4 * np.linalg.norm(every, axis=1)
         diagnosis.unidentified[model.entry_positions] |= moved

@@ -17,9 +17,12 @@ from typing import Self
 
 import numpy as np
 
-from skmix._engines.covariance.boundary import CovarianceObjective, settle_covariance
-from skmix._engines.covariance.maxima import screen
-from skmix._engines.covariance.structure import CovarianceStructure, Parts
+from skmix._engines.normal_effects.boundary import (
+    CovarianceObjective,
+    settle_covariance,
+)
+from skmix._engines.normal_effects.maxima import screen
+from skmix._engines.normal_effects.structure import CovarianceStructure, Parts
 from skmix._solvers.differences import jacobian
 from skmix._solvers.quasi_newton import Point, ascend
 from skmix._utils.typing import Floats
@@ -39,7 +42,7 @@ _FACE_ITER = 25
 
 
 @dataclass
-class _Held:
+class _AugmentedLagrangian:
     """The augmented Lagrangian."""
 
     base: CovarianceObjective
@@ -58,8 +61,8 @@ class _Held:
         self.base.structure = structure
 
     @property
-    def squares_dispersion_param(self) -> bool:
-        return self.base.squares_dispersion_param
+    def even(self) -> bool:
+        return self.base.even
 
     def split(self, x: Floats) -> Parts:
         return self.base.split(x)
@@ -145,7 +148,7 @@ def face_height(objective: CovarianceObjective, starts: Iterable[Parts]) -> floa
     return max(heights)
 
 
-def higher_holding(
+def higher_under_constraint(
     objective: CovarianceObjective,
     end: Floats,
     quantity: Callable[[Parts], float],
@@ -160,7 +163,7 @@ def higher_holding(
         linear = _Linear.measure(quantity, objective.structure, parts)
         if linear.weights.any() or linear.matrix.any():  # it is not the dispersion
             quantity, slopes = linear.value, linear.slopes
-    held = _Held(objective, quantity, quantity(parts), 0.0, 0.0, slopes)
+    held = _AugmentedLagrangian(objective, quantity, quantity(parts), 0.0, 0.0, slopes)
     slope = held.expand(end)[1]
     if not slope @ slope > 0:
         return None

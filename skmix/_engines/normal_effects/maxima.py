@@ -14,8 +14,8 @@ from itertools import combinations, pairwise
 
 import numpy as np
 
-from skmix._engines.covariance.boundary import CovarianceObjective
-from skmix._engines.covariance.structure import CovarianceStructure, Parts
+from skmix._engines.normal_effects.boundary import CovarianceObjective
+from skmix._engines.normal_effects.structure import CovarianceStructure, Parts
 from skmix._solvers.quasi_newton import Point, Search, ascend, positive_definite
 from skmix._utils.typing import Floats
 
@@ -56,15 +56,13 @@ class LocalMaximum:
     structure: CovarianceStructure
     parts: Parts
     search: Search
-    squares_dispersion_param: bool
+    even: bool
 
     @classmethod
     def of(cls, objective: CovarianceObjective, search: Search) -> "LocalMaximum":
         """Record a search that has just ended."""
         parts = objective.split(search.point.x)
-        return cls(
-            objective.structure, parts, search, objective.squares_dispersion_param
-        )
+        return cls(objective.structure, parts, search, objective.even)
 
     @property
     def value(self) -> float:
@@ -73,14 +71,16 @@ class LocalMaximum:
 
     def distance(self, parts: Parts) -> float:
         """Return the squared distance to other parts, in standard errors."""
-        coefficients, factor, dispersion_param = parts
-        factor = self.structure.root(factor @ factor.T)
+        coefficients, cholesky, family_params = parts
+        cholesky = self.structure.root(cholesky @ cholesky.T)
         # The sign of a column of Λ means nothing.
-        factor = factor * np.where(np.sum(factor * self.parts[1], axis=0) < 0, -1, 1)
-        if self.squares_dispersion_param:
-            dispersion_param = np.copysign(dispersion_param, self.parts[2])
+        cholesky = cholesky * np.where(
+            np.sum(cholesky * self.parts[1], axis=0) < 0, -1, 1
+        )
+        if self.even:
+            family_params = np.copysign(family_params, self.parts[2])
         move = (
-            self.structure.join(coefficients, factor, dispersion_param)
+            self.structure.join(coefficients, cholesky, family_params)
             - self.search.point.x
         )
         return float(move @ self.metric @ move)
@@ -138,7 +138,7 @@ def faces(structure: CovarianceStructure, fit: Parts, wide: Parts) -> Iterator[P
 
     ``wide`` is an estimate from each group's own regression, which is never singular.
     """
-    coefficients, _, dispersion_param = fit
+    coefficients, _, family_params = fit
     if structure.dimension == 1:
         return
     sds = np.diag(np.linalg.norm(wide[1], axis=1))
@@ -146,16 +146,16 @@ def faces(structure: CovarianceStructure, fit: Parts, wide: Parts) -> Iterator[P
         others = wide[1].copy()
         others[list(block)] = 0
         if len(structure.blocks) > 1:
-            yield coefficients, others, dispersion_param
+            yield coefficients, others, family_params
         if len(block) > 1:
             few = len(block) <= _ALL_PAIRS
             pairs = combinations(block, 2) if few else pairwise(block)
             lines = [sds[i] + sign * sds[j] for i, j in pairs for sign in (1, -1)]
             for line in [*sds[list(block)], *lines]:
-                yield coefficients, np.column_stack([others, line]), dispersion_param
+                yield coefficients, np.column_stack([others, line]), family_params
     if len(structure.blocks) > 2:
         for block in structure.blocks:
-            yield coefficients, sds[:, list(block)], dispersion_param
+            yield coefficients, sds[:, list(block)], family_params
 
 
 def screen(

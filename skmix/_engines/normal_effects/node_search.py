@@ -13,11 +13,11 @@ from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 
-from skmix._engines.covariance.boundary import CovarianceObjective, repivot
-from skmix._engines.covariance.checks import CERTAIN_SD
-from skmix._engines.covariance.maxima import LocalMaximum
-from skmix._engines.covariance.structure import Parts
-from skmix._engines.quadrature.rule import node_counts
+from skmix._engines.normal_effects.boundary import CovarianceObjective, repivot
+from skmix._engines.normal_effects.checks import CERTAIN_SD
+from skmix._engines.normal_effects.maxima import LocalMaximum
+from skmix._engines.normal_effects.rules import node_counts
+from skmix._engines.normal_effects.structure import Parts
 from skmix._engines.response import Response
 from skmix._solvers.marquardt.descent import Tolerances
 from skmix._solvers.quasi_newton import (
@@ -89,7 +89,7 @@ class NodeSearchResult(Generic[_Likelihood]):
     enough_points: bool | None  # None if that was not judged
 
 
-class Searcher(Generic[_Likelihood]):
+class NodeSearch(Generic[_Likelihood]):
     """The search from one start, with its budget of iterations."""
 
     def __init__(self, likelihood: _Likelihood, settings: QuadratureSettings) -> None:
@@ -109,11 +109,11 @@ class Searcher(Generic[_Likelihood]):
         if self._exact:
             return self._result(self._finish(point, information), True)
 
-        search = self._climb(point, information)
+        search = self._ascend(point, information)
         for n_points in counts_to_try[1:]:
             coarse = LocalMaximum.of(likelihood, search)
             likelihood.n_points = n_points
-            search = self._climb(
+            search = self._ascend(
                 likelihood.evaluate(search.point.x), search.information
             )
             if self._has_run_off(search.point):
@@ -136,10 +136,10 @@ class Searcher(Generic[_Likelihood]):
     def _has_run_off(self, point: Point) -> bool:
         """Tell whether a variance is diverging, so that more nodes would be wasted."""
         likelihood = self._likelihood
-        factor = likelihood.split(point.x)[1]
+        cholesky = likelihood.split(point.x)[1]
         binary = likelihood.response.family._support == "proportions"
-        costly = len(factor) > 1 and likelihood.n_points >= _TELLING_POINTS
-        return binary and costly and bool(np.linalg.norm(factor) > CERTAIN_SD)
+        costly = len(cholesky) > 1 and likelihood.n_points >= _TELLING_POINTS
+        return binary and costly and bool(np.linalg.norm(cholesky) > CERTAIN_SD)
 
     def _agree(self, coarse: LocalMaximum, search: Search) -> bool:
         fine = LocalMaximum.of(self._likelihood, search)
@@ -159,15 +159,15 @@ class Searcher(Generic[_Likelihood]):
         point = self._best(starts)
         information = likelihood.rough_information(point)
         if n_points == 1 and len(point.x) <= _NEWTON_SIZE:
-            search = self._climb(point, information, _NEWTON_TOL, newton=True)
+            search = self._ascend(point, information, _NEWTON_TOL, newton=True)
             return search.point, search.information
-        search = self._climb(point, information, _NEAR)
+        search = self._ascend(point, information, _NEAR)
         point, information = search.point, search.information
         if search.n_iter > 2:
             # After a long move, the BFGS matrix reflects curvature far from here.
             information = likelihood.rough_information(point, _APPROACH_POINTS)
         if likelihood.n_points != n_points:
-            search = self._climb(point, information, _NEAR / 100)
+            search = self._ascend(point, information, _NEAR / 100)
             likelihood.n_points = n_points
             point, information = likelihood.evaluate(search.point.x), search.information
         return point, information
@@ -200,7 +200,7 @@ class Searcher(Generic[_Likelihood]):
     def _exhausted(self) -> bool:
         return self._n_iter >= self._settings.max_iter
 
-    def _climb(
+    def _ascend(
         self,
         point: Point,
         information: Floats,

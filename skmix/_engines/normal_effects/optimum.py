@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skmix._engines.covariance.maxima import LocalMaximum
-from skmix._engines.covariance.posterior import Posterior
-from skmix._engines.covariance.structure import CovarianceStructure
+from skmix._engines.normal_effects.maxima import LocalMaximum
+from skmix._engines.normal_effects.posterior import Posterior
+from skmix._engines.normal_effects.structure import CovarianceStructure
 from skmix._engines.regression import Separation
 from skmix._model.fitted import SmallSample
 from skmix._solvers.quasi_newton import FLAT
@@ -24,8 +24,8 @@ class Optimum:
 
     structure: CovarianceStructure
     coefficients: Floats  # (p,)
-    factor: Floats  # (d, d)
-    dispersion_param: Floats
+    cholesky: Floats  # (d, d)
+    family_params: Floats
     error_root: Floats  # a square root of the covariance of the solver's vector
     flat: Floats  # (size, k): directions that the covariance had to leave out
     # The changes of Σ and of φ that the design cannot detect.
@@ -46,9 +46,7 @@ class Optimum:
     @property
     def x(self) -> Floats:
         """The solver's vector."""
-        return self.structure.join(
-            self.coefficients, self.factor, self.dispersion_param
-        )
+        return self.structure.join(self.coefficients, self.cholesky, self.family_params)
 
 
 def invert_information(
@@ -60,9 +58,9 @@ def invert_information(
     were searched to the solver's, which differ under separation. ``ridge`` says that
     the design is known to leave some direction flat; it does not refer to the penalty.
     """
-    (p, searched), (_, factor, dispersion_param) = basis.shape, found.parts
-    inside = (dispersion_param != 0) | (not found.squares_dispersion_param)
-    interior = np.r_[found.structure.interior(factor), inside]
+    (p, searched), (_, cholesky, family_params) = basis.shape, found.parts
+    inside = (family_params != 0) | (not found.even)
+    interior = np.r_[found.structure.interior(cholesky), inside]
     free = np.r_[np.ones(searched, dtype=bool), interior]
     embedding = np.zeros((p + len(interior), len(free)))
     embedding[:p, :searched], embedding[p:, searched:] = basis, np.eye(len(interior))

@@ -10,7 +10,7 @@ from typing import Self
 
 import numpy as np
 
-from skmix._engines.covariance.structure import CovarianceStructure, Parts
+from skmix._engines.normal_effects.structure import CovarianceStructure, Parts
 from skmix._engines.response import Response
 from skmix._engines.scaling import Scaling, normalize, whiten
 from skmix._model.design import Design, RandomTerm
@@ -109,10 +109,10 @@ class Parametrisation:
 
     def parameters(self, x: Floats) -> Floats:
         """Return the user's parameter vector for the solver's."""
-        coefficients, factor, dispersion_param = self._split(x)
-        fixed, root = self.fixed.to_user @ coefficients, self.to_effects @ factor
+        coefficients, cholesky, family_params = self._split(x)
+        fixed, root = self.fixed.to_user @ coefficients, self.to_effects @ cholesky
         fixed[:1] += self.response.level
-        dispersions = self.response.dispersions(dispersion_param)
+        dispersions = self.response.dispersions(family_params)
         return np.concatenate([fixed, (root @ root.T)[self.entries], dispersions])
 
     def entry_changes(self, changes: Floats) -> Floats:
@@ -122,9 +122,9 @@ class Parametrisation:
 
     def jacobian(self, x: Floats) -> Floats:
         """Return the derivative of `parameters`."""
-        _, factor, dispersion_param = self._split(x)
-        random = self.entry_changes(self.structure.jacobian(factor))
-        slopes = np.diag(self.response.slopes(dispersion_param))
+        _, cholesky, family_params = self._split(x)
+        random = self.entry_changes(self.structure.jacobian(cholesky))
+        slopes = np.diag(self.response.slopes(family_params))
         return block_diagonal([self.fixed.to_user, random, slopes])
 
     def directions(self, size: int) -> Floats:

@@ -10,9 +10,12 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from skmix._engines.covariance.boundary import CovarianceObjective
-from skmix._engines.covariance.holding import face_height, higher_holding
-from skmix._engines.covariance.structure import Parts
+from skmix._engines.normal_effects.boundary import CovarianceObjective
+from skmix._engines.normal_effects.constraints import (
+    face_height,
+    higher_under_constraint,
+)
+from skmix._engines.normal_effects.structure import Parts
 from skmix._solvers.quasi_newton import Point
 from skmix._solvers.rvm.surface import Surface
 from skmix._utils.typing import Floats
@@ -46,15 +49,15 @@ class CovarianceSurface(Surface, Generic[_Objective]):
             with np.errstate(all="ignore"):
                 self._faces = height - face_height(rough, starts)
         structure = objective.structure
-        free, factor, dispersion_param = objective.split(fit)
+        free, cholesky, family_params = objective.split(fit)
         # Pivots in a larger block have no bound: a covariance changes sign as one
         # passes through 0.
-        lowest = np.full_like(factor, -np.inf)
+        lowest = np.full_like(cholesky, -np.inf)
         for block in structure.blocks:
             lowest[block[0], block[0]] = 0 if len(block) == 1 else -np.inf
-        least = 0.0 if objective.squares_dispersion_param else -np.inf
+        least = 0.0 if objective.even else -np.inf
         self.lower = structure.join(
-            np.full_like(free, -np.inf), lowest, np.full_like(dispersion_param, least)
+            np.full_like(free, -np.inf), lowest, np.full_like(family_params, least)
         )
         self.upper = np.full(len(self.lower), np.inf)
         self._last: Point | None = None
@@ -71,7 +74,7 @@ class CovarianceSurface(Surface, Generic[_Objective]):
         """Return the exact gradient."""
         return -self._at(x).gradient
 
-    def lowest_holding(
+    def lowest_under_constraint(
         self, x: Floats, quantity: Callable[[Floats], float], is_parameter: bool = False
     ) -> Floats | None:
         """Look for a lower cost than at ``x``, with ``quantity`` held at its value.
@@ -80,19 +83,19 @@ class CovarianceSurface(Surface, Generic[_Objective]):
         reordered if its Λ has a poor pivot.
         """
         structure = self._objective.structure
-        coefficients, factor, dispersion_param = self._objective.split(x)
+        coefficients, cholesky, family_params = self._objective.split(x)
         starts = [(coefficients, *start[1:]) for start in self._starts]
         if self._faces > self.value(x) - self._best + _CLEAR:
             starts = []
-        if structure.pivoted(factor @ factor.T) != structure:
-            starts.append((coefficients, factor, dispersion_param))
+        if structure.pivoted(cholesky @ cholesky.T) != structure:
+            starts.append((coefficients, cholesky, family_params))
         if not starts:
             return None
 
         def of_parts(parts: Parts) -> float:
             return quantity(self.locate(structure.express(parts)))
 
-        higher = higher_holding(
+        higher = higher_under_constraint(
             self._screening(), x, of_parts, starts, is_parameter=is_parameter
         )
         return None if higher is None else self.locate(structure.express(higher))

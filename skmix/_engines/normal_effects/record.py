@@ -5,13 +5,13 @@ from typing import Any, Self
 
 import numpy as np
 
-from skmix._engines.covariance.checks import check_optimum
-from skmix._engines.covariance.optimum import Optimum
-from skmix._engines.covariance.parametrisation import Parametrisation
-from skmix._engines.covariance.posterior import Posterior
-from skmix._engines.covariance.sampling import draw_predictor
-from skmix._engines.covariance.structure import Parts
 from skmix._engines.diagnosis import Diagnosis
+from skmix._engines.normal_effects.checks import check_optimum
+from skmix._engines.normal_effects.gibbs import draw_predictor
+from skmix._engines.normal_effects.optimum import Optimum
+from skmix._engines.normal_effects.parametrisation import Parametrisation
+from skmix._engines.normal_effects.posterior import Posterior
+from skmix._engines.normal_effects.structure import Parts
 from skmix._engines.response import shows_effects
 from skmix._model.design import Design
 from skmix._model.fitted import Description, FittedModel, FittedTerm, FixedEffects
@@ -212,7 +212,7 @@ class NormalEffectsFit(FittedModel[Posterior]):
         return Description(title, facts, blocks, self._notes(ratios), ratios)
 
     def parametrisation(
-        self, design: Design, *, hidden: bool = True
+        self, design: Design, *, unidentified: bool = True
     ) -> tuple[Parametrisation, list[Parts]]:
         """Return the training rows' parametrisation, and the maxima, highest first.
 
@@ -223,7 +223,7 @@ class NormalEffectsFit(FittedModel[Posterior]):
         blocks = self.blocks + tuple(
             block
             for alone, span in zip(design.each_term(), model.spans, strict=True)
-            if hidden and model.response.size and not shows_effects(alone)
+            if unidentified and model.response.size and not shows_effects(alone)
             for block in model.structure.blocks
             if span.start <= block[0] < span.stop
         )
@@ -295,7 +295,7 @@ def record_fields(
         )
         effects = posterior.effects(alone.term.labels)
         terms.append(FittedTerm.of(alone, effects, posterior))
-    singular = model.aliased_effects.any() or not np.diag(found.factor).all()
+    singular = model.aliased_effects.any() or not np.diag(found.cholesky).all()
     return diagnosis.conclude(
         design,
         values,
@@ -312,7 +312,8 @@ def record_fields(
             model.fixed.aliased,
             to_user @ error_root,
             to_user @ free,
-            (law := found.small_sample) and replace(law, root=to_user @ law.root),
+            (small_sample := found.small_sample)
+            and replace(small_sample, root=to_user @ small_sample.root),
         ),
         "terms": tuple(terms),
         "log_likelihood": found.log_likelihood,

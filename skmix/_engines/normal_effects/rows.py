@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from skmix._engines.covariance.parametrisation import Parametrisation
+from skmix._engines.normal_effects.parametrisation import Parametrisation
 from skmix._engines.regression import Separation
 from skmix._engines.response import Response
 from skmix._engines.scaling import Scaling
@@ -16,7 +16,7 @@ from skmix._utils.typing import Floats, Ints, Mask
 
 
 @dataclass(frozen=True)
-class QuadratureArrays:
+class ScaledRows:
     """Rows in any order, with the predictor ``offset + fixed() @ β + random @ u``."""
 
     response: Response
@@ -32,7 +32,7 @@ class QuadratureArrays:
     scaling: Scaling | None = None  # None if the features are the fixed design
     # On a cluster, the shards that hold all the rows. As in `Design`, the local arrays
     # are then only a stand-in.
-    remote: "Shards[QuadratureArrays] | None" = None
+    remote: "Shards[ScaledRows] | None" = None
 
     @classmethod
     def of(
@@ -91,7 +91,7 @@ class QuadratureArrays:
         return self.response.family._separation_signs(self.y, self.totals)
 
     @property
-    def shards(self) -> "Shards[QuadratureArrays]":
+    def shards(self) -> "Shards[ScaledRows]":
         """The rows, wherever they are."""
         return self.remote or InMemory(self)
 

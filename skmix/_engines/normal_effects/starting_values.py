@@ -5,8 +5,8 @@ from typing import Self
 
 import numpy as np
 
-from skmix._engines.covariance.structure import CovarianceStructure, Parts
-from skmix._engines.quadrature.arrays import QuadratureArrays
+from skmix._engines.normal_effects.rows import ScaledRows
+from skmix._engines.normal_effects.structure import CovarianceStructure, Parts
 from skmix._engines.regression import Regression, Separation
 from skmix._engines.response import Response
 from skmix._engines.tuned import tuned_kernel
@@ -22,7 +22,7 @@ _MANY_GROUPS = 200
 
 
 @dataclass(frozen=True)
-class Guess:
+class StartingValues:
     """The fit of the GLM, and a rough SD for the random effects."""
 
     response: Response
@@ -36,7 +36,7 @@ class Guess:
     constant: Floats | None = None
 
     @classmethod
-    def from_regression(cls, arrays: QuadratureArrays) -> Self:
+    def from_regression(cls, arrays: ScaledRows) -> Self:
         """Fit the GLM roughly."""
         response, fixed, weights = arrays.response, arrays.fixed(), arrays.weights
         regression = Regression(
@@ -92,22 +92,22 @@ class Guess:
         if family._support == "proportions":
             flattening = _FLATTENING.get(family._link, _FLATTENING["logit"])
             coefficients = coefficients * np.sqrt(1 + flattening * sd**2)
-        factor = np.eye(structure.dimension) * sd / np.sqrt(structure.dimension)
-        return coefficients, factor, self.response.starting_param(dispersion)
+        cholesky = np.eye(structure.dimension) * sd / np.sqrt(structure.dimension)
+        return coefficients, cholesky, self.response.starting_param(dispersion)
 
 
-def _has_many_groups(arrays: QuadratureArrays) -> bool:
+def _has_many_groups(arrays: ScaledRows) -> bool:
     return _MANY_GROUPS <= len(arrays.group_weights) <= len(arrays.y) / 2
 
 
-def _over_pairs(arrays: QuadratureArrays, values: Floats) -> float:
+def _over_pairs(arrays: ScaledRows, values: Floats) -> float:
     """Sum the products of values over all pairs of different rows in the same group."""
     weighted = arrays.row_weights * values
     return np.sum(np.bincount(arrays.codes, weighted) ** 2) - weighted @ values
 
 
 @np.errstate(all="ignore")
-def _binary_sd(arrays: QuadratureArrays, mean: Floats) -> float:
+def _binary_sd(arrays: ScaledRows, mean: Floats) -> float:
     """Guess a random intercept's SD from the residuals' correlation within groups."""
     observed = _over_pairs(arrays, arrays.y - mean)
     observed /= _over_pairs(arrays, np.sqrt(mean * (1 - mean)))
@@ -118,7 +118,7 @@ def _binary_sd(arrays: QuadratureArrays, mean: Floats) -> float:
 
 
 @np.errstate(all="ignore")
-def _counts_sd(arrays: QuadratureArrays, mean: Floats) -> float:
+def _counts_sd(arrays: ScaledRows, mean: Floats) -> float:
     """Guess a random intercept's SD from the residuals' covariance within groups.
 
     For a variance v, two counts' covariance is their means' product times exp(v) - 1.

@@ -65,19 +65,19 @@ class CovarianceStructure:
         """Which effects are in a block, and so are not held at 0."""
         return np.isin(np.arange(self.dimension), self.entries[0])
 
-    def factor(self, values: Floats) -> Floats:
+    def cholesky(self, values: Floats) -> Floats:
         """Return Λ from its free entries."""
-        factor = np.zeros((self.dimension, self.dimension))
-        factor[self.entries] = values
-        return factor
+        cholesky = np.zeros((self.dimension, self.dimension))
+        cholesky[self.entries] = values
+        return cholesky
 
     def root(self, covariance: Floats) -> Floats:
         """Factor the blocks of a Σ, with a column of zeros for each lost rank."""
-        factor = np.zeros_like(covariance)
+        cholesky = np.zeros_like(covariance)
         for block in self.blocks:
             square = np.ix_(block, block)
-            factor[square] = upper_factor(covariance[square])
-        return factor
+            cholesky[square] = upper_factor(covariance[square])
+        return cholesky
 
     def pivoted(self, covariance: Floats) -> Self:
         """Return the structure with each block reordered to avoid poor pivots."""
@@ -93,52 +93,52 @@ class CovarianceStructure:
     def split(self, x: Floats, p: int) -> Parts:
         """Return the parts of a solver's vector that begins with p coefficients."""
         stop = p + len(self.entries[0])
-        return x[:p], self.factor(x[p:stop]), x[stop:]
+        return x[:p], self.cholesky(x[p:stop]), x[stop:]
 
     def join(
-        self, coefficients: Floats, factor: Floats, dispersion_param: Floats
+        self, coefficients: Floats, cholesky: Floats, family_params: Floats
     ) -> Floats:
         """Return the solver's vector."""
-        return np.concatenate([coefficients, factor[self.entries], dispersion_param])
+        return np.concatenate([coefficients, cholesky[self.entries], family_params])
 
     def express(self, parts: Parts) -> Floats:
         """Return the solver's vector for parts with any square root of Σ."""
-        coefficients, factor, dispersion_param = parts
-        return self.join(coefficients, self.root(factor @ factor.T), dispersion_param)
+        coefficients, cholesky, family_params = parts
+        return self.join(coefficients, self.root(cholesky @ cholesky.T), family_params)
 
-    def interior(self, factor: Floats) -> Mask:
+    def interior(self, cholesky: Floats) -> Mask:
         """Tell which free entries of Λ are in a column with a nonzero pivot."""
-        return np.asarray(np.diag(factor)[self.entries[1]] != 0)
+        return np.asarray(np.diag(cholesky)[self.entries[1]] != 0)
 
-    def jacobian(self, factor: Floats) -> Floats:
+    def jacobian(self, cholesky: Floats) -> Floats:
         """Return the derivative of Σ in each free entry, shape (s, d, d)."""
         rows, columns = self.entries
-        half = np.eye(self.dimension)[rows][:, :, None] * factor.T[columns][:, None]
+        half = np.eye(self.dimension)[rows][:, :, None] * cholesky.T[columns][:, None]
         return half + half.transpose(0, 2, 1)
 
-    def singular_neighbours(self, factor: Floats) -> Iterator[Floats]:
+    def singular_neighbours(self, cholesky: Floats) -> Iterator[Floats]:
         """Yield nearby factors of lower rank, the lowest first."""
         if self.correlated:
-            variances, directions = np.linalg.eigh(factor @ factor.T)
+            variances, directions = np.linalg.eigh(cholesky @ cholesky.T)
             for cut in range(np.count_nonzero(variances < _SMALL_VARIANCE), 0, -1):
                 root = directions[:, cut:] * np.sqrt(variances[cut:])
                 yield self.root(root @ root.T)
         # Factoring Σ again, as above, can rotate the quadrature nodes, and so change
         # the log-likelihood by the quadrature error. Zeroing small entries cannot.
-        pivots = np.diag(factor) ** 2
+        pivots = np.diag(cholesky) ** 2
         for limit in np.sort(pivots[pivots < _SMALL_VARIANCE])[::-1]:
-            yield np.where(factor**2 <= limit, 0, factor)
+            yield np.where(cholesky**2 <= limit, 0, cholesky)
 
 
 def upper_factor(covariance: Floats) -> Floats:
     """Factor a semidefinite Σ as ΛΛᵀ, with a column of zeros for each lost rank."""
     remainder = covariance.copy()
-    factor = np.zeros_like(covariance)
+    cholesky = np.zeros_like(covariance)
     for j in reversed(range(len(covariance))):
         if remainder[j, j] > _ZERO_PIVOT * covariance[j, j]:
-            factor[: j + 1, j] = remainder[: j + 1, j] / np.sqrt(remainder[j, j])
-            remainder -= np.outer(factor[:, j], factor[:, j])
-    return factor
+            cholesky[: j + 1, j] = remainder[: j + 1, j] / np.sqrt(remainder[j, j])
+            remainder -= np.outer(cholesky[:, j], cholesky[:, j])
+    return cholesky
 
 
 def _pivot_order(covariance: Floats, preferred: Block, threshold: float) -> Block:

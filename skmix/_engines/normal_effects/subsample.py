@@ -13,8 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from skmix._engines.quadrature.arrays import QuadratureArrays
-from skmix._engines.quadrature.start import Guess
+from skmix._engines.normal_effects.rows import ScaledRows
+from skmix._engines.normal_effects.starting_values import StartingValues
 from skmix._utils.linalg import triangular_factor
 from skmix._utils.typing import Floats, Ints
 
@@ -30,29 +30,29 @@ _MAX_ROUNDS = 50
 _FREE, _MOVED = 1e-7, 1e-5
 
 
-def guess_from_sample(arrays: QuadratureArrays) -> Guess:
+def start_from_sample(arrays: ScaledRows) -> StartingValues:
     """Return starting values for rows on a cluster, and any separation of all rows."""
     shards, p = arrays.shards, len(arrays.penalty)
     n_rows = sum(shards.gather(lambda shard: len(shard.y)))
     stride = -(-n_rows // max(_SAMPLE_ROWS, _ROWS_PER_COEFFICIENT * p))
     sample = shards.keep(partial(_thin, stride)).combine(_stack)
     for _ in range(_MAX_ROUNDS):
-        [(guess, free)] = sample.gather(_fit)
+        [(initial, free)] = sample.gather(_fit)
         if stride == 1 or arrays.penalty.any() or not free.size:
             break
-        added = shards.keep(partial(_doubtful_rows, guess, free))
+        added = shards.keep(partial(_doubtful_rows, initial, free))
         if not any(added.gather(lambda rows: len(rows.y))):
             break
         sample = sample.keep(lambda *parts: _stack([*parts]), added.combine(_stack))
     else:  # undecided: assume no separation; the search warns if it cannot converge
-        return replace(guess, separation=None)
-    if (separation := guess.separation) is None:
-        return guess
+        return replace(initial, separation=None)
+    if (separation := initial.separation) is None:
+        return initial
     found = sum(shards.gather(lambda shard: int(shard.separated(separation).sum())))
-    return replace(guess, separation=replace(separation, counts=(found, n_rows)))
+    return replace(initial, separation=replace(separation, counts=(found, n_rows)))
 
 
-def _thin(stride: int, shard: QuadratureArrays) -> QuadratureArrays:
+def _thin(stride: int, shard: ScaledRows) -> ScaledRows:
     """Keep whole groups if there are enough, each weighted for those left out."""
     groups = min(stride, max(len(shard.group_weights) // _FEWEST_GROUPS, 1))
     rows = np.flatnonzero(shard.codes % groups == 0)
@@ -60,7 +60,7 @@ def _thin(stride: int, shard: QuadratureArrays) -> QuadratureArrays:
     return _select(shard, rows, len(shard.y) / len(rows))
 
 
-def _select(shard: QuadratureArrays, rows: Ints, weight: float) -> QuadratureArrays:
+def _select(shard: ScaledRows, rows: Ints, weight: float) -> ScaledRows:
     groups, codes = np.unique(shard.codes[rows], return_inverse=True)
     return replace(
         shard,
@@ -72,7 +72,7 @@ def _select(shard: QuadratureArrays, rows: Ints, weight: float) -> QuadratureArr
     )
 
 
-def _stack(parts: list[QuadratureArrays]) -> QuadratureArrays:
+def _stack(parts: list[ScaledRows]) -> ScaledRows:
     starts = np.cumsum([0, *(len(part.group_weights) for part in parts)])
     codes = [part.codes + start for part, start in zip(parts, starts, strict=False)]
     names = ["features", "group_weights", *_row_fields(parts[0])]
@@ -82,32 +82,32 @@ def _stack(parts: list[QuadratureArrays]) -> QuadratureArrays:
     return replace(parts[0], codes=np.concatenate(codes), **joined)
 
 
-def _row_fields(arrays: QuadratureArrays) -> list[str]:
+def _row_fields(arrays: ScaledRows) -> list[str]:
     names = ["random", "offset", "y", "row_weights"]
     return names + ["trials"] * (arrays.trials is not None)
 
 
-def _fit(sample: QuadratureArrays) -> tuple[Guess, Floats]:
+def _fit(sample: ScaledRows) -> tuple[StartingValues, Floats]:
     """Return the sample's guess, without its rows, and the directions left free."""
-    guess = Guess.from_regression(sample)
-    if (separation := guess.separation) is not None:
+    initial = StartingValues.from_regression(sample)
+    if (separation := initial.separation) is not None:
         separation = replace(separation, rows=separation.rows[:0])
-        return replace(guess, separation=separation), separation.undetermined
+        return replace(initial, separation=separation), separation.undetermined
     shares = sample.weights / sample.weights.sum()
     _, values, basis = np.linalg.svd(triangular_factor(sample.fixed(), shares))
-    return guess, basis[np.count_nonzero(values > _FREE * sample.response.unit) :].T
+    return initial, basis[np.count_nonzero(values > _FREE * sample.response.unit) :].T
 
 
 def _doubtful_rows(
-    guess: Guess, free: Floats, shard: QuadratureArrays
-) -> QuadratureArrays:
+    initial: StartingValues, free: Floats, shard: ScaledRows
+) -> ScaledRows:
     """Return the rows most likely to contradict the sample's test for separation."""
     fixed = shard.fixed()
     moves = np.abs(fixed @ free).max(axis=1)
     doubtful, gains = moves > _MOVED * shard.response.unit, -moves
-    if guess.separation is not None:
-        doubtful &= ~shard.separated(guess.separation)
-        gains = shard.separation_signs * (fixed @ guess.separation.direction)
+    if initial.separation is not None:
+        doubtful &= ~shard.separated(initial.separation)
+        gains = shard.separation_signs * (fixed @ initial.separation.direction)
     rows = np.flatnonzero(doubtful)
     if len(rows) > _ADDED_ROWS:  # the worst, and as many from all over
         worst = rows[np.argpartition(gains[rows], _ADDED_ROWS // 2)[: _ADDED_ROWS // 2]]

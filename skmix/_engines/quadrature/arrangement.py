@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skmix._engines.quadrature.arrays import QuadratureArrays
+from skmix._engines.normal_effects.rows import ScaledRows
 from skmix._engines.quadrature.blocks import Block
 from skmix._engines.quadrature.effects import RandomDesign, RandomIntercept
 from skmix._engines.quadrature.patterns import find_representatives
@@ -38,7 +38,7 @@ class Arrangement:
         )
 
 
-def arrange(arrays: QuadratureArrays) -> Arrangement:
+def arrange(arrays: ScaledRows) -> Arrangement:
     """Merge identical groups, sort them by size, and pack them into blocks."""
     n_rows = len(arrays.codes)
     sizes = np.bincount(arrays.codes)
@@ -75,7 +75,7 @@ def _partition(sizes: Ints, dimension: int) -> Iterator[slice]:
 
 
 def _gather(
-    arrays: QuadratureArrays, rows: Ints, present: np.ndarray, counts: Floats
+    arrays: ScaledRows, rows: Ints, present: np.ndarray, counts: Floats
 ) -> Block:
     def columns(matrix: Floats) -> Floats:
         return np.ascontiguousarray(matrix.T).reshape(-1, *rows.shape)

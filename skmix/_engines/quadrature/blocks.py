@@ -38,11 +38,11 @@ class Block:
         """Turn second derivatives v in η into those in the coefficients, Σ v xxᵀ."""
         return self.fixed_sums(self.fixed * curvatures)
 
-    def at(self, coefficients: Floats, dispersion_param: Floats) -> "Block":
+    def at(self, coefficients: Floats, family_params: Floats) -> "Block":
         """Return the block to integrate at some parameters."""
-        if not len(dispersion_param):
+        if not len(family_params):
             return self
-        return replace(self, kernel=self.kernel.at(dispersion_param))
+        return replace(self, kernel=self.kernel.at(family_params))
 
     def select(self, groups: Mask) -> "Block":
         """Return some of the groups, without their features."""
@@ -54,4 +54,4 @@ class Block:
         kernel = make_kernel(old.response, y, weights, trials, intercept)
         fixed, random = np.empty((0, *y.shape)), self.random.select(groups)
         block = Block(fixed, random, offset, kernel, self.counts[groups])
-        return block.at(np.zeros(0), old.dispersion_param)
+        return block.at(np.zeros(0), old.family_params)

@@ -110,13 +110,13 @@ class NegativeBinomialKernel(Kernel):
         self._range = np.arange(self._whole.max() + 1)
         self._moving = slice(1 if intercept else None)
 
-    def at(self, dispersion_param: Floats) -> Kernel:
+    def at(self, family_params: Floats) -> Kernel:
         """Return the kernel at a dispersion; the generic one if that is extreme."""
-        dispersion = self.response.dispersion(dispersion_param)
+        dispersion = self.response.dispersion(family_params)
         if not 1 / LARGEST_COUNT < dispersion < LARGEST_COUNT:
-            return Kernel(self.response, self.y, self.weights, 1.0).at(dispersion_param)
+            return Kernel(self.response, self.y, self.weights, 1.0).at(family_params)
         other = copy(self)
-        other.dispersion_param = dispersion_param
+        other.family_params = family_params
         other._tabulate(1 / dispersion)
         return other
 
@@ -124,7 +124,7 @@ class NegativeBinomialKernel(Kernel):
         y, self._size = self._range, r
         self._k = self._counts + r * self.weights
         # ∂r/∂s, for the dispersion parameter s.
-        self._rate = -(r**2) * float(self.response.slopes(self.dispersion_param)[0])
+        self._rate = -(r**2) * float(self.response.slopes(self.family_params)[0])
         constants = gammaln(y + r) - gammaln(r) - gammaln(y + 1) - y * np.log(r)
         self._constant = self._summed(constants)
         self._score = (digamma(y + r) - digamma(r) + 1)[self._whole] * self.weights
@@ -180,15 +180,15 @@ class NegativeBinomialKernel(Kernel):
         masses, shares, scores = self._at_nodes(basis, prepared, log_factors)
         r, w, rate, y = self._size, self.weights, self._rate, self._range
         first, rest = shares * self._k, shares - 1
-        bend = np.einsum("qng,qng->qg", first, shares) / r**2
-        bend += self._summed(zeta(2, y + r) - zeta(2, r) + 1 / r)
-        bend -= 2 / r * _over_rows(shares, w)
+        curvature = np.einsum("qng,qng->qg", first, shares) / r**2
+        curvature += self._summed(zeta(2, y + r) - zeta(2, r) + 1 / r)
+        curvature -= 2 / r * _over_rows(shares, w)
         second = first * rest
         first -= r * w
         rest *= first
         rest *= -rate / r
         # r is a multiple of 1 / s², so that r'' = 3 r'² / 2r.
-        curvature = rate**2 * bend + 1.5 * rate / r * scores
+        curvature = rate**2 * curvature + 1.5 * rate / r * scores
         return [masses, first, second, scores, rest, curvature]
 
     def slope_sums(self, raw: Floats, masses: Floats, prepared: Any) -> Floats:

@@ -5,21 +5,25 @@ from functools import partial
 
 import numpy as np
 
-from skmix._engines.covariance.parametrisation import Parametrisation
-from skmix._engines.covariance.record import NormalEffectsFit, record_fields
-from skmix._engines.covariance.structure import CovarianceStructure
 from skmix._engines.diagnosis import Diagnosis
-from skmix._engines.quadrature.arrays import QuadratureArrays
-from skmix._engines.quadrature.likelihood import Likelihood
-from skmix._engines.quadrature.optimum import find_optimum
-from skmix._engines.quadrature.posterior import find_posterior
-from skmix._engines.quadrature.rule import (
+from skmix._engines.normal_effects.node_search import QuadratureSettings
+from skmix._engines.normal_effects.optimum import Optimum
+from skmix._engines.normal_effects.parametrisation import Parametrisation
+from skmix._engines.normal_effects.problem import SearchProblem, has_residual
+from skmix._engines.normal_effects.record import NormalEffectsFit, record_fields
+from skmix._engines.normal_effects.rows import ScaledRows
+from skmix._engines.normal_effects.rules import (
     UNSETTLED_ROW,
     node_counts,
     warn_unless_settled,
 )
-from skmix._engines.quadrature.search import QuadratureSettings
-from skmix._engines.quadrature.surface import QuadratureSurface
+from skmix._engines.normal_effects.structure import CovarianceStructure, Parts
+from skmix._engines.quadrature.identifiability import unidentified_directions
+from skmix._engines.quadrature.likelihood import Likelihood
+from skmix._engines.quadrature.maxima import find_maxima
+from skmix._engines.quadrature.posterior import find_posterior
+from skmix._engines.quadrature.profiling import QuadratureSurface
+from skmix._engines.quadrature.small_sample import satterthwaite
 from skmix._engines.resampling import Refit
 from skmix._engines.response import Response, shows_effects
 from skmix._model.design import Design
@@ -29,7 +33,7 @@ from skmix._model.fitted import (
 )
 from skmix._solvers.quasi_newton import Point
 from skmix._solvers.rvm.surface import Profile
-from skmix._utils.threads import single_threaded_blas
+from skmix._utils.threads import single_threaded_blas, thread_map
 
 # In scoring, nodes are added until the log-likelihood changes by less than this for
 # each row.
@@ -72,7 +76,7 @@ class QuadratureFit(NormalEffectsFit):
             return None
         model, (fit, *others) = self.parametrisation(design)
         maxima = [model.structure.join(*fit), *map(model.structure.express, others)]
-        arrays = QuadratureArrays.for_fit(design, model)
+        arrays = ScaledRows.for_fit(design, model)
         likelihood = Likelihood(arrays, model.structure, self.n_points)
         surface = QuadratureSurface(
             likelihood, arrays, maxima[0], automatic=bool(self.enough_points)
@@ -94,15 +98,13 @@ class QuadratureFit(NormalEffectsFit):
         root = self.term.posterior.root
         # A plain intercept keeps its column of ones, for the tuned kernels.
         plain = design.term.intercept and len(root) == 1
-        factor = root if plain else np.eye(root.shape[1])
+        cholesky = root if plain else np.eye(root.shape[1])
         random = design.term.times(np.ones((1, 1)) if plain else root)
-        arrays = QuadratureArrays.of(
-            design, response, random, self.fixed.predictor(design)
-        )
-        structure = CovarianceStructure.of(len(factor), "diag")
+        arrays = ScaledRows.of(design, response, random, self.fixed.predictor(design))
+        structure = CovarianceStructure.of(len(cholesky), "diag")
         likelihood = Likelihood(arrays, structure, n_points)
         x = structure.join(
-            np.zeros(0), factor, response.dispersion_param(self.dispersion)
+            np.zeros(0), cholesky, response.dispersion_param(self.dispersion)
         )
         return likelihood, likelihood.evaluate(x)
 
@@ -126,8 +128,8 @@ def fit_quadrature(
     if previous is not None and previous.can_start(diagnosis.names, design.family):
         start = model.from_user(previous.parameters.values, *previous.roots)
         settings = replace(settings, expected_points=previous.n_points)
-    arrays = QuadratureArrays.for_fit(design, model)
-    found = find_optimum(arrays, model.structure, settings, start)
+    arrays = ScaledRows.for_fit(design, model)
+    found = _find_optimum(arrays, model.structure, settings, start)
     if design.group_order is not None:
         found = replace(
             found, posteriors=[found.posteriors[0].take(design.group_order)]
@@ -137,3 +139,40 @@ def fit_quadrature(
         tol=settings.tol,
         max_iter=settings.max_iter,
     )
+
+
+def _find_optimum(
+    arrays: ScaledRows,
+    structure: CovarianceStructure,
+    settings: QuadratureSettings,
+    warm_start: Parts | None,
+) -> Optimum:
+    """Maximise the likelihood, from the GLM or from a better warm start."""
+    problem = SearchProblem.of(arrays, structure, warm_start)
+    if arrays.response.exact:
+        settings = replace(settings, max_iter=0, marquardt=None)
+    if not problem.structure.blocks:
+        settings = replace(settings, n_points=1)
+    with thread_map(settings.n_jobs) as mapper:
+        likelihood = Likelihood(problem.arrays, problem.structure, 1, mapper)
+        best, *_ = results = find_maxima(
+            likelihood, settings, problem.starts, problem.initial
+        )
+        posterior, error = find_posterior(best.likelihood, best.maximum.search.point)
+    rows = arrays.shards.view(lambda a: (a.random, a.codes, a.row_weights))
+    unidentified = unidentified_directions(
+        best.maximum.structure, rows, residual=has_residual(arrays)
+    )
+    found = replace(
+        problem.conclude(
+            [result.maximum for result in results], [posterior], unidentified
+        ),
+        n_points=best.likelihood.n_points,
+        enough_points=best.enough_points,
+        quadrature_error=error,
+    )
+    if arrays.remote and arrays.response.family._normal and not arrays.response.exact:
+        point = best.maximum.search.point
+        small_sample = satterthwaite(best.likelihood, point, found.error_root)
+        return replace(found, small_sample=small_sample)
+    return found

@@ -28,12 +28,12 @@ from skmix._utils.typing import Floats
 
 
 def block_gradient(
-    block: Block, factor: Floats, peak: Peak, averages: Expectations
+    block: Block, cholesky: Floats, peak: Peak, averages: Expectations
 ) -> tuple[Floats, Floats, Floats]:
     """Return the gradient in the coefficients, all of Λ, and the dispersion."""
     random, modes, root = block.random, peak.modes, peak.root
     first, second, third = peak.derivatives
-    reach = product(factor, root)
+    reach = product(cholesky, root)
     sums = random.gather(averages.slopes)
     # E[b [1, z]ᵀ]
     effects = modes * averages.moments[:1] + product(root, averages.moments[1:])
@@ -41,7 +41,7 @@ def block_gradient(
     shape_adjoint = 0.5 * mirror_upper(
         product(transpose(reach), sums[:, 1:])
         - product(transpose(root), effects[:, 1:])
-        + identity(len(factor))
+        + identity(len(cholesky))
     )
     shaped = product(reach, shape_adjoint)
     second_adjoint = random.scatter_quadratic(product(shaped, transpose(reach)))
@@ -49,30 +49,30 @@ def block_gradient(
     eta_adjoint += averages.slopes[0]
 
     effect_adjoint = random.gather(eta_adjoint[None])
-    mode_adjoint = product(transpose(factor), effect_adjoint) - effects[:, :1]
+    mode_adjoint = product(transpose(cholesky), effect_adjoint) - effects[:, :1]
     response = product(root, product(transpose(root), mode_adjoint))
-    shift = product(factor, response)
+    shift = product(cholesky, response)
     first_adjoint = random.scatter(shift)[0]
     eta_adjoint += second * first_adjoint
 
-    factor_adjoint = (
+    cholesky_adjoint = (
         (effect_adjoint + product(peak.curvature, shift)) * transpose(modes)
         + product(sums[:, 1:] + 2 * product(peak.curvature, shaped), transpose(root))
         + random.gather(first[None]) * transpose(response)
     )
     eta_adjoint *= block.counts
-    dispersion_adjoint = np.zeros(len(block.kernel.dispersion_param))
-    if len(dispersion_adjoint):
+    family_adjoint = np.zeros(len(block.kernel.family_params))
+    if len(family_adjoint):
         terms = block.kernel.dispersion_derivatives(peak.eta, 2)
         direct = (
             terms[0].sum(axis=0)
-            if averages.dispersion_param is None
-            else averages.dispersion_param
+            if averages.family_params is None
+            else averages.family_params
         )
         moved = np.sum(terms[1] * first_adjoint + terms[2] * second_adjoint, axis=0)
-        dispersion_adjoint[0] = (direct + moved) @ block.counts
+        family_adjoint[0] = (direct + moved) @ block.counts
     return (
         block.score(eta_adjoint),
-        factor_adjoint @ block.counts,
-        dispersion_adjoint,
+        cholesky_adjoint @ block.counts,
+        family_adjoint,
     )

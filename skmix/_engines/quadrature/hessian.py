@@ -16,7 +16,7 @@ parameter. The parameters are on the last axis but one, before the groups.
 
 import numpy as np
 
-from skmix._engines.covariance.structure import CovarianceStructure
+from skmix._engines.normal_effects.structure import CovarianceStructure
 from skmix._engines.quadrature.blocks import Block
 from skmix._engines.quadrature.modes import Peak
 from skmix._engines.stacked import identity, product, transpose
@@ -29,7 +29,7 @@ _STEP = 1e-7
 
 
 def laplace_information(
-    block: Block, factor: Floats, peak: Peak, structure: CovarianceStructure
+    block: Block, cholesky: Floats, peak: Peak, structure: CovarianceStructure
 ) -> Floats:
     """Return a block's information in the coefficients, Λ and the dispersion."""
     random, root, curvature = block.random, peak.root, peak.curvature
@@ -37,22 +37,22 @@ def laplace_information(
     p, (d, _, g) = len(block.fixed), root.shape
     own, size = p + np.arange(len(rows)), p + len(rows) + block.kernel.response.size
 
-    inverse, reach = product(root, transpose(root)), product(factor, root)
+    inverse, reach = product(root, transpose(root)), product(cholesky, root)
     q = random.scatter_quadratic(product(reach, transpose(reach)))
     pull = random.gather((third * q / 2)[None])
-    multiplier = product(inverse, product(transpose(factor), pull))
-    t = random.scatter(product(factor, multiplier))[0]
+    multiplier = product(inverse, product(transpose(cholesky), pull))
+    t = random.scatter(product(cholesky, multiplier))[0]
     step = _STEP * block.kernel.response.unit
     fourth = (block.kernel.derivatives(peak.eta + step, 3)[2] - third) / step
-    bends = second + fourth * q / 2 + third * t
+    curvatures = second + fourth * q / 2 + third * t
 
     # At a fixed u: the changes of e, of C, and of the Lagrangian's slope in u.
     de, dslope = np.zeros((2, d, size, g))
     dc, hessian = np.zeros((d, d, size, g)), np.zeros((size, size))
     de[:, :p] = random.gather(block.fixed * second)
-    dslope[:, :p] = random.gather(block.fixed * bends)
+    dslope[:, :p] = random.gather(block.fixed * curvatures)
     dc[:, :, :p] = random.gather_quadratic(block.fixed * third)
-    hessian[:p, :p] = block.gram(bends * block.counts)
+    hessian[:p, :p] = block.gram(curvatures * block.counts)
     if block.kernel.response.size:
         _, dfirst, dsecond = block.kernel.dispersion_derivatives(peak.eta, 2)
         mixed, pure = _dispersion_terms(block, peak.eta, q, t)
@@ -68,9 +68,9 @@ def laplace_information(
     du, forces = np.zeros((2, d, size, g))
     du[rows, own] = peak.modes[columns, 0]
     forces[columns, own] = (scores := random.gather(first[None]))[rows, 0]
-    forces += product(transpose(factor), de + product(curvature, du))
+    forces += product(transpose(cholesky), de + product(curvature, du))
     db = product(inverse, forces)
-    du += product(factor, db)
+    du += product(cholesky, db)
     de += product(curvature, du)
     skews = random.gather_quadratic(third * random.scatter(identity(d)))
     dc += product(skews.reshape(d * d, d, g), du).reshape(dc.shape)
@@ -81,13 +81,13 @@ def laplace_information(
         return np.asarray((left @ right.swapaxes(1, 2)).sum(axis=0))
 
     # The terms below go into ``half``, which is added to its transpose at the end.
-    dslope += product(random.gather_quadratic(bends), du) / 2
+    dslope += product(random.gather_quadratic(curvatures), du) / 2
     half = inner(dslope, du) - inner(db, db) / 2
     whitened = np.einsum("abjg,bng->anjg", dc, reach)
-    slopes = scores + pull + product(curvature, product(factor, multiplier))
-    with_factor = slopes[rows] * db[columns] + multiplier[columns] * de[rows]
-    with_factor += np.einsum("snjg,sng->sjg", whitened[rows], root[columns])
-    half[own] += with_factor @ block.counts
+    slopes = scores + pull + product(curvature, product(cholesky, multiplier))
+    with_cholesky = slopes[rows] * db[columns] + multiplier[columns] * de[rows]
+    with_cholesky += np.einsum("snjg,sng->sjg", whitened[rows], root[columns])
+    half[own] += with_cholesky @ block.counts
     paired = curvature[rows[:, None], rows] * inverse[columns[:, None], columns]
     half[own[:, None], own] += paired @ block.counts / 2
     # -Sᵀ δH S, whose square is the log determinant's own curvature.
@@ -103,9 +103,9 @@ def _dispersion_terms(block: Block, eta: Floats, q: Floats, t: Floats) -> Floats
     kernel = block.kernel
 
     def slopes(move: float) -> Floats:
-        moved = kernel.at(kernel.dispersion_param + move)
+        moved = kernel.at(kernel.family_params + move)
         both = moved.derivatives(eta, 3), moved.dispersion_derivatives(eta, 2)
         return np.array([f[0] + f[1] * t + f[2] * q / 2 for f in both])
 
-    step = kernel.response.difference_step(kernel.dispersion_param)
+    step = kernel.response.difference_step(kernel.family_params)
     return np.asarray(derivative(slopes, step))

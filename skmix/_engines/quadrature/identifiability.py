@@ -9,7 +9,7 @@ search stopped.
 
 import numpy as np
 
-from skmix._engines.covariance.structure import CovarianceStructure
+from skmix._engines.normal_effects.structure import CovarianceStructure
 from skmix._utils.shards import Shards
 from skmix._utils.typing import Floats, Ints
 

@@ -26,15 +26,15 @@ class Kernel:
     def __init__(
         self, response: Response, y: Floats, weights: Floats, trials: Any
     ) -> None:
-        self.response, self.dispersion_param = response, np.zeros(response.size)
+        self.response, self.family_params = response, np.zeros(response.size)
         self._family, self.y, self.weights = response.family, y, weights
         self.trials, self._dispersion = trials, 1.0
 
-    def at(self, dispersion_param: Floats) -> "Kernel":
+    def at(self, family_params: Floats) -> "Kernel":
         """Return the kernel for a given dispersion."""
         other = copy(self)
-        other.dispersion_param = dispersion_param
-        other._dispersion = self.response.dispersion(dispersion_param)
+        other.family_params = family_params
+        other._dispersion = self.response.dispersion(family_params)
         return other
 
     def log_density(self, eta: Floats) -> Floats:
@@ -53,7 +53,7 @@ class Kernel:
         values = self._family.dispersion_derivatives(
             self.y, eta, self.trials, self._dispersion
         )
-        factor = self.weights * self.response.slopes(self.dispersion_param)
+        factor = self.weights * self.response.slopes(self.family_params)
         return self._weighted(values[: order + 1], eta, factor)
 
     @staticmethod
@@ -105,7 +105,7 @@ class Kernel:
 
         With a dispersion parameter s there follow Σ ∂f/∂s, ∂f'/∂s and Σ ∂²f/∂s².
         """
-        eta, here = at_nodes(basis, predictor), self.dispersion_param
+        eta, here = at_nodes(basis, predictor), self.family_params
         terms = [np.exp(log_factors + self.log_density(eta)), *self.derivatives(eta, 2)]
         if not self.response.size:
             return terms

@@ -12,15 +12,19 @@ from typing import Any, Self, TypeVar
 
 import numpy as np
 
-from skmix._engines.covariance.boundary import settle_both
-from skmix._engines.covariance.maxima import LEAST_SHARE, WIDE_SD
-from skmix._engines.covariance.structure import CovarianceStructure, Parts, upper_factor
+from skmix._engines.normal_effects.boundary import settle_both
+from skmix._engines.normal_effects.maxima import LEAST_SHARE, WIDE_SD
+from skmix._engines.normal_effects.rows import ScaledRows
+from skmix._engines.normal_effects.rules import node_counts
+from skmix._engines.normal_effects.structure import (
+    CovarianceStructure,
+    Parts,
+    upper_factor,
+)
 from skmix._engines.quadrature import passes
 from skmix._engines.quadrature.arrangement import Arrangement, arrange
-from skmix._engines.quadrature.arrays import QuadratureArrays
 from skmix._engines.quadrature.blocks import Block
 from skmix._engines.quadrature.passes import Integrals
-from skmix._engines.quadrature.rule import node_counts
 from skmix._solvers.quasi_newton import Point, spectrum
 from skmix._utils.shards import Shards
 from skmix._utils.typing import Floats
@@ -58,7 +62,7 @@ class Likelihood:
 
     def __init__(
         self,
-        arrays: QuadratureArrays,
+        arrays: ScaledRows,
         structure: CovarianceStructure,
         n_points: int,
         mapper: Callable = map,
@@ -66,7 +70,7 @@ class Likelihood:
         self.structure, self.n_points = structure, n_points
         self.shards = arrays.shards.keep(arrange)
         self.penalty, self.response = arrays.penalty, arrays.response
-        self.squares_dispersion_param = arrays.response.may_vanish
+        self.even = arrays.response.may_vanish
         self._mapper = mapper
         self._last: Shards[Any] = self.shards.keep(lambda _: None)
         self._laplace: tuple[Point, Floats] | None = None  # the last information
@@ -87,10 +91,10 @@ class Likelihood:
         return self.structure.split(x, len(self.penalty))
 
     def join(
-        self, coefficients: Floats, factor: Floats, dispersion_param: Floats
+        self, coefficients: Floats, cholesky: Floats, family_params: Floats
     ) -> Floats:
         """Return the vector for the coefficients, Λ and the dispersion parameter."""
-        return self.structure.join(coefficients, factor, dispersion_param)
+        return self.structure.join(coefficients, cholesky, family_params)
 
     def evaluate(self, x: Floats) -> Point:
         """Return the value and the exact gradient; -inf if they cannot be had."""
@@ -210,7 +214,7 @@ class Likelihood:
 
     def regression_estimate(self, parts: Parts, gram: Floats) -> Parts:
         """Estimate Σ from the groups' own regressions, regularised by a wide prior."""
-        coefficients, _, dispersion_param = parts
+        coefficients, _, family_params = parts
         values, vectors = spectrum(gram)
         root = WIDE_SD * vectors / np.sqrt(values)
         task = partial(passes.squared_modes, coefficients, root)
@@ -222,7 +226,7 @@ class Likelihood:
         return (
             coefficients,
             upper_factor(moments + LEAST_SHARE * root @ root.T),
-            dispersion_param,
+            family_params,
         )
 
 

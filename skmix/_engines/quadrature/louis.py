@@ -12,7 +12,7 @@ with the parameters, and so becomes exact only as their number grows.
 
 import numpy as np
 
-from skmix._engines.covariance.structure import CovarianceStructure
+from skmix._engines.normal_effects.structure import CovarianceStructure
 from skmix._engines.quadrature.blocks import Block
 from skmix._engines.quadrature.kernels import at_nodes
 from skmix._engines.quadrature.nodes import Nodes, accumulate
@@ -28,13 +28,13 @@ def block_information(
     rows, columns = structure.entries
     p = len(block.fixed)
     kernel, regression = block.kernel, p + len(rows)
-    size = regression + len(kernel.dispersion_param)
+    size = regression + len(kernel.family_params)
     information = np.zeros((size, size))
     mean_scores = np.zeros((size, len(block.counts)))
     curvatures = None
     normaliser = log_likelihood - log_determinant(nodes.peak.root)
     for basis, pairs, log_factors in nodes.chunks(normaliser):
-        masses, first, second, *in_dispersion = kernel.expand(
+        masses, first, second, *in_family = kernel.expand(
             basis, nodes.predictor, nodes.prepared, log_factors
         )
         second *= masses[:, None]
@@ -43,8 +43,8 @@ def block_information(
         scores = np.empty((size, *masses.shape))
         effects = (basis @ nodes.effects)[columns]
         _chain(block, first, rows, effects, scores[:regression])
-        if in_dispersion:
-            scores[-1], mixed, curvature = in_dispersion
+        if in_family:
+            scores[-1], mixed, curvature = in_family
             row = np.empty_like(scores)
             _chain(block, mixed, rows, effects, row[:regression])
             row[-1] = curvature / 2

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from skmix._engines.normal_effects.node_search import NodeSearch
 from skmix._engines.quadrature.likelihood import Likelihood
-from skmix._engines.quadrature.search import Searcher
 from skmix._solvers.marquardt.descent import Descent, Iterate, Status
 from skmix._solvers.problem import Problem
 from skmix._solvers.quasi_newton import Point, Search, positive_definite
@@ -31,8 +31,8 @@ class _Pure:
         return point.gradient if np.isfinite(point.value) else np.full(len(x), np.nan)
 
 
-class MarquardtSearcher(Searcher[Likelihood]):
-    """A `Searcher` that runs the optimizer, with its own limits, at each node count."""
+class MarquardtSearch(NodeSearch[Likelihood]):
+    """A `NodeSearch` that runs the optimizer, with its own limits, at each count."""
 
     _converged = False
     _reached: Point | None = None
@@ -45,7 +45,7 @@ class MarquardtSearcher(Searcher[Likelihood]):
         self._likelihood.n_points = n_points
         return self._best(starts), np.empty((0, 0))
 
-    def _climb(
+    def _ascend(
         self,
         point: Point,
         information: Floats,
@@ -73,7 +73,7 @@ class MarquardtSearcher(Searcher[Likelihood]):
         likelihood = self._likelihood
         for _ in range(_MAX_RESTARTS):
             if point is not self._reached:
-                point = self._climb(point, information).point
+                point = self._ascend(point, information).point
             reached, structure = point.value, likelihood.structure
             point = likelihood.settle(point)
             if likelihood.structure == structure and point.value < reached + _GAIN:

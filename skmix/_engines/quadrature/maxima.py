@@ -3,7 +3,8 @@
 from copy import copy
 from dataclasses import replace
 
-from skmix._engines.covariance.maxima import (
+from skmix._engines.diagnosis import CLOSE_MAXIMUM
+from skmix._engines.normal_effects.maxima import (
     FEW_FOR_DISPERSION,
     FEW_GROUPS,
     MANY_GROUPS,
@@ -15,17 +16,16 @@ from skmix._engines.covariance.maxima import (
     is_oblique,
     screen,
 )
-from skmix._engines.covariance.structure import Parts
-from skmix._engines.diagnosis import CLOSE_MAXIMUM
-from skmix._engines.quadrature.likelihood import Likelihood
-from skmix._engines.quadrature.marquardt_search import MarquardtSearcher
-from skmix._engines.quadrature.rule import node_counts
-from skmix._engines.quadrature.search import (
+from skmix._engines.normal_effects.node_search import (
+    NodeSearch,
     NodeSearchResult,
     QuadratureSettings,
-    Searcher,
 )
-from skmix._engines.quadrature.start import Guess
+from skmix._engines.normal_effects.rules import node_counts
+from skmix._engines.normal_effects.starting_values import StartingValues
+from skmix._engines.normal_effects.structure import Parts
+from skmix._engines.quadrature.likelihood import Likelihood
+from skmix._engines.quadrature.marquardt_search import MarquardtSearch
 
 # Extra starts are screened with at most this many points in each dimension, and this
 # many nodes in all.
@@ -36,14 +36,14 @@ def find_maxima(
     likelihood: Likelihood,
     settings: QuadratureSettings,
     starts: list[Parts],
-    guess: Guess,
+    initial: StartingValues,
 ) -> list[NodeSearchResult]:
     """Return the highest local maximum, and then the others that were met."""
-    searcher = Searcher if settings.marquardt is None else MarquardtSearcher
+    searcher = NodeSearch if settings.marquardt is None else MarquardtSearch
     first = searcher(likelihood, settings).run(starts)
     if first.maximum.search.n_iter >= settings.max_iter:
         return [first]
-    others = extra_starts(likelihood, first.maximum, guess)
+    others = extra_starts(likelihood, first.maximum, initial)
     if not others:
         return [first]
     rough = screening_likelihood(likelihood)
@@ -61,7 +61,7 @@ def find_maxima(
 
 
 def extra_starts(
-    likelihood: Likelihood, found: LocalMaximum, guess: Guess
+    likelihood: Likelihood, found: LocalMaximum, initial: StartingValues
 ) -> list[Parts]:
     """Return starts that may lead to other maxima; none if the data rule them out."""
     structure = found.structure
@@ -70,14 +70,14 @@ def extra_starts(
     curvatures, counts = likelihood.group_curvatures(found.search.point)
     groups, starts = groups_per_effect(found, curvatures, counts), []
     if likelihood.response.size and counts.sum() <= FEW_FOR_DISPERSION:
-        starts.append(guess.mostly_effects(structure))
+        starts.append(initial.mostly_effects(structure))
     if groups >= MANY_GROUPS and len(structure.blocks) == 1:
         return starts
-    oblique = is_oblique(structure, guess.gram)
+    oblique = is_oblique(structure, initial.gram)
     if groups < MANY_GROUPS:
-        starts.append(guess.without_effects(structure))
+        starts.append(initial.without_effects(structure))
     if groups < MANY_GROUPS or oblique:
-        wide = likelihood.regression_estimate(found.parts, guess.gram)
+        wide = likelihood.regression_estimate(found.parts, initial.gram)
         starts.append(wide)
         if groups < FEW_GROUPS or oblique:
             starts += faces(structure, found.parts, wide)

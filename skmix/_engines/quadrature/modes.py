@@ -65,38 +65,38 @@ class Peak:
         modes, root, height, eta = chosen
         return Peak(modes, root, height, eta, [], curvature)
 
-    def with_rows(self, block: Block, coefficients: Floats, factor: Floats) -> Self:
+    def with_rows(self, block: Block, coefficients: Floats, cholesky: Floats) -> Self:
         """Restore the rows' values."""
         if self.derivatives:
             return self
-        eta = _predictor(block, coefficients, factor, self.modes)
+        eta = _predictor(block, coefficients, cholesky, self.modes)
         return replace(self, eta=eta, derivatives=block.kernel.derivatives(eta, 3))
 
 
 def find_peak(
-    block: Block, coefficients: Floats, factor: Floats, modes: Floats | None
+    block: Block, coefficients: Floats, cholesky: Floats, modes: Floats | None
 ) -> Peak | None:
     """Run Newton's method from ``modes``, or from 0; return None if it fails."""
     if modes is None:
-        modes = np.zeros((len(factor), 1, len(block.counts)))
+        modes = np.zeros((len(cholesky), 1, len(block.counts)))
     random, kernel = block.random, block.kernel
     unit = kernel.response.unit
     safe_step = kernel.response.family._safe_step() * unit
-    eta = _predictor(block, coefficients, factor, modes)
-    if np.abs(product(factor, modes)).max() > _FAR_START:
+    eta = _predictor(block, coefficients, cholesky, modes)
+    if np.abs(product(cholesky, modes)).max() > _FAR_START:
         centre = block.fixed_predictor(coefficients)
         worse = ~(_height(block, eta, modes) >= kernel.log_density(centre))
         eta, modes = np.where(worse, centre, eta), np.where(worse, 0, modes)
     for _ in range(_MAX_ITER):
         first, second = kernel.derivatives(eta, 2)
-        root = _root(factor, random.gather_quadratic(second))
+        root = _root(cholesky, random.gather_quadratic(second))
         if np.isnan(root).any():  # a family that is not log-concave, far from the mode
-            downhill = _root(factor, random.gather_quadratic(-np.abs(second)))
+            downhill = _root(cholesky, random.gather_quadratic(-np.abs(second)))
             root = np.where(np.isnan(root).any(axis=(0, 1)), downhill, root)
-        gradient = product(transpose(factor), random.gather(first[None])) - modes
+        gradient = product(transpose(cholesky), random.gather(first[None])) - modes
         whitened = product(transpose(root), gradient)
         step = product(root, whitened)
-        change = random.scatter(product(factor, step))[0]
+        change = random.scatter(product(cholesky, step))[0]
         largest = np.abs(change).max()
         if not np.isfinite(largest):
             return None
@@ -109,22 +109,22 @@ def find_peak(
         if largest < _LAST_STEP * unit + _ROUNDING * abs(eta[0, 0]):
             derivatives = kernel.derivatives(eta, 3)
             curvature = random.gather_quadratic(derivatives[1])
-            root, height = _root(factor, curvature), _height(block, eta, modes)
+            root, height = _root(cholesky, curvature), _height(block, eta, modes)
             return Peak(modes, root, height, eta, derivatives, curvature)
     return None
 
 
 def _predictor(
-    block: Block, coefficients: Floats, factor: Floats, modes: Floats
+    block: Block, coefficients: Floats, cholesky: Floats, modes: Floats
 ) -> Floats:
     eta = block.fixed_predictor(coefficients)
-    eta += block.random.scatter(product(factor, modes))[0]
+    eta += block.random.scatter(product(cholesky, modes))[0]
     return eta
 
 
-def _root(factor: Floats, curvature: Floats) -> Floats:
-    scaled = product(transpose(factor), curvature, factor)
-    return inverse_root(identity(len(factor)) - scaled)
+def _root(cholesky: Floats, curvature: Floats) -> Floats:
+    scaled = product(transpose(cholesky), curvature, cholesky)
+    return inverse_root(identity(len(cholesky)) - scaled)
 
 
 def _height(block: Block, eta: Floats, modes: Floats) -> Floats:

@@ -18,10 +18,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from skmix._engines.normal_effects.rules import Rule
 from skmix._engines.quadrature.blocks import Block
 from skmix._engines.quadrature.kernels import at_nodes
 from skmix._engines.quadrature.modes import Peak
-from skmix._engines.quadrature.rule import Rule
 from skmix._engines.stacked import log_determinant, product, transpose
 from skmix._utils.typing import Floats
 
@@ -43,20 +43,20 @@ class Expectations:
     moments: Floats  # (1 + d, 1 + d, g): of [1, z][1, z]ᵀ
     slopes: Floats  # (1 + d, n, g): of [1, z] f'
     # (g,): of Σ ∂f/∂s; None at one node, or without s
-    dispersion_param: Floats | None = None
+    family_params: Floats | None = None
 
 
 class Nodes:
     """A rule adapted to the peaks of one block."""
 
-    def __init__(self, block: Block, factor: Floats, peak: Peak, rule: Rule) -> None:
+    def __init__(self, block: Block, cholesky: Floats, peak: Peak, rule: Rule) -> None:
         self.block, self.peak, self.rule = block, peak, rule
         # The coefficients in [1, z] of b, (d, 1 + d, g), and of η, (1 + d, n, g).
         self.effects = np.concatenate([peak.modes, peak.root], axis=1)
-        self.predictor = np.empty((1 + len(factor), *peak.eta.shape))
+        self.predictor = np.empty((1 + len(cholesky), *peak.eta.shape))
         self.predictor[0] = peak.eta
-        self.predictor[1:] = block.random.scatter(product(factor, peak.root))
-        self._per_node = max(peak.eta.size, (1 + len(factor)) ** 2)
+        self.predictor[1:] = block.random.scatter(product(cholesky, peak.root))
+        self._per_node = max(peak.eta.size, (1 + len(cholesky)) ** 2)
         self._log_prior = -0.5 * product(transpose(self.effects), self.effects)
         fit, reach = peak.height - self._log_prior[0, 0], float(rule.basis[-1, 1])
         self.prepared = block.kernel.prepare(self.predictor, fit, reach)
@@ -82,16 +82,16 @@ class Nodes:
     def integrate(self) -> Expectations:
         """Sum over the nodes."""
         reference = self.peak.height
-        moments, slopes, dispersion_param = self._sums(reference)
+        moments, slopes, family_params = self._sums(reference)
         if moments[0, 0].min() < _SMALLEST_TOTAL:
             reference = self._highest_term()
-            moments, slopes, dispersion_param = self._sums(reference)
+            moments, slopes, family_params = self._sums(reference)
         total = moments[0, 0]
         slopes /= total
         log_likelihood = reference + np.log(total) + log_determinant(self.peak.root)
-        if dispersion_param is not None:
-            dispersion_param = dispersion_param / total
-        return Expectations(log_likelihood, moments / total, slopes, dispersion_param)
+        if family_params is not None:
+            family_params = family_params / total
+        return Expectations(log_likelihood, moments / total, slopes, family_params)
 
     def moments(self) -> tuple[Floats, Floats]:
         """Return the log-likelihoods and the moments, without the gradient's sums."""
@@ -118,21 +118,21 @@ class Nodes:
 
     def _sums(self, reference: Floats) -> tuple[Floats, Floats, Floats | None]:
         kernel, prepared = self.block.kernel, self.prepared
-        moments = slopes = dispersion_param = None
+        moments = slopes = family_params = None
         for basis, pairs, log_factors in self.chunks(reference):
             masses, raw, scores = kernel.weigh(basis, prepared, log_factors, reference)
             moments = accumulate(moments, pairs.T @ masses)
             slopes = accumulate(slopes, at_nodes(basis.T, raw))
             if scores is not None:
                 mean_score = np.einsum("qg,qg->g", scores, masses)
-                dispersion_param = accumulate(dispersion_param, mean_score)
+                family_params = accumulate(family_params, mean_score)
         assert moments is not None
         assert slopes is not None
         moments = moments.reshape(self._log_prior.shape)
         return (
             moments,
             kernel.slope_sums(slopes, moments[0], prepared),
-            dispersion_param,
+            family_params,
         )
 
     def _highest_term(self) -> Floats:

@@ -10,7 +10,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from skmix._engines.covariance.structure import CovarianceStructure, Parts
+from skmix._engines.normal_effects.rules import product_rule
+from skmix._engines.normal_effects.structure import CovarianceStructure, Parts
 from skmix._engines.quadrature.arrangement import Arrangement
 from skmix._engines.quadrature.blocks import Block
 from skmix._engines.quadrature.gradient import block_gradient
@@ -18,7 +19,6 @@ from skmix._engines.quadrature.hessian import laplace_information
 from skmix._engines.quadrature.louis import block_information
 from skmix._engines.quadrature.modes import Peak, find_peak
 from skmix._engines.quadrature.nodes import Nodes, laplace
-from skmix._engines.quadrature.rule import product_rule
 from skmix._utils.typing import Floats
 
 _Result = TypeVar("_Result")
@@ -62,16 +62,16 @@ def integrate(
     last: Integrals | None,
 ) -> Integrals | None:
     """Find the modes, from the last ones, and integrate around them."""
-    coefficients, factor = parts[0], parts[1][:, :, None]
-    peak = find_peak(block, coefficients, factor, last.peak.modes if last else None)
+    coefficients, cholesky = parts[0], parts[1][:, :, None]
+    peak = find_peak(block, coefficients, cholesky, last.peak.modes if last else None)
     if peak is None:
         return None
     if n_points == 1:
         averages = laplace(peak)
     else:
-        rule = product_rule(n_points, len(factor))
-        averages = Nodes(block, factor, peak, rule).integrate()
-    gradient = structure.join(*block_gradient(block, factor, peak, averages))
+        rule = product_rule(n_points, len(cholesky))
+        averages = Nodes(block, cholesky, peak, rule).integrate()
+    gradient = structure.join(*block_gradient(block, cholesky, peak, averages))
     sums = np.concatenate([[block.counts @ averages.log_likelihood], gradient])
     return Integrals(
         peak.without_rows(), averages.log_likelihood, averages.moments, sums
@@ -90,9 +90,9 @@ def restore(
     seen: Integrals,
 ) -> _Result:
     """Restore the row values of a block's `Peak`, and then call ``visit``."""
-    factor = parts[1][:, :, None]
-    peak = seen.peak.with_rows(block, parts[0], factor)
-    return visit(block, factor, replace(seen, peak=peak))
+    cholesky = parts[1][:, :, None]
+    peak = seen.peak.with_rows(block, parts[0], cholesky)
+    return visit(block, cholesky, replace(seen, peak=peak))
 
 
 def louis_information(
@@ -100,20 +100,20 @@ def louis_information(
     n_points: int,
     same_rule: bool,
     block: Block,
-    factor: Floats,
+    cholesky: Floats,
     seen: Integrals,
 ) -> Floats:
     """Return a block's information by Louis's identity."""
-    nodes = Nodes(block, factor, seen.peak, product_rule(n_points, len(factor)))
+    nodes = Nodes(block, cholesky, seen.peak, product_rule(n_points, len(cholesky)))
     log_likelihood = seen.log_likelihood if same_rule else nodes.moments()[0]
     return block_information(nodes, log_likelihood, structure)
 
 
 def exact_information(
-    structure: CovarianceStructure, block: Block, factor: Floats, seen: Integrals
+    structure: CovarianceStructure, block: Block, cholesky: Floats, seen: Integrals
 ) -> Floats:
     """Return a block's information under Laplace's approximation."""
-    return laplace_information(block, factor, seen.peak, structure)
+    return laplace_information(block, cholesky, seen.peak, structure)
 
 
 def curvatures(shard: Arrangement, integrals: list[Integrals]) -> tuple[Floats, Floats]:

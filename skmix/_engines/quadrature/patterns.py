@@ -6,14 +6,14 @@ few dozen patterns. Each needs integrating once, weighted by its count.
 
 import numpy as np
 
-from skmix._engines.quadrature.arrays import QuadratureArrays
+from skmix._engines.normal_effects.rows import ScaledRows
 from skmix._utils.typing import Floats, Ints
 
 # Merging has a cost of its own, so it must remove at least this share of groups.
 _WORTHWHILE = 0.15
 
 
-def find_representatives(arrays: QuadratureArrays, starts: Ints, order: Ints) -> Ints:
+def find_representatives(arrays: ScaledRows, starts: Ints, order: Ints) -> Ints:
     """Return, for each group, the first group with exactly its rows.
 
     ``order`` sorts the rows by group, and ``starts`` is where each group begins.

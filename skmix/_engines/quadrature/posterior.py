@@ -5,13 +5,13 @@ from functools import partial
 
 import numpy as np
 
-from skmix._engines.covariance.posterior import Posterior
+from skmix._engines.normal_effects.posterior import Posterior
+from skmix._engines.normal_effects.rules import node_counts, product_rule
 from skmix._engines.quadrature.arrangement import Arrangement
 from skmix._engines.quadrature.blocks import Block
 from skmix._engines.quadrature.likelihood import Evaluation, Likelihood
 from skmix._engines.quadrature.nodes import Nodes
 from skmix._engines.quadrature.passes import Integrals
-from skmix._engines.quadrature.rule import node_counts, product_rule
 from skmix._engines.stacked import identity, product, transpose
 from skmix._solvers.quasi_newton import Point
 from skmix._utils.typing import Floats
@@ -35,37 +35,37 @@ def find_posterior(likelihood: Likelihood, point: Point) -> tuple[Posterior, flo
     Also return what the extra nodes add to the log-likelihood.
     """
     assert isinstance(point, Evaluation)
-    factor = likelihood.split(point.x)[1]
-    counts = node_counts(len(factor), _MAX_NODES)[1:]
+    cholesky = likelihood.split(point.x)[1]
+    counts = node_counts(len(cholesky), _MAX_NODES)[1:]
     # In one dimension a pass costs more than its nodes do, so skip every other count.
-    if len(factor) == 1 == point.n_points:
+    if len(cholesky) == 1 == point.n_points:
         counts = counts[::2]
     # If a smaller rule agrees with the fit's own, no larger one is needed.
     check = [k for k in counts if _FEWEST_POINTS <= k < point.n_points][-1:]
     counts = check + [k for k in counts if k > point.n_points]
-    if likelihood.response.family._normal or not factor.any():  # Laplace is exact
+    if likelihood.response.family._normal or not cholesky.any():  # Laplace is exact
         counts = []
     visit = partial(_block_posterior, point.n_points, counts)
     shards = likelihood.revisit(point, visit, _in_order)
     error, *parts = _join(shards, axis=0)
-    return Posterior(factor, *parts), float(error.sum())
+    return Posterior(cholesky, *parts), float(error.sum())
 
 
 def _block_posterior(
-    own: int, counts: list[int], block: Block, factor: Floats, seen: Integrals
+    own: int, counts: list[int], block: Block, cholesky: Floats, seen: Integrals
 ) -> list[Floats]:
-    peak, (gains, moments) = seen.peak, _converge(own, counts, block, factor, seen)
+    peak, (gains, moments) = seen.peak, _converge(own, counts, block, cholesky, seen)
     mean = moments[1:, :1]
     covariance = moments[1:, 1:] - mean * transpose(mean)
     means = peak.modes + product(peak.root, mean)
     covariances = product(peak.root, covariance, transpose(peak.root))
     coupling = block.random.gather(block.fixed * peak.derivatives[1])
-    moves = product(peak.root, transpose(product(factor, peak.root)), coupling)
+    moves = product(peak.root, transpose(product(cholesky, peak.root)), coupling)
     return [gains * block.counts, peak.modes[:, 0], means[:, 0], covariances, moves]
 
 
 def _converge(
-    own: int, counts: list[int], block: Block, factor: Floats, seen: Integrals
+    own: int, counts: list[int], block: Block, cholesky: Floats, seen: Integrals
 ) -> tuple[Floats, Floats]:
     """Return what more nodes add to each log-likelihood, and the moments of z."""
     peak, moments = seen.peak, seen.moments.copy()
@@ -73,10 +73,10 @@ def _converge(
         moments = identity(len(moments)) * moments[0, 0]
     values, left = seen.log_likelihood.copy(), np.arange(len(peak.height))
     for n_points in counts:
-        rule, tolerance = product_rule(n_points, len(factor)), _TOLERANCE
-        if costly := len(factor) > 1 and peak.eta.size * len(rule.basis) > _CHEAP:
+        rule, tolerance = product_rule(n_points, len(cholesky)), _TOLERANCE
+        if costly := len(cholesky) > 1 and peak.eta.size * len(rule.basis) > _CHEAP:
             tolerance = _WIDE_TOLERANCES[own < n_points == _FEWEST_POINTS]
-        found, other = Nodes(block, factor, peak, rule).moments()
+        found, other = Nodes(block, cholesky, peak, rule).moments()
         unsettled = ~(np.abs(moments[..., left] - other).max(axis=(0, 1)) < tolerance)
         if n_points > own:
             values[left], moments[..., left] = found, other

@@ -9,14 +9,14 @@ from typing import Self
 
 import numpy as np
 
-from skmix._engines.covariance.maxima import LocalMaximum
-from skmix._engines.covariance.surface import CovarianceSurface
-from skmix._engines.quadrature.arrays import QuadratureArrays
+from skmix._engines.normal_effects.maxima import LocalMaximum
+from skmix._engines.normal_effects.node_search import SETTLED
+from skmix._engines.normal_effects.profiling import CovarianceSurface
+from skmix._engines.normal_effects.rows import ScaledRows
+from skmix._engines.normal_effects.rules import DENSE_POINTS, node_counts
+from skmix._engines.normal_effects.starting_values import StartingValues
 from skmix._engines.quadrature.likelihood import Likelihood
 from skmix._engines.quadrature.maxima import extra_starts, screening_likelihood
-from skmix._engines.quadrature.rule import DENSE_POINTS, node_counts
-from skmix._engines.quadrature.search import SETTLED
-from skmix._engines.quadrature.start import Guess
 from skmix._solvers.quadratic import Quadratic
 from skmix._solvers.quasi_newton import Search
 from skmix._utils.threads import single_threaded_blas
@@ -50,7 +50,7 @@ class QuadratureSurface(CovarianceSurface[Likelihood]):
     def __init__(
         self,
         likelihood: Likelihood,
-        arrays: QuadratureArrays,
+        arrays: ScaledRows,
         fit: Floats,
         *,
         automatic: bool,
@@ -58,7 +58,7 @@ class QuadratureSurface(CovarianceSurface[Likelihood]):
         point = likelihood.evaluate(fit)
         search = Search(point, likelihood.rough_information(point), 0, 0, True)
         found = LocalMaximum.of(likelihood, search)
-        starts = extra_starts(likelihood, found, Guess.from_regression(arrays))
+        starts = extra_starts(likelihood, found, StartingValues.from_regression(arrays))
         n_effects = arrays.group_weights.sum() * likelihood.structure.dimension
         super().__init__(likelihood, fit, starts, arrays.weights.sum() / n_effects)
         self._n_models, d = 0, likelihood.structure.dimension
@@ -72,12 +72,12 @@ class QuadratureSurface(CovarianceSurface[Likelihood]):
             if len(arrays.y) <= min(_FEW_ROWS, _TINY_GROUP * n_effects):
                 likelihood.n_points = DENSE_POINTS
         if not likelihood.penalty.any():
-            free, factor, none = likelihood.split(fit)
+            free, cholesky, none = likelihood.split(fit)
             widest = max(
-                _WIDEST_SD if dense else _GAUSSIAN_SD, 4 * np.abs(factor).max()
+                _WIDEST_SD if dense else _GAUSSIAN_SD, 4 * np.abs(cholesky).max()
             )
             self.upper = likelihood.join(
-                free + np.inf, 0 * factor + widest, none + np.inf
+                free + np.inf, 0 * cholesky + widest, none + np.inf
             )
             self.lower = np.maximum(self.lower, -self.upper)
 

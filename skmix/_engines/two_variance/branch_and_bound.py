@@ -142,7 +142,7 @@ def _peaks(criterion: Criterion, parts: Parts) -> Floats:
     clear = np.flatnonzero(np.abs(slopes) > noise)
     if not len(clear):
         return ratios[:1]
-    rising = slopes[clear] > 0
+    increasing = slopes[clear] > 0
 
     def slope(ratio: float) -> float:
         return float(criterion.slope(criterion.parts(np.array([ratio])))[0])
@@ -156,10 +156,12 @@ def _peaks(criterion: Criterion, parts: Parts) -> Floats:
             rtol=1e-13,
             disp=False,
         )
-        for i in np.flatnonzero(rising[:-1] & ~rising[1:])
+        for i in np.flatnonzero(increasing[:-1] & ~increasing[1:])
     ]
     return np.array(
-        [ratios[0]] * int(not rising[0]) + peaks + [ratios[-1]] * int(rising[-1])
+        [ratios[0]] * int(not increasing[0])
+        + peaks
+        + [ratios[-1]] * int(increasing[-1])
     )
 
 
@@ -174,7 +176,7 @@ def _upper_bounds(criterion: Criterion, parts: Parts) -> Floats:
     left, right = (
         Parts(*(part[side] for part in parts)) for side in (np.s_[:-1], np.s_[1:])
     )
-    falling, rising = (
+    decreasing, increasing = (
         _slopes_with_free_scale(criterion, left, right)
         if criterion.held is None
         else (
@@ -182,9 +184,11 @@ def _upper_bounds(criterion: Criterion, parts: Parts) -> Floats:
             for end in (left, right)
         )
     )
-    inside = (falling < 0) & (rising > 0)
-    crossing = (cost[:-1] - cost[1:] + rising) / np.where(inside, rising - falling, 1)
-    lowest = np.where(inside, cost[:-1] + falling * np.clip(crossing, 0, 1), np.inf)
+    inside = (decreasing < 0) & (increasing > 0)
+    crossing = (cost[:-1] - cost[1:] + increasing) / np.where(
+        inside, increasing - decreasing, 1
+    )
+    lowest = np.where(inside, cost[:-1] + decreasing * np.clip(crossing, 0, 1), np.inf)
     return -0.5 * np.minimum(lowest, np.minimum(cost[:-1], cost[1:]))
 
 

@@ -5,8 +5,8 @@ from typing import Literal
 
 import numpy as np
 
+from skmix._engines.two_variance.branch_and_bound import find_maxima
 from skmix._engines.two_variance.criterion import Criterion
-from skmix._engines.two_variance.search import find_maxima
 from skmix._utils.typing import Floats
 
 _STEP = 1e-4  # for differences of exact slopes, in log ρ

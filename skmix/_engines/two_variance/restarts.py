@@ -10,9 +10,9 @@ from dataclasses import replace
 import numpy as np
 from scipy import linalg
 
+from skmix._engines.two_variance.branch_and_bound import ratio_grid
 from skmix._engines.two_variance.criterion import Criterion, Parts
 from skmix._engines.two_variance.optimum import fit_criterion
-from skmix._engines.two_variance.search import ratio_grid
 from skmix._solvers.problem import Problem
 from skmix._solvers.rvm.surface import FunctionSurface
 from skmix._utils.typing import Floats
@@ -39,7 +39,7 @@ class RestartedSurface(FunctionSurface):
         self._criterion = criterion
         self._scan = None if criterion.held else criterion.parts(_ratios(criterion))
 
-    def lowest_holding(
+    def lowest_under_constraint(
         self, x: Floats, quantity: Callable[[Floats], float], is_parameter: bool = False
     ) -> Floats | None:
         """Search all ratios for the lowest cost with ``quantity`` as at ``x``."""

@@ -113,9 +113,9 @@ class CriterionTerms:
         rates = np.column_stack([self.b, self.a])
         widths = boxes[:, 1::2] - boxes[:, ::2]
         slopes = ((self.c - self.d * inverse) * inverse) @ rates
-        bends = ((self.c + 2 * self.d * inverse) * inverse**2) @ rates**2
+        curvatures = ((self.c + 2 * self.d * inverse) * inverse**2) @ rates**2
         changes = np.nan_to_num(
-            np.abs(slopes) * widths + bends * widths**2 / 4, nan=np.inf
+            np.abs(slopes) * widths + curvatures * widths**2 / 4, nan=np.inf
         )
         return changes >= changes.max(axis=1, keepdims=True) / 2
 

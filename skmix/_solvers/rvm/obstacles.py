@@ -85,7 +85,7 @@ def jump_normal(surface: Surface, sub: Subproblem, jump: Jump, x: Floats) -> Flo
 def find_kinks(surface: Surface, sub: Subproblem) -> Mask:
     """Tell in which nuisance parameters the likelihood peaks at a corner."""
     model = sub.model
-    lower, upper = sub.holding(model.x)
+    lower, upper = sub.constrained_bounds(model.x)
     kinks = np.zeros(len(lower), dtype=bool)
     for position in np.flatnonzero((lower < model.x) & (model.x < upper)):
         move = np.eye(len(lower))[position] * 10 * CLEARANCE * sub.units
@@ -105,7 +105,7 @@ def probe(
     back from so far out that the parameter has no effect.
     """
     model = sub.model
-    lower, upper = sub.holding(model.x)
+    lower, upper = sub.constrained_bounds(model.x)
     flat = np.abs(np.diag(model.hessian)) * sub.units**2 < 1e-2
     on_bound = (model.x <= lower) | (model.x >= upper)
     trials = []

@@ -162,7 +162,7 @@ class TrustRegion:
 
     def _correct(self, sub: Subproblem, trial: Trial) -> Trial:
         """Bring a trial back to the ridge, by BFGS from the model's Hessian."""
-        model, box = sub.model, sub.holding(trial.x)
+        model, box = sub.model, sub.constrained_bounds(trial.x)
         if not np.isfinite(trial.cost) or np.all(box[0] == box[1]):
             return trial
         radius = float(np.linalg.norm((trial.x - model.x) / sub.units))

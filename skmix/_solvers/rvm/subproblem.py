@@ -118,7 +118,7 @@ class Subproblem:
     @property
     def fragile(self) -> bool:
         """Whether rounding is about to hide the ridge in the nuisance parameters."""
-        lower, upper = self.holding(self.model.x)
+        lower, upper = self.constrained_bounds(self.model.x)
         free = self.model.free(lower, upper) & (lower < upper)
         values = principal_axes(self.model.hessian[free][:, free])[1]
         return bool(values.min(initial=1) < _FRAGILE)
@@ -157,9 +157,9 @@ class Subproblem:
             x = np.clip(x, *self.box)
             moved = model.gradient + model.hessian @ (x - model.x)
             model = replace(model, x=x, gradient=moved)
-        return box_step(model, self.units, radius, *self.holding(model.x))
+        return box_step(model, self.units, radius, *self.constrained_bounds(model.x))
 
-    def holding(self, x: Floats) -> tuple[Floats, Floats]:
+    def constrained_bounds(self, x: Floats) -> tuple[Floats, Floats]:
         """Return the box with the parameter of interest fixed as in ``x``."""
         lower, upper = self.box[0].copy(), self.box[1].copy()
         if self.index is not None:

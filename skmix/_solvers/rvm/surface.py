@@ -49,7 +49,7 @@ class Surface(ABC):
         """Return a more exact surface, if this one is too coarse at some ends."""
         return None
 
-    def lowest_holding(
+    def lowest_under_constraint(
         self, x: Floats, quantity: Callable[[Floats], float], is_parameter: bool = False
     ) -> Floats | None:
         """Search from other starts for a lower cost with ``quantity`` as at ``x``.
