@@ -30,6 +30,7 @@ from skmix._model.formula.rows import NoRowsError
 from skmix._model.frame import Frame
 from skmix._model.predictor import Predictor
 from skmix._model.reading import NO_RESPONSE, Input
+from skmix._model.row_order import require_fixed_order
 from skmix._saving.state import dump_state, load_state
 from skmix._utils import arguments
 from skmix._utils.summary import Summary
@@ -303,6 +304,7 @@ def fitted_model(estimator: MixedModel[_Fitted]) -> _Fitted:
 def read_rows(estimator: MixedModel, X: Any, given: Input, **needs: bool) -> Design:
     """Read new rows in the same way as a fitted estimator read its training rows."""
     fitted, frame = fitted_model(estimator), Frame(X, type(estimator).__name__)
+    require_fixed_order(vars(given))
     design = estimator._read(frame, given, fitted, **needs)
     for finding in [] if given.y is NO_RESPONSE else check_labels(design):
         finding.warn()

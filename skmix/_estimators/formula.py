@@ -24,6 +24,7 @@ from skmix._model.formula.reading import (
 from skmix._model.frame import Frame
 from skmix._model.predictor import Predictor
 from skmix._model.reading import Input
+from skmix._model.row_order import require_fixed_order
 from skmix._utils import arguments
 from skmix._utils.typing import Floats, Labels
 from skmix.families import Family
@@ -257,6 +258,7 @@ class FormulaModel(MixedModel[FittedModel]):
         self, X: Any, given: Input, family: Family, *, binary: bool
     ) -> Design:
         frame = Frame(X, type(self).__name__)
+        require_fixed_order(vars(given))
         return read_training_design(
             frame, given, self.formula, family, binary=binary, leniency=self._leniency()
         )
@@ -295,10 +297,9 @@ class FormulaModel(MixedModel[FittedModel]):
         self, predicted: Labels, X: Any, y: Any, sample_weight: Any
     ) -> tuple[Labels, Labels, Floats]:
         """Return the responses, predictions and weights of the rows that count."""
-        frame, given = (
-            Frame(X, type(self).__name__),
-            Input(y, sample_weight=sample_weight),
-        )
+        frame = Frame(X, type(self).__name__)
+        given = Input(y, sample_weight=sample_weight)
+        require_fixed_order(vars(given))
         columns = _columns(frame, fitted_model(self))
         observed, source = read_response(frame, given, columns, self._leniency())
         return observed, predicted[source.rows], source.weights

@@ -71,7 +71,6 @@ class OneFactorModel(MixedModel[_Fitted]):
         columns = fitted.columns
         assert isinstance(columns, ColumnRoles)
         frame.expect(columns.names, columns.named)
-        require_fixed_order(vars(given))
         needs.pop("spread", None)  # the slopes are features, and so are always read
         return read_design(frame, given, columns, fitted.family, **needs)
 

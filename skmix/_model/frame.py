@@ -39,8 +39,11 @@ class Frame:
         if is_dask_frame(X):
             raise ValueError(
                 f"X is a Dask data frame, but this call of {estimator} needs its rows "
-                "in memory: pass X.compute(). Only AGHQLogisticMixedModel and "
-                "AGHQMixedRegressor fit, predict and score on a cluster."
+                "in memory. Call rows = rows.compute() once on the whole frame, and "
+                "take X, y and any weights from that: X.compute() and y.compute() "
+                "may give the rows in different orders. Only "
+                "AGHQLogisticMixedModel and AGHQMixedRegressor fit, predict and score "
+                "on a cluster."
             )
         X, given_keys = _with_distinct_names(X)
         self._repeated = {key for key, n in Counter(given_keys).items() if n > 1}

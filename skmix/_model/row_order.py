@@ -3,10 +3,14 @@
 A shuffle through the disk or between workers, as in a merge or a sort, gathers rows in
 the order in which they happen to arrive. Two columns of its result then match row by
 row only if they come from one run of it. Dask has no public way to ask for such
-shuffles, so they are known by the name of the task that waits for all the rows.
+shuffles, so they are known by the name of the task that waits for all the rows. Nor has
+it one to ask for the frames that a frame was made from, so those are read from its
+expression. No other module relies on either.
 """
 
 from typing import Any
+
+import numpy as np
 
 _BARRIERS = ("barrier", "shuffle-barrier")
 
@@ -40,3 +44,24 @@ def require_fixed_order(arguments: dict[str, Any]) -> None:
     for name, values in arguments.items():
         if count_shuffles(values):
             raise unpaired(name)
+
+
+def series_behind(values: Any, X: Any) -> Any:
+    """Turn a shuffled ``rows.y.values`` into ``rows.y``, if X comes from ``rows`` too.
+
+    The array has a shuffle of its own, but the series can share that of X. Dask names
+    an array after all that went into it, so equal names mean the same computation.
+    Anything else is returned as it is.
+    """
+    if not (hasattr(values, "chunks") and count_shuffles(values)):
+        return values
+    n_shuffles = count_shuffles(X)
+    for step in X.expr.walk():
+        rows = type(X)(step)
+        if step.ndim == 2 and count_shuffles(rows) == n_shuffles:
+            for name, dtype in rows.dtypes.items():
+                # Any type of pandas' own, such as text, becomes one of NumPy's.
+                possible = dtype == values.dtype or not isinstance(dtype, np.dtype)
+                if possible and rows[name].values.name == values.name:
+                    return rows[name]
+    return values

@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from skmix import AGHQMixedRegressor, TwoVarianceLMM
-from skmix._model.row_order import count_shuffles
+from skmix import AGHQMixedRegressor, MixedEffectsRegressor, TwoVarianceLMM
+from skmix._model.row_order import count_shuffles, series_behind
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:X is a Dask data frame, but there is no",
@@ -62,10 +62,30 @@ def test_series_of_the_same_frame_stay_paired(merged, fitted, renamed):
         assert method(*far, **far_vectors) == pytest.approx(expected)
 
 
+def test_the_values_of_a_column_stay_paired(merged, fitted):
+    vectors = {"groups": merged.g.values, "sample_weight": merged.w.to_dask_array()}
+    model = regressor().fit(merged[["x"]], merged.y.values, **vectors)
+    assert_allclose(model.params_, fitted.params_, 1e-5)
+
+
+def test_formulas_refuse_a_shuffled_vector_beside_rows_in_memory():
+    shuffled = dd.from_pandas(ROWS, 5).shuffle("g", shuffle_method="disk")
+    X = ROWS[["x", "g"]]
+    model = MixedEffectsRegressor("x + (1 | g)").fit(X, ROWS.y)
+    for method in (model.fit, model.score, model.log_likelihood):
+        with pytest.raises(ValueError, match="rows of y cannot be paired"):
+            method(X, shuffled.y)
+        with pytest.raises(ValueError, match="rows of sample_weight cannot be paired"):
+            method(X, ROWS.y, sample_weight=shuffled.w.values)
+    with pytest.raises(ValueError, match=r"compute\(\) once on the whole frame"):
+        model.fit(shuffled)
+
+
 def test_what_is_computed_apart_is_refused(merged, fitted):
     X, before = merged[["x"]], dd.from_pandas(ROWS, 5)
     for rows, y in [
-        (X, merged.y.values),
+        (X, merged.y.values + 1),
+        (X, before.shuffle("w").y.values),
         (X, ROWS.y.to_numpy()),
         (X, before.y),
         (X, before.shuffle("g").shuffle("w").y),
@@ -79,7 +99,7 @@ def test_what_is_computed_apart_is_refused(merged, fitted):
             ):
                 method(rows, y, groups=groups)
     with pytest.raises(ValueError, match="rows of sample_weight cannot be paired"):
-        regressor().fit(X, merged.y, groups=merged.g, sample_weight=merged.w.values)
+        regressor().fit(X, merged.y, groups=merged.g, sample_weight=2 * merged.w.values)
     with pytest.raises(ValueError, match="rows of groups cannot be paired"):
         TwoVarianceLMM().fit(ROWS[["x"]], ROWS.y, groups=merged.g)
 
@@ -114,3 +134,16 @@ def test_dask_still_names_its_shuffles_as_we_expect(method, count):
     with dask.config.set({"dataframe.shuffle.method": method}):
         for moved in (rows.shuffle("g"), rows.set_index("g"), rows.sort_values("g")):
             assert count_shuffles(moved) == count_shuffles(moved.y.values) == count
+
+
+@pytest.mark.parametrize("method", ["disk", "p2p"])
+def test_dask_still_shows_the_series_behind_an_array(method):
+    rows = dd.from_pandas(ROWS, 3).shuffle("g", shuffle_method=method)
+    X = rows.drop(columns=["y", "w"]).assign(square=rows.x**2)
+    for name in ROWS:
+        assert series_behind(rows[name].values, X).name == name
+    other = dd.from_pandas(ROWS[::-1], 3, sort=False).shuffle(
+        "g", shuffle_method=method
+    )
+    for values in (other.y.values, (rows.y + 1).values):
+        assert series_behind(values, X) is values

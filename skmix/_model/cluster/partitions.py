@@ -9,7 +9,12 @@ import numpy as np
 from skmix._model.cluster.futures import OnCluster
 from skmix._model.frame import Frame
 from skmix._model.reading import NO_RESPONSE, Input
-from skmix._model.row_order import count_shuffles, require_fixed_order, unpaired
+from skmix._model.row_order import (
+    count_shuffles,
+    require_fixed_order,
+    series_behind,
+    unpaired,
+)
 from skmix._model.vectors import check_length
 
 VECTORS = ("y", "groups", "sample_weight", "trials")
@@ -85,6 +90,7 @@ def delay_partitions(X: Any, vectors: dict[str, Any]) -> list[Any]:
 
 def load_in_memory(X: Any, arguments: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
     """Compute X, and with it those of a method's arguments that are Dask series."""
+    arguments = {name: series_behind(values, X) for name, values in arguments.items()}
     series = {
         name: values.repartition(npartitions=1)
         for name, values in arguments.items()
@@ -101,7 +107,7 @@ def load_partitions(
     client: Any, X: Any, given: Input
 ) -> tuple[OnCluster[Partition], int]:
     """Compute the partitions on the workers; return them and the count of rows."""
-    present = {name: getattr(given, name) for name in VECTORS}
+    present = {name: series_behind(getattr(given, name), X) for name in VECTORS}
     present = {
         name: values
         for name, values in present.items()
