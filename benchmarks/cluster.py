@@ -7,6 +7,7 @@ import tempfile
 import time
 from pathlib import Path
 
+import dask
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
@@ -30,6 +31,10 @@ def write_part(path, part, n_rows, n_groups, slope):
 
 
 def cluster(n_workers):
+    # The workers reuse freed memory, as the manual advises.
+    dask.config.set(
+        {"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None}
+    )
     local = {"host": "127.0.0.1", "dashboard_address": None}
     return LocalCluster(n_workers=n_workers, threads_per_worker=1, **local)
 

@@ -9,6 +9,7 @@ machine; for a real cluster, give ``Client`` the scheduler's address.
 
 import tempfile
 
+import dask
 import dask.dataframe as dd
 import joblib
 from distributed import Client, LocalCluster
@@ -41,6 +42,10 @@ def bootstrap_on_the_workers(X, y):
 if __name__ == "__main__":
     X, y = make_logistic_slopes(10_000, as_frame=True, random_state=0)
     shuffled = X.assign(y=y).sample(frac=1, random_state=0, ignore_index=True)
+    # Let the workers reuse the memory that they free, which saves page faults.
+    dask.config.set(
+        {"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None}
+    )
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with (
         tempfile.TemporaryDirectory() as folder,

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeVar
 
-from skmix._utils.allocator import reusing_memory
 from skmix._utils.messages import warn
+from skmix._utils.scratch import reusing_memory
 from skmix._utils.shards import Shards
 
 _Part = TypeVar("_Part", covariant=True)

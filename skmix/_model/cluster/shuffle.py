@@ -10,7 +10,7 @@ import numpy as np
 from skmix._model.cluster.futures import OnCluster
 from skmix._model.design import Design
 from skmix._model.labels import hash_labels, unite
-from skmix._utils.allocator import reusing_memory
+from skmix._utils.scratch import reusing_memory
 
 # Each thread gets equally many shards of at most this many rows...
 _SHARD_ROWS = 1_000_000
