@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from sklearn import config_context
 from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
+from sklearn.utils.metadata_routing import MetadataRequest
 from sklearn.utils.validation import check_is_fitted
 
 from skmix._estimators.reporting import TablesMixin
@@ -141,8 +142,9 @@ class MixedModel(TablesMixin, BaseEstimator, Generic[_Fitted]):
             for name, value in self._attributes(self._fit_record).items():
                 if name in state and _unchanged(state[name], value):
                     del state[name]
-        # scikit-learn keeps the requests for metadata in a private class of its own.
-        if state.pop("_metadata_request", None) is not None:
+        # Requests for metadata are saved as plain data, which any release can open.
+        if stored := [k for k, v in state.items() if isinstance(v, MetadataRequest)]:
+            state = {name: state[name] for name in state if name not in stored}
             routing = BaseEstimator.get_metadata_routing(self)
             methods = (m for m in ROUTED if hasattr(self, f"set_{m}_request"))
             state["_requests"] = {

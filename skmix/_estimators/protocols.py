@@ -2,6 +2,8 @@
 
 import inspect
 from collections.abc import Callable, Collection
+from copy import copy
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,6 +11,7 @@ from scipy.optimize import HessianUpdateStrategy, OptimizeWarning
 
 from skmix._solvers.problem import read_bounds, read_names, read_points
 from skmix._utils.messages import listing, warn
+from skmix._utils.typing import Floats
 
 TOLERANCES = ("tol_params", "tol_objective", "tol_rdm")
 _ARGUMENTS = ("jac", "hess", "bounds", "fixed", "names", "callback")
@@ -39,9 +42,10 @@ def read_scipy_call(
             "the problem, or use SciPy's method 'SLSQP' or 'trust-constr'."
         )
     arguments = {name: options.get(name) for name in _ARGUMENTS}
-    if type(fun).__name__ == "MemoizeJac" and hasattr(fun, "fun"):
-        # SciPy's wrapper for jac=True remembers one point, and threads would share it.
-        fun, arguments["jac"] = fun.fun, True
+    jac: Any = arguments["jac"]
+    if getattr(jac, "__self__", None) is fun and _is_scipys(fun):
+        # SciPy turns jac=True into an object that remembers one point, and its method.
+        fun, arguments["jac"] = partial(_call_both, fun, jac.__func__), True
     if isinstance(arguments["hess"], HessianUpdateStrategy):
         arguments["hess"] = None
     start = read_points(x0, "x0", max_ndim=2)
@@ -61,3 +65,13 @@ def read_scipy_call(
         settings["max_iter"] = int(min(float(limit), np.iinfo(np.int32).max))
     settings = {key: value for key, value in settings.items() if key in known}
     return settings, {"fun": fun, "x0": start, **arguments}
+
+
+def _is_scipys(fun: Any) -> bool:
+    return type(fun).__module__.startswith("scipy.optimize")
+
+
+def _call_both(fun: Any, gradient: Callable, x: Floats, *args: Any) -> tuple:
+    """Return the value and the gradient, from a copy that no other thread uses."""
+    own = copy(fun)
+    return own(x.copy(), *args), gradient(own, x, *args)

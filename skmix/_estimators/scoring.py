@@ -82,7 +82,8 @@ class _LogLikelihoodScorer:
         return request
 
     def _accept_sample_weight(self) -> bool:
-        # Without routing, searches ask this before they pass the weights on.
+        # Without routing, a search with weights asks this of each scorer in a dict, and
+        # fails if one lacks it. scikit-learn has no public way to answer.
         return True
 
     def __repr__(self) -> str:

@@ -1,9 +1,9 @@
 """One joblib pool for many rounds of work on the same large object.
 
-joblib serialises a task's arguments with every call. Here the shared object is
-serialised once, into an array, which joblib hands to each worker once: its processes
-map one file, and Dask scatters it. A worker then keeps the object, and later tasks
-carry only a token. The array is sent again to a worker that reports not having it.
+joblib serialises a task's arguments with every call, so here a task carries only a
+token for the shared object. A thread finds the object by that. A worker in another
+process reports that it lacks it, and is sent it as an array, which joblib hands to each
+worker once: its processes map one file, and Dask scatters it. The worker then keeps it.
 """
 
 import pickle
@@ -15,14 +15,15 @@ from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
 from joblib import Parallel, delayed, effective_n_jobs, wrap_non_picklable_objects
-from joblib.parallel import get_active_backend
 
 from skmix._utils.threads import single_threaded_blas
 
 _Shared = TypeVar("_Shared")
 _Result = TypeVar("_Result")
 
-# What this process holds for the pools that it serves, by token, oldest first.
+# The objects of the pools that this process has open, by token.
+_own: dict[str, Any] = {}
+# What it holds for the pools of other processes, by token, oldest first.
 _held: dict[str, Any] = {}
 # A worker that misses the end of a pool must not keep its object for ever.
 _MAX_HELD = 4
@@ -53,6 +54,8 @@ class Workers(Generic[_Shared]):
                 self._n_jobs, batch_size=1, pre_dispatch="all", max_nbytes=_SMALL
             )
             self._pool = self._stack.enter_context(pool)
+            _own[self._token] = self.shared
+            self._stack.callback(_own.pop, self._token)
         return self
 
     def __exit__(self, error: type[BaseException] | None, *_: object) -> None:
@@ -61,7 +64,6 @@ class Workers(Generic[_Shared]):
                 self._pool(
                     delayed(_release)(self._token) for _ in range(2 * self._size)
                 )
-            _release(self._token)
 
     def map(
         self, function: Callable[[_Shared, Any], _Result], items: Sequence[Any]
@@ -72,8 +74,7 @@ class Workers(Generic[_Shared]):
         n_tasks = min(_TASKS_PER_WORKER * self._size, len(items))
         results: list[Any] = [None] * len(items)
         waiting = list(range(n_tasks))
-        parcel = None if self._sent else self._parcel
-        self._sent = True
+        parcel = None
         while waiting:
             answers = self._pool(
                 delayed(_work)(self._token, parcel, function, items[first::n_tasks])
@@ -83,13 +84,12 @@ class Workers(Generic[_Shared]):
                 if answer is not None:
                     results[first::n_tasks] = answer
                     waiting.remove(first)
-            parcel = self._parcel
+            if waiting:
+                parcel, self._sent = self._parcel, True
         return results
 
     @cached_property
-    def _parcel(self) -> Any:
-        if getattr(get_active_backend()[0], "supports_sharedmem", False):
-            return [self.shared]
+    def _parcel(self) -> np.ndarray:
         # The wrapper turns to cloudpickle, which takes lambdas and closures.
         wrapped = wrap_non_picklable_objects([self.shared], keep_wrapper=False)
         return np.frombuffer(pickle.dumps(wrapped), np.uint8)
@@ -106,12 +106,11 @@ class Workers(Generic[_Shared]):
 def _work(
     token: str, parcel: Any, function: Callable, items: Sequence[Any]
 ) -> list[Any] | None:
-    shared = _held.get(token)
+    shared = _own.get(token, _held.get(token))
     if shared is None:
         if parcel is None:
             return None
-        content = parcel if isinstance(parcel, list) else pickle.loads(parcel.data)
-        shared = _held[token] = content[0]
+        shared = _held[token] = pickle.loads(parcel.data)[0]
         for stale in list(_held)[:-_MAX_HELD]:
             _release(stale)
     with single_threaded_blas():

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+import sklearn
 from numpy.testing import assert_allclose
 from sklearn import config_context
 from sklearn.base import is_classifier
@@ -139,6 +140,30 @@ def test_the_scorer_weighs_rows_as_copies(subject):
     assert log_likelihood_scorer(model, X, y, weights) == pytest.approx(expected)
     with pytest.raises(ValueError, match="got LogisticRegression"):
         log_likelihood_scorer(LogisticRegression(), X, y)
+
+
+@pytest.mark.skipif(
+    sklearn.__version__.startswith("1.6."),
+    reason="its searches give scorers no weights",
+)
+def test_a_search_gives_its_weights_to_the_scorer_among_others():
+    subject = SUBJECTS["logistic"]
+    X, y, weights = subject.X, subject.y, 1 + np.arange(len(subject.y)) % 3
+    train, test = np.flatnonzero(X.g % 2), np.flatnonzero(X.g % 2 == 0)
+
+    def search(scorer):
+        options = {"scoring": {"a": scorer}, "cv": [(train, test)], "refit": False}
+        return GridSearchCV(subject.make(), {}, **options).fit(
+            X, y, sample_weight=weights
+        )
+
+    model = subject.make().fit(X.iloc[train], y[train], sample_weight=weights[train])
+    expected = log_likelihood_scorer(model, X.iloc[test], y[test], weights[test])
+    found = search(log_likelihood_scorer).cv_results_["mean_test_a"]
+    assert_allclose(found, expected)
+    # Once a plain function works here, the scorer can do without this private method.
+    with pytest.raises(AttributeError, match="_accept_sample_weight"):
+        search(lambda estimator, X, y, sample_weight=None: 0.0)
 
 
 def test_groups_for_a_splitter_do_no_harm(subject):

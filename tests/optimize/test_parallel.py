@@ -29,6 +29,7 @@ def test_workers_change_nothing(backend, jac, start):
     assert_array_equal(path(shared), path(alone))
     assert (shared.nfev, shared.njev) == (alone.nfev, alone.njev)
     assert not workers._held
+    assert not workers._own
 
 
 def test_arguments_reach_each_worker_once(tmp_path):

@@ -1,8 +1,10 @@
 import pickle
+import time
 import warnings
 
 import numpy as np
 import pytest
+from joblib import parallel_config
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize
 from scipy.optimize import rosen, rosen_der, rosen_hess
@@ -71,6 +73,17 @@ def test_a_value_and_its_gradient_take_one_call(through_scipy):
         result = METHOD.minimize(both, START, jac=True)
     assert len(seen) == len(set(seen))
     assert_array_equal(result.x, METHOD.minimize(rosen, START, jac=rosen_der).x)
+
+
+def test_threads_do_not_share_what_scipy_remembers_for_jac_true():
+    def both(x):
+        time.sleep(1e-4)  # lets another thread in
+        return rosen(x), rosen_der(x)
+
+    method, start = MarquardtLevenberg(n_jobs=2), [0.5, 1, 2]
+    with parallel_config(backend="threading"):
+        result = optimize.minimize(both, start, jac=True, method=method)
+    assert_array_equal(result.x, METHOD.minimize(rosen, start, jac=rosen_der).x)
 
 
 def test_jac_true_needs_two_results():

@@ -194,7 +194,10 @@ class Elimination:
         ):
             inverse = layout.remainder.square(dense, j)
             inverse[:] = factor.T
-            lapack.dpotri(inverse.T, lower=1, overwrite_c=1)
+            result, failed = lapack.dpotri(inverse.T, lower=1, overwrite_c=1)
+            if failed:
+                raise np.linalg.LinAlgError("The system is singular.")
+            inverse[:] = result.T  # which costs nothing if LAPACK worked in place
             _mirror_upper(inverse)
             schur = layout.remainder.square(self._schur, j)
             for k, columns, levels in segments:
