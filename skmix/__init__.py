@@ -17,9 +17,9 @@ from skmix._estimators.scoring import log_likelihood_scorer
 from skmix._estimators.two_variance import TwoVarianceLMM
 from skmix._inference.intervals import ConfidenceIntervals
 from skmix._inference.likelihood_ratio import LikelihoodRatioTest
+from skmix._inference.likelihood_surface import LikelihoodSurface
 from skmix._inference.optimizer_result import MarquardtLevenbergResult
 from skmix._inference.own_likelihood import profile_conf_int
-from skmix._inference.surface import LikelihoodSurface
 from skmix._inference.variances import RSquared
 from skmix._model.fitted import RandomEffects
 

@@ -10,10 +10,10 @@ from sklearn.metrics import accuracy_score
 from sklearn.utils import Tags
 
 from skmix._engines.normal_effects.record import NormalEffectsFit
-from skmix._estimators import cluster, quadrature
+from skmix._estimators import dask_frames, quadrature
 from skmix._estimators.base import fitted_model, read_rows
 from skmix._estimators.binary import check_interval_kind, shaped_for_classifier
-from skmix._estimators.cluster import on_dask
+from skmix._estimators.dask_frames import on_dask
 from skmix._estimators.marquardt import MarquardtLevenberg
 from skmix._estimators.one_factor import OneFactorModel
 from skmix._model.design import Design
@@ -223,7 +223,7 @@ class AGHQLogisticMixedModel(ClassifierMixin, OneFactorModel[NormalEffectsFit]):
         """
         return self._fit(X, Input(y, groups, sample_weight), Binomial(), binary=True)
 
-    @on_dask(cluster.lazily)
+    @on_dask(dask_frames.lazily)
     def decision_function(
         self, X: Any, groups: ArrayLike | None = None, effects: str = "posterior"
     ) -> Floats:
@@ -246,7 +246,7 @@ class AGHQLogisticMixedModel(ClassifierMixin, OneFactorModel[NormalEffectsFit]):
         mean, sd = self._log_odds(X, groups, effects)
         return averaged_log_odds(mean, sd) if sd.any() else mean
 
-    @on_dask(cluster.lazily)
+    @on_dask(dask_frames.lazily)
     def predict_proba(
         self, X: Any, groups: ArrayLike | None = None, effects: str = "posterior"
     ) -> Floats:
@@ -274,7 +274,7 @@ class AGHQLogisticMixedModel(ClassifierMixin, OneFactorModel[NormalEffectsFit]):
         """
         return expit(np.outer(self.decision_function(X, groups, effects), [-1.0, 1.0]))
 
-    @on_dask(cluster.lazily)
+    @on_dask(dask_frames.lazily)
     def predict(
         self, X: Any, groups: ArrayLike | None = None, effects: str = "posterior"
     ) -> Labels:
@@ -298,7 +298,7 @@ class AGHQLogisticMixedModel(ClassifierMixin, OneFactorModel[NormalEffectsFit]):
         mean, _ = self._log_odds(X, groups, effects)
         return self.classes_[(mean > 0).astype(int)]
 
-    @on_dask(cluster.score)
+    @on_dask(dask_frames.score)
     def score(
         self,
         X: Any,
@@ -327,7 +327,7 @@ class AGHQLogisticMixedModel(ClassifierMixin, OneFactorModel[NormalEffectsFit]):
         predicted = self.predict(X, self._groups_to_score(groups))
         return float(accuracy_score(y, predicted, sample_weight=sample_weight))
 
-    @on_dask(cluster.log_likelihood)
+    @on_dask(dask_frames.log_likelihood)
     def log_likelihood(
         self,
         X: Any,
@@ -359,7 +359,7 @@ class AGHQLogisticMixedModel(ClassifierMixin, OneFactorModel[NormalEffectsFit]):
         given = Input(y, groups, sample_weight)
         return fitted_model(self).log_likelihood_of(read_rows(self, X, given))
 
-    @on_dask(cluster.lazily)
+    @on_dask(dask_frames.lazily)
     def predict_interval(
         self,
         X: Any,
@@ -391,7 +391,7 @@ class AGHQLogisticMixedModel(ClassifierMixin, OneFactorModel[NormalEffectsFit]):
         check_interval_kind(kind)
         return self._predict_interval(X, Input(groups=groups), alpha, kind)
 
-    @on_dask(cluster.random_effects)
+    @on_dask(dask_frames.random_effects)
     def estimate_random_effects(
         self,
         X: Any,

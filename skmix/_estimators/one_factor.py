@@ -6,7 +6,7 @@ from typing import Any, ClassVar, TypeVar
 import numpy as np
 from sklearn import get_config
 
-from skmix._estimators import cluster
+from skmix._estimators import dask_frames
 from skmix._estimators.base import ROUTED, MixedModel
 from skmix._model.cluster.futures import find_client
 from skmix._model.cluster.partitions import load_in_memory
@@ -56,7 +56,7 @@ class OneFactorModel(MixedModel[_Fitted]):
     ) -> Design:
         if self._takes_dask and is_dask_frame(X):
             if client := find_client():
-                return cluster.read_training_design(
+                return dask_frames.read_training_design(
                     self, client, X, given, family, binary=binary
                 )
             X, arguments = load_in_memory(X, vars(given))

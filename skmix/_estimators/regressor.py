@@ -7,9 +7,9 @@ from sklearn.base import RegressorMixin
 from sklearn.metrics import r2_score
 from sklearn.utils import Tags
 
-from skmix._estimators import cluster
+from skmix._estimators import dask_frames
 from skmix._estimators.base import fitted_model, read_rows
-from skmix._estimators.cluster import on_dask
+from skmix._estimators.dask_frames import on_dask
 from skmix._estimators.families import needs_positive_response, read_family
 from skmix._estimators.one_factor import OneFactorModel
 from skmix._model.fitted import FittedModel, RandomEffects
@@ -57,7 +57,7 @@ class FamilyRegressor(RegressorMixin, OneFactorModel[_Fitted]):
         given = Input(y, groups, sample_weight, trials)
         return self._fit(X, given, read_family(self.family))
 
-    @on_dask(cluster.lazily)
+    @on_dask(dask_frames.lazily)
     def predict(
         self, X: Any, groups: ArrayLike | None = None, effects: str = "posterior"
     ) -> Floats:
@@ -87,7 +87,7 @@ class FamilyRegressor(RegressorMixin, OneFactorModel[_Fitted]):
         predictor = self._predictor(X, Input(groups=groups), effects)
         return predictor.average_mean(self._fit_record.family)
 
-    @on_dask(cluster.lazily)
+    @on_dask(dask_frames.lazily)
     def predict_interval(
         self,
         X: Any,
@@ -124,7 +124,7 @@ class FamilyRegressor(RegressorMixin, OneFactorModel[_Fitted]):
             X, Input(groups=groups, trials=trials), alpha, kind
         )
 
-    @on_dask(cluster.score)
+    @on_dask(dask_frames.score)
     def score(
         self,
         X: Any,
@@ -147,7 +147,7 @@ class FamilyRegressor(RegressorMixin, OneFactorModel[_Fitted]):
         predicted = self.predict(X, self._groups_to_score(groups))
         return float(r2_score(y, predicted, sample_weight=sample_weight))
 
-    @on_dask(cluster.log_likelihood)
+    @on_dask(dask_frames.log_likelihood)
     def log_likelihood(
         self,
         X: Any,
@@ -173,7 +173,7 @@ class FamilyRegressor(RegressorMixin, OneFactorModel[_Fitted]):
         given = Input(y, groups, sample_weight, trials)
         return fitted_model(self).log_likelihood_of(read_rows(self, X, given))
 
-    @on_dask(cluster.random_effects)
+    @on_dask(dask_frames.random_effects)
     def estimate_random_effects(
         self,
         X: Any,

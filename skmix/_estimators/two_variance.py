@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import RegressorMixin
 from sklearn.metrics import r2_score
 
+from skmix._engines.two_variance.boxes import Rules
 from skmix._engines.two_variance.criterion import Prior
 from skmix._engines.two_variance.engine import (
     TwoVarianceFit,
@@ -14,10 +15,9 @@ from skmix._engines.two_variance.engine import (
     fit_two_variances,
 )
 from skmix._engines.two_variance.matrices import KnownCovariance
-from skmix._engines.two_variance.surface import Rules
 from skmix._estimators.base import fitted_model, read_rows
 from skmix._estimators.one_factor import OneFactorModel
-from skmix._inference.surface import LikelihoodSurface, likelihood_surface
+from skmix._inference.likelihood_surface import LikelihoodSurface, likelihood_surface
 from skmix._model.design import Design
 from skmix._model.fitted import RandomEffects
 from skmix._model.reading import Input

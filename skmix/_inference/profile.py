@@ -13,9 +13,7 @@ import numpy as np
 from skmix._inference.intervals import ConfidenceIntervals, warn_of_failures
 from skmix._inference.request import Request
 from skmix._solvers.quadratic import Quadratic
-from skmix._solvers.rvm.extreme import ExtremeSearch
-from skmix._solvers.rvm.region import NEAR, TrustRegion
-from skmix._solvers.rvm.search import (
+from skmix._solvers.rvm.end_search import (
     MAX_ITER,
     TOLERANCE,
     End,
@@ -23,6 +21,8 @@ from skmix._solvers.rvm.search import (
     Goal,
     region_units,
 )
+from skmix._solvers.rvm.extreme import ExtremeSearch
+from skmix._solvers.rvm.region import NEAR, TrustRegion
 from skmix._solvers.rvm.subproblem import Subproblem
 from skmix._solvers.rvm.surface import Profile, Reparametrisation, Surface
 from skmix._utils.messages import warn
@@ -151,13 +151,13 @@ def _prepare(profile: Profile, request: Request) -> _Searches:
 def _upside_down(
     surface: Surface, x: Floats, peak: Quadratic, scales: Floats, goal: Goal
 ) -> bool:
-    """Tell whether the climb from ``x`` suggests an objective of the wrong sign."""
+    """Tell whether the ascent from ``x`` suggests an objective of the wrong sign."""
     if goal.best == goal.threshold:  # diverged until rounding swallowed the depth
         return True
     value = surface.value(x)
     if surface.smooth or value < goal.best + goal.near:
         return False
-    # A climb that converged may just have begun at a dip between two maxima.
+    # An ascent that converged may just have begun at a dip between two maxima.
     if np.abs(peak.gradient * scales).max() < goal.near**0.5:
         return False
     moves = np.diag(surface.scales(surface.fork().expand(x, value)) / 4)
@@ -166,7 +166,7 @@ def _upside_down(
 
 
 def _maximize(surface: Surface, x: Floats) -> tuple[Quadratic, Floats]:
-    """Climb from ``x`` to a local maximum; return its quadratic model and scales."""
+    """Ascend from ``x`` to a local maximum; return its quadratic model and scales."""
     value = surface.value(x)
     model = surface.expand(x, value) if np.isfinite(value) else None
     if model is None or not model.finite:
@@ -181,7 +181,7 @@ def _maximize(surface: Surface, x: Floats) -> tuple[Quadratic, Floats]:
         least = TOLERANCE / 100 if iteration < _POLISHING else NEAR / 10
         units = region_units(model, scales, x)
         sub = Subproblem.of(model, (surface.lower, surface.upper), units, None, 1)
-        better = region.climb(sub, max(least, 2 * model.noise)).accepted
+        better = region.ascend(sub, max(least, 2 * model.noise)).accepted
         if better is None or not (moved := surface.expand(*better)).finite:
             break
         model = moved

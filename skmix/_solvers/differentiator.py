@@ -68,7 +68,7 @@ class Differentiator:
         self._noise, self._rounding, self._size = 0.0, 0.0, 1.0
         self._fading = SLACK
         # The given gradient's noise, in units of the root of the curvature.
-        self._slope_noise = 0.0
+        self._gradient_noise = 0.0
         self._until_probe = 0
 
     def refine(self) -> bool:
@@ -103,7 +103,7 @@ class Differentiator:
             gradient[movable] = self._map(Problem.gradient, [x])[0][movable]
         if problem.hess is not None:
             hessian[block] = self._map(Problem.hessian, [x])[0][block]
-        self._guess_noise(x, value, gradient)
+        self._fade_noise(x, value, gradient)
         with np.errstate(all="ignore"):
             if movable.any() and np.isfinite(gradient.sum() + hessian.sum()):
                 if problem.jac is None:
@@ -118,7 +118,7 @@ class Differentiator:
             self._noise = max(self._noise, rounding(x, value, gradient, hessian))
         return Quadratic(x, value, gradient, hessian, self._noise)
 
-    def _guess_noise(self, x: Floats, value: float, gradient: Floats) -> None:
+    def _fade_noise(self, x: Floats, value: float, gradient: Floats) -> None:
         """Lower the estimate of the noise, so that an overestimate dies away."""
         size = abs(value) or self._size
         remembered = self._noise * min(size / self._size, 1) / self._fading
@@ -126,7 +126,7 @@ class Differentiator:
         least = rounding(x[movable], size, gradient[movable], self._metric)
         self._rounding, self._size = max(least, _QUIETEST), size
         self._noise = max(remembered, self._rounding)
-        self._slope_noise /= _FADING
+        self._gradient_noise /= _FADING
 
     @property
     def _coarse(self) -> bool:
@@ -137,7 +137,7 @@ class Differentiator:
         """The second difference to aim for, and the noise in it."""
         if self.problem.jac is None:
             return self._signal(self._noise), self._noise
-        noise = self._slope_noise
+        noise = self._gradient_noise
         ceiling = _WEAKEST if self.accuracy == Accuracy.CLOSE else _STRONGEST_SLOPE
         # The cube root balances the noise against the error of a central difference.
         length = min(max(noise ** (1 / 3), _FAINTEST_SLOPE * noise), ceiling * noise)
@@ -155,12 +155,12 @@ class Differentiator:
         stencil, due = self._stencil(x, gradient), self._probe_is_due()
         for last in np.arange(_MAX_ROUNDS) == _MAX_ROUNDS - 1:
             stencil.tune(partial(self._sample, Problem.gradient, x))
-            steps, (first, bends) = stencil.steps, stencil.differences()
+            steps, (first, curvatures) = stencil.steps, stencil.differences()
             second = steps @ first.T
             second = (second + second.T) / 2
-            # A smooth gradient is linear over so short a step, so a bend suggests
+            # A smooth gradient is linear over so short a step, so curvature suggests
             # noise.
-            due |= np.abs(steps @ bends.T).max() > np.abs(second).max() / _FAINTEST
+            due |= np.abs(steps @ curvatures.T).max() > np.abs(second).max() / _FAINTEST
             if due and self._probe_gradients(x, gradient, stencil) and not last:
                 stencil = self._stencil(x, gradient)
             elif not stencil.rein_in(second):
@@ -200,7 +200,7 @@ class Differentiator:
         self._noise = max(noise, expected)
         found_again = self._coarse and noise > expected / SLACK
         self._fading = _FADING if found_again else SLACK
-        quiet = not self._coarse and self._slope_noise**2 < self._rounding
+        quiet = not self._coarse and self._gradient_noise**2 < self._rounding
         self._until_probe = _PROBE_PERIOD if quiet and self.problem.jac else 0
         if self._coarse and self._signal(self._noise) > SLACK**0.5 * signal:
             return True
@@ -215,7 +215,7 @@ class Differentiator:
         # taking that change to be at least the noise.
         curvature = np.maximum(changes, noise) / np.abs(steps).max(axis=0)
         scaled = np.nan_to_num(noise / np.sqrt(curvature), posinf=0).max()
-        self._slope_noise = max(float(scaled), self._slope_noise)
+        self._gradient_noise = max(float(scaled), self._gradient_noise)
         slack = SLACK**0.5 if scaled * _WEAKEST > signal**0.5 else SLACK**2
         return self._scales[0] > slack * signal
 

@@ -11,8 +11,8 @@ from skmix._estimators.formula import FormulaModel
 from skmix._estimators.glmm import AGHQMixedRegressor
 from skmix._estimators.logistic import AGHQLogisticMixedModel
 from skmix._estimators.mixture import SemiparametricMixtureRegressor
+from skmix._inference.likelihood_surface import LikelihoodSurface
 from skmix._inference.optimizer_result import MarquardtLevenbergResult
-from skmix._inference.surface import LikelihoodSurface
 from skmix._utils.drawing import GUIDE, Display, axes, display, legend, require
 
 

@@ -10,7 +10,7 @@ from scipy.special import expit, gammaln
 
 from benchmarks._power_model import PowerModel
 from skmix import MarquardtLevenberg, profile_conf_int
-from skmix._solvers.rvm.search import EndSearch
+from skmix._solvers.rvm.end_search import EndSearch
 from skmix._solvers.rvm.subproblem import Parabola
 from skmix.exceptions import IntervalWarning
 from tests.intervals.oracles import DEPTH, assert_on_threshold, end_between, profile

@@ -47,7 +47,7 @@ class Rotated:
     """
 
     rows: Floats  # (r, p + 1)
-    eigenvalues: Floats  # (r,), rising
+    eigenvalues: Floats  # (r,), ascending
     counts: Floats  # (r,), the degrees of freedom of each row
     log_determinant: float  # of Σe
 

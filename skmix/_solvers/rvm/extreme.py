@@ -14,9 +14,9 @@ import numpy as np
 
 from skmix._solvers.quadratic import Quadratic
 from skmix._solvers.rvm.directions import spanning_moves
+from skmix._solvers.rvm.end_search import End, Goal
 from skmix._solvers.rvm.function import function_end
 from skmix._solvers.rvm.quadric import quadric_end
-from skmix._solvers.rvm.search import End, Goal
 from skmix._solvers.rvm.surface import Surface
 from skmix._utils.typing import Floats
 

@@ -23,8 +23,8 @@ import numpy as np
 
 from skmix._solvers.problem import Problem
 from skmix._solvers.quadratic import Quadratic
+from skmix._solvers.rvm.end_search import TOLERANCE, End, EndSearch, Goal
 from skmix._solvers.rvm.path import VERY_FAR
-from skmix._solvers.rvm.search import TOLERANCE, End, EndSearch, Goal
 from skmix._solvers.rvm.surface import FunctionSurface, Surface
 from skmix._utils.typing import Floats
 
@@ -127,7 +127,7 @@ def function_end(
         x = nearby[0]
     logged = _log_scale(function, x, _neighbours(surface, x, scales))
     for _ in range(_MAX_ROUNDS):
-        end = _rising_end(surface, x, scales, goal, logged or function)
+        end = _increasing_end(surface, x, scales, goal, logged or function)
         if end.status in ("found", "higher"):
             return end
         value = function(end.x)
@@ -191,7 +191,7 @@ def _log_distance(
     return side * np.log(0 if distance <= _RESOLUTION * abs(asymptote) else distance)
 
 
-def _rising_end(
+def _increasing_end(
     surface: Surface, x: Floats, scales: Floats, goal: Goal, function: Function
 ) -> End:
     """Search with a smaller slack if a large one lets ``function`` fall."""

@@ -14,7 +14,7 @@ from scipy.linalg import null_space
 from scipy.optimize import minimize
 
 from skmix._solvers.quadratic import Quadratic
-from skmix._solvers.rvm.search import End, EndSearch, Goal
+from skmix._solvers.rvm.end_search import End, EndSearch, Goal
 from skmix._solvers.rvm.surface import Surface
 from skmix._utils.typing import Floats
 

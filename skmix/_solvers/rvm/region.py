@@ -111,7 +111,7 @@ class TrustRegion:
             self._radius = sub.length(step) or 1.0
         return best
 
-    def climb(self, sub: Subproblem, least: float) -> Attempt:
+    def ascend(self, sub: Subproblem, least: float) -> Attempt:
         """Raise the likelihood by the nuisance parameters, by more than ``least``."""
         model, refused = sub.model, None
         radius = max(_GROWTH * self._climb_radius, 1)
@@ -133,7 +133,7 @@ class TrustRegion:
         return Trial(x, self._surface.value(x) if np.isfinite(x).all() else np.inf)
 
     def _accepts(self, sub: Subproblem, trial: Trial, expected: float) -> bool:
-        """Apply the paper's rules 1, 3 and 4; `climb` applies rule 2."""
+        """Apply the paper's rules 1, 3 and 4; `ascend` applies rule 2."""
         model = sub.model
         old, new = self._threshold - model.value, self._threshold - trial.cost
         delta, error = sub.sign * (trial.x - model.x)[sub.index], trial.cost - expected

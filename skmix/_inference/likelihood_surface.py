@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from skmix._engines.two_variance.boxes import Rules, map_surface
 from skmix._engines.two_variance.engine import TwoVarianceFit
-from skmix._engines.two_variance.surface import Rules, map_surface
 from skmix._utils.drawing import Display, axes, display, legend
 from skmix._utils.public import public
 from skmix._utils.typing import Floats

@@ -136,7 +136,7 @@ class EndSearch:
         if at_edge or (at_threshold and (sub.gain < tolerance or not sub.bounded)):
             return self._conclude(sub, profile, at_edge)
         if not sub.bounded:
-            attempt = self._region.climb(sub, max(abs(margin) / 20, tolerance))
+            attempt = self._region.ascend(sub, max(abs(margin) / 20, tolerance))
             if attempt.accepted:
                 return self._pass_obstacles(sub, attempt) or attempt.accepted
         delta = self._choose(profile, model, room)
@@ -148,7 +148,9 @@ class EndSearch:
         move = self._pass_obstacles(sub, attempt) or attempt.accepted
         if move is None and at_threshold:
             return self._conclude(sub, profile, at_edge=False)
-        return move or self._region.climb(sub, tolerance).accepted or self._stuck(model)
+        return (
+            move or self._region.ascend(sub, tolerance).accepted or self._stuck(model)
+        )
 
     def _choose(self, profile: Parabola, model: Quadratic, room: float) -> float | None:
         """Return the paper's δ₀, kept within the box and the longest step."""
@@ -189,7 +191,7 @@ class EndSearch:
         if at_edge and not obstructed:
             return End(model.x, "bound")
         if not (sub.bounded and sub.gain < tolerance):
-            attempt = self._region.climb(sub, tolerance)
+            attempt = self._region.ascend(sub, tolerance)
             if move := self._pass_obstacles(sub, attempt) or attempt.accepted:
                 return move
         better = obstacles.probe(self._surface, sub, self._start.x, self._scales)
