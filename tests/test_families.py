@@ -1,4 +1,4 @@
-"""One suite of properties for every family."""
+"""One suite of properties for every family, under each of its links."""
 
 import pickle
 from decimal import Decimal, getcontext
@@ -10,9 +10,29 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
-from skmix.families import Binomial, Family, NegativeBinomial, Poisson
+from skmix import MixedEffectsRegressor
+from skmix._engines.response import Response
+from skmix._estimators.families import _FAMILIES
+from skmix.datasets import load_epilepsy, load_sleepstudy
+from skmix.families import (
+    Binomial,
+    Family,
+    Gaussian,
+    NegativeBinomial,
+    Poisson,
+    StudentT,
+)
+from skmix.families._distribution import Distribution
+from skmix.families._links import LINKS, Link
 from tests.support import FAMILIES, distribution, log_density
 
+# Every entry of the table, with each link that it declares.
+DECLARED = {
+    f"{name}-{link}": Distribution.of(family(link=link))
+    for name, family in _FAMILIES.items()
+    for link in family._declaration.links
+}
+every_pair = pytest.mark.parametrize("pair", DECLARED)
 every_family = pytest.mark.parametrize("name", FAMILIES)
 settings = given(
     eta=st.floats(-2.5, 1.5), trials=st.integers(1, 30), dispersion=st.floats(0.01, 3)
@@ -47,54 +67,101 @@ def test_density_is_scipys(name, eta, trials, dispersion):
     assert_allclose(found, log_density(name, y, eta, trials, dispersion), atol=1e-9)
 
 
+@given(st.floats(-3, 3), st.floats(0.01, 3), st.floats(0.3, 1e4))
+def test_students_density_is_scipys(eta, dispersion, df):
+    y = np.array([-1e4, -2, 0.1, 30])
+    found = StudentT(df).log_density(y, np.array(eta), 1, dispersion)
+    assert_allclose(found, stats.t.logpdf(y, df, eta, dispersion**0.5), atol=1e-9)
+
+
+@pytest.mark.parametrize("name", LINKS)
+@given(st.floats(0.02, 0.98))
+def test_a_link_has_its_inverse_and_its_derivatives(name, mean):
+    link = LINKS[name]
+    eta = link.predictor(np.array([mean]))
+    assert_allclose(link.mean(eta), mean)
+    step = 1e-3 * (abs(eta[0]) if link.breaks_at_zero else 1)
+    expected = slope(
+        lambda h: np.array([link.mean(eta + h), *link.derivatives(eta + h)]), step
+    )
+    assert_allclose(link.derivatives(eta), expected[:-1], atol=1e-9, rtol=1e-8)
+
+
+@every_pair
+@given(st.floats(0.1, 0.9), st.integers(1, 30), st.floats(0.1, 1.5), st.integers(0, 99))
+def test_derivatives(pair, mean, trials, coordinate, seed):
+    response = Response(DECLARED[pair])
+    s = np.full(response.size, coordinate)
+    at, trials = response.at(s), trials if response.distribution.is_proportion else 1
+    eta = np.full(5, at.link.predictor(np.array(mean)))
+    y = np.maximum(at.sample(eta, trials, np.random.default_rng(seed)), -1e3)
+
+    def stacked(eta, s):
+        return terms(response.at(s).family, y, eta, trials, response.dispersion(s))
+
+    expected = slope(lambda h: stacked(eta + h, s), 1e-4)
+    assert_allclose(stacked(eta, s)[1:], expected[:-1], atol=1e-7, rtol=1e-8)
+    for k, unit in enumerate(np.eye(len(s))):
+        expected = slope(lambda h, unit=unit: stacked(eta, s + h * unit), 1e-4)
+        found = np.array(response.derivatives(y, eta, trials, s))[:, k]
+        assert_allclose(found, expected[:-1], atol=1e-6, rtol=1e-6)
+
+
 @every_family
 @settings
-def test_derivatives(name, eta, trials, dispersion):
+def test_exact_derivatives_in_the_dispersion(name, eta, trials, dispersion):
     family, (y, trials) = FAMILIES[name], responses(name, eta, trials, dispersion)
-    etas = np.full(len(y), eta)
-    expected = slope(lambda h: terms(family, y, etas + h, trials, dispersion), 1e-3)
-    found = terms(family, y, etas, trials, dispersion)
-    assert_allclose(found[1:], expected[:-1], atol=1e-7, rtol=1e-8)
-    if family.has_dispersion:
-        exact = family.dispersion_derivatives(y, etas, trials, dispersion)
-        default = Family.dispersion_derivatives(family, y, etas, trials, dispersion)
-        assert_allclose(exact, default, atol=1e-7, rtol=1e-8)
+    arguments = y, np.full(len(y), eta), trials, dispersion
+    default = Family.dispersion_derivatives(family, *arguments)
+    assert_allclose(
+        family.dispersion_derivatives(*arguments), default, atol=1e-7, rtol=1e-8
+    )
 
 
-@every_family
-def test_normalisation_mean_and_sampling(name):
-    family, eta, dispersion = FAMILIES[name], np.array(0.4), 0.6
-    trials = 7 if isinstance(family, Binomial) else 1
+@every_pair
+def test_the_density_sampler_mean_variance_and_cdf_agree(pair):
+    at = DECLARED[pair].at({"dispersion": 0.6})
+    trials, support = 7 if at.is_proportion else 1, at.support
+    mean = 0.6 if at.is_proportion else 1.5
+    eta = at.link.predictor(np.array(mean))
 
     def moment(power, upto=np.inf):
         def term(y):
-            return y**power * np.exp(family.log_density(y, eta, trials, dispersion))
+            return y**power * np.exp(at.log_density(y, eta, trials))
 
-        if name in ("gamma", "gaussian"):
-            return integrate.quad(term, 0 if name == "gamma" else -np.inf, upto)[0]
+        if not support.discrete:
+            return integrate.quad(term, support.lower, min(upto, support.upper))[0]
         y = np.arange(trials + 1) / trials if trials > 1 else np.arange(300.0)
         return term(y[y <= upto]).sum()
 
     assert moment(0) == pytest.approx(1, abs=1e-8)
-    assert moment(1) == pytest.approx(family.mean(eta), abs=1e-8)
-    rng = np.random.default_rng(0)
-    draws = family.sample(np.full(100_000, eta), trials, dispersion, rng)
+    assert moment(1) == pytest.approx(at.family.mean(eta), abs=1e-8)
+    assert moment(2) - mean**2 == pytest.approx(at.variance(mean, trials), abs=1e-7)
+    draws = at.sample(np.full(100_000, eta), trials, np.random.default_rng(0))
     for y in np.quantile(draws, [0.1, 0.5, 0.9], method="lower"):
         assert np.mean(draws <= y) == pytest.approx(moment(0, y), abs=0.006)
-        found = family._cdf(y, eta, trials, dispersion)
-        assert found == pytest.approx(moment(0, y), abs=1e-8)
+        assert at.cdf(y, eta, trials) == pytest.approx(moment(0, y), abs=1e-8)
 
 
-@every_family
+@pytest.mark.parametrize("name", LINKS)
 @pytest.mark.parametrize("sd", [0, 0.3, 3])
 def test_average_mean(name, sd):
-    family = FAMILIES[name]
+    link = LINKS[name]
+    eta = -0.7 - 16 * sd * (name == "inverse")  # far from its pole
     expected = integrate.quad(
-        lambda z: family.mean(-0.7 + sd * z) * stats.norm.pdf(z), -12, 15, points=[0, 3]
+        lambda z: link.mean(eta + sd * z) * stats.norm.pdf(z), -12, 15, points=[0, 3]
     )[0]
-    arguments = np.array([-0.7]), np.array([float(sd)])
-    assert_allclose(family._average_mean(*arguments), expected, rtol=1e-8)
-    assert_allclose(Family._average_mean(family, *arguments), expected, rtol=1e-8)
+    arguments = np.array([eta]), np.array([float(sd)])
+    assert_allclose(link.average(*arguments), expected, rtol=1e-8)
+    assert_allclose(Link.average(link, *arguments), expected, rtol=1e-8)
+
+
+@every_pair
+def test_a_mean_that_cannot_be_has_no_density(pair):
+    at, y, eta = DECLARED[pair], np.ones(1), np.array([-0.5])
+    impossible = at.family.mean(eta) < at.support.lower
+    assert (at.log_density(y, eta, 1) == -np.inf) == impossible
+    assert np.isfinite(at.derivatives(y, eta, 1)).all()
 
 
 @every_family
@@ -117,7 +184,9 @@ def test_negative_binomial_tends_to_poisson():
 def test_huge_counts_keep_their_digits(name):
     getcontext().prec = 50
     count, trials = 3e8, 1e9 if name == "logit" else 1
-    etas = FAMILIES[name]._predictor_for(count / trials) + np.array([1e-5, 1.1e-5])
+    etas = LINKS[FAMILIES[name].link].predictor(count / trials) + np.array(
+        [1e-5, 1.1e-5]
+    )
 
     def exact(eta):
         mean = Decimal(eta).exp()
@@ -149,12 +218,94 @@ def test_a_changed_density_inherits_no_shortcut():
         def mean(self, eta):
             return 2 * np.exp(eta)
 
-    found = Doubled()._average_mean(np.zeros(1), np.ones(1))
+    found = Distribution.of(Doubled()).link.average(np.zeros(1), np.ones(1))
     assert_allclose(found, 2 * np.exp(0.5))
 
 
-@every_family
-def test_pickles_name_the_public_path(name):
-    packed = pickle.dumps(FAMILIES[name])
-    assert pickle.loads(packed) == FAMILIES[name]
+class Heavy:
+    def log_density(self, y, eta, trials, dispersion):
+        return stats.t.logpdf(y, 4, eta, np.sqrt(dispersion))
+
+    def derivatives(self, y, eta, trials, dispersion):
+        return StudentT(4).derivatives(y, eta, trials, dispersion)
+
+
+class FromMixin(Heavy, Gaussian):
+    pass
+
+
+class UnitVariance(Gaussian):
+    has_dispersion = False
+
+
+class Renamed(Gaussian):
+    pass
+
+
+@pytest.mark.parametrize(
+    ("family", "unit", "expected"),
+    [
+        (FromMixin(), 1, -891.212),  # by R's integrate
+        (UnitVariance(), 20, -399.649),  # by glmmTMB, with the dispersion fixed
+        (Renamed(), 1, -893.233),  # by REML, as for the family itself
+    ],
+)
+def test_a_subclass_is_fitted_as_what_it_has_become(family, unit, expected):
+    model = MixedEffectsRegressor(
+        f"reaction / {unit} ~ days + (1 | subject)", family=family
+    )
+    model.fit(load_sleepstudy(as_frame=True).frame)
+    assert model.log_likelihood_ == pytest.approx(expected, abs=0.01)
+
+
+def test_an_inherited_sampler_serves_only_an_unchanged_density():
+    class Truncated(Poisson):
+        def log_density(self, y, eta, *rest):
+            return super().log_density(y, eta, *rest) - np.log(-np.expm1(-np.exp(eta)))
+
+    class Rejecting(Truncated):
+        def sample(self, eta, *rest):
+            draws = super().sample(np.tile(eta, (99, 1)), *rest)
+            return draws[(draws > 0).argmax(axis=0), np.arange(len(eta))]
+
+    class Restated(Poisson):
+        def log_density(self, y, eta, *rest):
+            return stats.poisson.logpmf(y, np.exp(eta))
+
+    arguments = np.zeros(50), 1, 1, np.random.default_rng(0)
+    with pytest.raises(NotImplementedError, match="Truncated needs the method"):
+        Truncated().sample(*arguments)
+    assert Rejecting().sample(*arguments).min() == 1
+    assert Restated().sample(*arguments).min() == 0
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"family": "poisson", "link": "logit"}, "poisson family, link must be one of"),
+        ({"family": Poisson(link="sqrt"), "link": "identity"}, "contradicts"),
+        ({"family": FromMixin(), "link": "log"}, "defines its own link"),
+        ({"link": "log", "criterion": "reml"}, "identity link"),
+        (
+            {"link": "log", "formula": "-seizures ~ (1 | subject)"},
+            "cannot give the mean",
+        ),
+    ],
+)
+def test_a_link_that_does_not_suit_is_refused(options, message):
+    model = MixedEffectsRegressor("seizures ~ (1 | subject)").set_params(**options)
+    with pytest.raises(ValueError, match=message):
+        model.fit(load_epilepsy(as_frame=True).frame)
+
+
+@pytest.mark.parametrize("df", [0, -1, "4", np.nan])
+def test_degrees_of_freedom_must_be_positive(df):
+    with pytest.raises(ValueError, match="df must be None or above 0"):
+        StudentT(df)
+
+
+@every_pair
+def test_pickles_name_the_public_path(pair):
+    packed = pickle.dumps(family := DECLARED[pair].family)
+    assert pickle.loads(packed) == family
     assert b"families._" not in packed

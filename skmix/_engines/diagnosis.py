@@ -104,16 +104,13 @@ class Diagnosis:
             f"{noun} is 0 up to rounding, and there are no standard errors."
         )
 
-    def check_dispersion(self, response: Response, dispersion_param: Floats) -> bool:
-        """Record a dispersion of 0; return whether the likelihood is then unbounded."""
-        if response.may_vanish:
-            self.no_error[-1] |= dispersion_param[0] == 0
-        elif (
-            response.size and response.dispersion(dispersion_param) <= response.rounding
-        ):
+    def check_family(self, response: Response, s: Floats) -> bool:
+        """Record parameters at their limits; tell if the likelihood is unbounded."""
+        self.no_error[len(self.names) - len(s) :] |= response.even & (s == 0)
+        free = response.has_dispersion and not response.may_vanish
+        if exact := free and response.dispersion(s) <= response.rounding:
             self.add_exact("dispersion")
-            return True
-        return False
+        return exact
 
     def add_maxima(
         self, drops: list[float], place: Iterable[tuple[str, float]], advice: str
@@ -139,14 +136,11 @@ class Diagnosis:
         covariance: Floats,
         positive: Mask,
         *,
-        n_fixed: int,
-        has_dispersion: bool,
+        blocks: dict[str, int],
         singular: bool,
         n_iter: int,
     ) -> dict[str, Any]:
         """Return the `FittedModel` fields that come from the design and diagnosis."""
-        sizes = n_fixed, len(values) - n_fixed - has_dispersion, int(has_dispersion)
-        blocks = dict(zip(("fixed", "random", "dispersion"), sizes, strict=True))
         covariance = np.where(
             self.no_error | self.no_error[:, None], np.nan, covariance
         )

@@ -29,6 +29,7 @@ from skmix._engines.tuned import tuned_kernel
 from skmix._solvers.line_search import backtrack
 from skmix._utils.linalg import triangular_factor, weighted_gram
 from skmix._utils.typing import Floats, Mask
+from skmix.families._links import IDENTITY
 
 _MAX_ITER = 100
 # A step that raises no margin by this much proves that the maximum is finite.
@@ -71,7 +72,9 @@ class Regression:
 
     def start(self) -> tuple[Floats, Separation | None]:
         """Return rough coefficients, and any separation."""
-        if tuned_kernel(self.response.family) == "logit" and np.all(self.trials == 1):
+        if tuned_kernel(self.response.distribution) == "logit" and np.all(
+            self.trials == 1
+        ):
             arrays = self.design, self.offset, self.y, self.weights, self.penalty
             return _start_logistic(*arrays)
         with np.errstate(all="ignore"):
@@ -80,9 +83,12 @@ class Regression:
     @np.errstate(all="ignore")
     def best_dispersion(self, coefficients: Floats) -> float:
         """Return roughly the most likely dispersion at some coefficients."""
-        if not self.response.size:
+        if not self.response.has_dispersion:
             return 1.0
-        eta, scale = self.offset + self.design @ coefficients, self.response.unit**2
+        eta, scale = (
+            self.offset + self.design @ coefficients,
+            self.response.dispersion_unit,
+        )
 
         def cost(log_ratio: float) -> float:
             densities = self._densities(eta, scale * np.exp(log_ratio))
@@ -93,37 +99,46 @@ class Regression:
         return float(scale * np.exp(best.x))
 
     def _densities(self, eta: Floats, dispersion: float) -> Floats:
-        return self.response.family.log_density(self.y, eta, self.trials, dispersion)
+        at = self.response.distribution.at({"dispersion": dispersion})
+        return at.log_density(self.y, eta, self.trials)
 
-    def _first_guess(self) -> Floats:
+    def _first_guesses(self) -> list[Floats]:
         """Return least-squares coefficients for a constant predictor at y's mean.
 
-        Under the identity link, the target is y itself.
+        Under the identity link they are for y itself, if that gives valid means.
         """
-        family, target = self.response.family, self.y
-        if family._link != "identity":
+        distribution = self.response.distribution
+        mean, link = (
+            np.average(self.y, weights=self.weights * self.trials),
+            distribution.link,
+        )
+        if link is IDENTITY:
+            targets: list[Any] = [self.y, mean]
+        elif not link.unitless:
+            targets = [distribution.predictor_at(mean)]
+        elif (
+            not np.ptp(self.y) and distribution.separation_signs(self.y[:1], 1.0).any()
+        ):
+            targets = [0.0]
+        else:
             grid = np.linspace(-100, 100, 801)
-            mean = np.average(self.y, weights=self.weights * self.trials)
-            misses = np.nan_to_num(np.abs(family.mean(grid) - mean), nan=np.inf)
-            edge = (
-                not np.ptp(self.y) and family._separation_signs(self.y[:1], 1.0).any()
-            )
-            target = np.zeros(1) if edge else grid[np.argmin(misses)]
+            misses = np.nan_to_num(np.abs(link.mean(grid) - mean), nan=np.inf)
+            targets = [grid[np.argmin(misses)]]
         scale = self.weights.sum() * self.response.unit**2
-        return np.asarray(self.weights * (target - self.offset) @ self.design / scale)
+        return [self.weights * (t - self.offset) @ self.design / scale for t in targets]
 
     def _newton(self) -> tuple[Floats, Separation | None]:
-        family, design, weights = self.response.family, self.design, self.weights
-        dispersion = self.response.unit**2 if self.response.size else 1.0
-
-        plain = tuned_kernel(family) == "poisson" and self.y.max() < _SMALL_COUNT
+        response, design, weights = self.response, self.design, self.weights
+        dispersion = response.dispersion_unit if response.has_dispersion else 1.0
+        distribution = response.distribution.at({"dispersion": dispersion})
+        plain = tuned_kernel(distribution) == "poisson" and self.y.max() < _SMALL_COUNT
 
         def evaluate(coefficients: Floats) -> tuple[Floats, Floats, float]:
             eta = self.offset + design @ coefficients
             if plain:  # without the constants, which a count of 0 does not have
                 densities = self.y * eta - np.exp(eta)
             else:
-                densities = self._densities(eta, dispersion)
+                densities = distribution.log_density(self.y, eta, self.trials)
             shrinkage = coefficients @ self.penalty @ coefficients / 2
             return eta, densities, float(weights @ densities - shrinkage)
 
@@ -131,22 +146,27 @@ class Regression:
             found = evaluate(moved := start + length * step)
             return (moved, *found) if found[2] >= least else None
 
-        origin = coefficients = self._first_guess()
-        eta, densities, value = evaluate(coefficients)
-        if not np.isfinite(value):
+        for origin in self._first_guesses():
+            coefficients, (eta, densities, value) = origin, evaluate(origin)
+            if np.isfinite(value):
+                break
+        else:
             raise ValueError(
-                f"{family} gives y = {self.y[np.argmin(np.isfinite(densities))]:g} no "
-                "finite log density. Check y, and the scale of any offset."
+                f"{distribution.family} gives y = "
+                f"{self.y[np.argmin(np.isfinite(densities))]:g} no finite log density. "
+                "Check y, and the scale of any offset."
             )
-        signs = family._separation_signs(self.y, self.trials)
+        signs = distribution.separation_signs(self.y, self.trials)
         for _ in range(_MAX_ITER if len(origin) else 0):
-            first, second, _ = family.derivatives(self.y, eta, self.trials, dispersion)
+            first, second, _ = distribution.derivatives(self.y, eta, self.trials)
             gradient = weights * first @ design - self.penalty @ coefficients
             information = weighted_gram(design, weights * np.abs(second)) + self.penalty
             step = np.linalg.lstsq(information, gradient, rcond=1e-15)[0]
             change = np.abs(design @ step) / self.response.unit
             if change.max() < _SHORT_STEP:
-                coefficients = coefficients + step
+                coefficients = coefficients + step * (
+                    not distribution.has_invalid_range
+                )
                 break
             certain = (signs != 0) & (densities > -np.exp(-2 * _SUSPECT_MARGIN))
             if certain[change > 1e-3].all():

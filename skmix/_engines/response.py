@@ -1,32 +1,37 @@
-"""The response's family, with the units in which a solver sees it.
+"""The response's distribution, with the units in which a solver sees it.
 
 A solver needs parameters of order 1. Under a logit or a log link the predictor is so
-already. Under the identity link it has the units of y, so the root mean square of the
-least-squares residuals is taken as its ``unit``.
+already. Otherwise it has units, and its ``unit`` is the change that moves the mean by
+the root mean square of the least-squares residuals.
 
-The dispersion φ is searched through the *dispersion parameter* s, a vector of length 1,
-or of length 0 for a family without a dispersion. With c = ``dispersion_unit``, φ = c s²
-if 0 is a possible estimate, which makes that boundary an ordinary point. Otherwise
-φ = c exp(s).
+The family's own parameters are a block of the solver's vector, s. Each `Parameter` maps
+its entry to its value, and any dispersion φ, which comes first, is that value times
+``dispersion_unit``.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from itertools import combinations_with_replacement
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from skmix._engines.scaling import Scaling
 from skmix._model.design import Design, RandomTerm
-from skmix._utils.typing import Floats
-from skmix.families import Family
+from skmix._solvers.differences import derivative
+from skmix._utils.typing import Floats, Mask
+from skmix.families._base import PARAMETER_STEP
+from skmix.families._declaration import MayVanish, Parameter
+from skmix.families._distribution import Distribution
+from skmix.families._links import IDENTITY
 
 # Residuals below this share of y, or differences in a column, are rounding error.
 _ROUNDING = 1e-12
 # Where φ may be 0, this share of its unit is added to it. With much less, rounding
 # error would swamp a group's posterior variance.
 _FLOOR = 1e-7
-# A dispersion parameter s above this is not worth testing against 0.
+# An entry of s above this is not worth testing against its limit at 0.
 SMALL_PARAM = 0.1
 # The least starting φ, as a share of its unit. A search could never leave s = 0.
 _LEAST_START = 1e-3
@@ -34,112 +39,209 @@ _LEAST_START = 1e-3
 
 @dataclass(frozen=True)
 class Response:
-    """A family, and the scale and origin of its predictor."""
+    """A distribution, and the scale and origin of its predictor."""
 
-    family: Family
+    distribution: Distribution
     unit: float = 1.0
-    level: float = 0.0  # taken off a Gaussian y, and added to the intercept
+    level: float = 0.0  # taken off a y that may be shifted, and added to the intercept
     rounding: float = 0.0  # a dispersion below this means that the fit is exact
     # If positive, φ may be 0, and the family is evaluated at φ + floor.
     floor: float = 0.0
-    typical_variance: float = 1.0  # a typical row's variance divided by φ
+    dispersion_unit: float = 1.0  # for a squared scale, its least-squares estimate
 
     @classmethod
     def build(cls, design: Design, scaling: Scaling) -> Self:
         """Measure the units, given the scaling that whitens the fixed effects."""
-        family = design.family
-        if family._link != "identity":
-            return cls(family, rounding=_ROUNDING * family.has_dispersion)
-        shares = design.weights / design.weights.sum()
-        residuals = design.y - design.offset
+        distribution = design.distribution
+        link, scaled = distribution.link, distribution.has_squared_scale
+        rounding = _ROUNDING * design.family.has_dispersion
+        if link.unitless and not (scaled and distribution.declared):
+            return cls(distribution, rounding=rounding)
+        shares, level = design.weights / design.weights.sum(), 0.0
         floor = _ROUNDING * float(np.sqrt(shares @ design.y**2)) or _ROUNDING
-        shift = scaling.intercept and family._normal
-        level = float(shares @ residuals) if shift else 0.0
-        fixed, residuals = scaling.apply(design.features), residuals - level
-        for _ in range(2):  # the columns are orthonormal only up to rounding
-            residuals -= fixed @ (shares * residuals @ fixed)
-        unit = max(float(np.sqrt(shares @ residuals**2)), floor)
-        return cls(family, unit, level, (2 * floor) ** 2)
+        if link is IDENTITY:
+            residuals, slope = design.y - design.offset, 1.0
+            if scaling.intercept and scaled and distribution.declared:
+                level = float(shares @ residuals)
+            fixed, residuals = scaling.apply(design.features), residuals - level
+            for _ in range(2):  # the columns are orthonormal only up to rounding
+                residuals -= fixed @ (shares * residuals @ fixed)
+        else:
+            residuals = design.y - (mean := shares @ design.y)
+            slope = abs(float(link.derivatives(distribution.predictor_at(mean))[0]))
+        spread = max(float(np.sqrt(shares @ residuals**2)), floor)
+        if not scaled:
+            return cls(distribution, float(spread / slope), rounding=rounding)
+        return cls(
+            distribution,
+            float(spread / slope),
+            level,
+            (2 * floor) ** 2,
+            dispersion_unit=spread**2,
+        )
+
+    @classmethod
+    def of(cls, distribution: Distribution, unit: float, floor: float = 0.0) -> Self:
+        """Return units that serve to evaluate a fitted model."""
+        scaled = distribution.has_squared_scale and distribution.link is IDENTITY
+        return cls(
+            distribution, unit, floor=floor, dispersion_unit=unit**2 if scaled else 1.0
+        )
+
+    @cached_property
+    def parameters(self) -> tuple[Parameter, ...]:
+        """What each entry of s stands for."""
+        own = self.distribution.parameters
+        return (MayVanish("dispersion"), *own[1:]) if self.floor and own else own
 
     @property
     def size(self) -> int:
-        """The length of the dispersion parameter."""
-        return int(self.family.has_dispersion)
+        """The length of s."""
+        return len(self.parameters)
+
+    @cached_property
+    def even(self) -> Mask:
+        """Which entries of s enter only through their square, with a limit at 0."""
+        return np.array([parameter.even for parameter in self.parameters], dtype=bool)
 
     @property
-    def dispersion_unit(self) -> float:
-        """The unit of φ; under the identity link, about its least-squares estimate."""
-        return self.unit**2 / self.typical_variance
+    def positive(self) -> Mask:
+        """Which parameters cannot be negative."""
+        return np.ones(self.size, dtype=bool)
+
+    @property
+    def lower(self) -> Floats:
+        """The least s that a profile needs."""
+        return np.where(self.even, 0, -np.inf)
+
+    @property
+    def has_dispersion(self) -> bool:
+        """Whether the first parameter is a dispersion."""
+        return self.distribution.family.has_dispersion
 
     @property
     def exact(self) -> bool:
         """Whether the fixed effects alone reproduce y."""
-        return bool(self.size) and self.dispersion_unit < self.rounding
-
-    @property
-    def names(self) -> list[str]:
-        """The name of the dispersion, if there is one."""
-        return ["dispersion"] * self.size
+        return self.has_dispersion and self.dispersion_unit < self.rounding
 
     @property
     def may_vanish(self) -> bool:
-        """Whether the dispersion is the square of the dispersion parameter."""
-        allowed = self.family._dispersion_may_vanish or self.floor > 0
-        return self.family.has_dispersion and allowed
+        """Whether the dispersion is the square of its entry of s."""
+        return self.has_dispersion and self.parameters[0].even
 
     def relative_to(self, variance: float) -> Self:
         """Return the units for rows whose variances are about this multiple of φ."""
-        return replace(
-            self, typical_variance=variance, rounding=self.rounding / variance
-        )
+        unit, rounding = self.dispersion_unit / variance, self.rounding / variance
+        return replace(self, dispersion_unit=unit, rounding=rounding)
 
     def with_boundary(self) -> Self:
         """Let φ reach 0, as it can if the random effects may reproduce y exactly."""
-        if self.may_vanish or self.exact:
+        if self.may_vanish or self.exact or not self.has_dispersion:
             return self
         return replace(self, floor=_FLOOR * self.dispersion_unit)
 
-    def dispersions(self, dispersion_param: Floats) -> Floats:
-        """Return φ, in a vector as long as the dispersion parameter."""
-        if self.may_vanish:
-            return self.dispersion_unit * dispersion_param**2
-        return self.dispersion_unit * np.exp(np.clip(dispersion_param, -200, 200))
+    def to_user(self, s: Floats) -> Floats:
+        """Return the parameters' values."""
+        return self._units * [
+            p.value(v) for p, v in zip(self.parameters, s, strict=True)
+        ]
 
-    def dispersion(self, dispersion_param: Floats) -> float:
+    def from_user(self, values: Floats) -> Floats:
+        """Invert `to_user`."""
+        pairs = zip(self.parameters, values / self._units, strict=True)
+        return np.array([parameter.coordinate(value) for parameter, value in pairs])
+
+    def slopes(self, s: Floats) -> Floats:
+        """Return each value's derivative in its entry of s."""
+        return self._units * [
+            p.slope(v) for p, v in zip(self.parameters, s, strict=True)
+        ]
+
+    def jacobian(self, s: Floats) -> Floats:
+        """Return the derivative of `to_user`."""
+        return np.diag(self.slopes(s))
+
+    def dispersion(self, s: Floats) -> float:
         """Return the dispersion to give the family."""
-        return (
-            float(self.dispersions(dispersion_param)[0]) + self.floor
-            if self.size
-            else 1.0
+        if not self.has_dispersion:
+            return 1.0
+        return float(self.dispersion_unit * self.parameters[0].value(s[0])) + self.floor
+
+    def at(self, s: Floats) -> Distribution:
+        """Return the distribution at some parameters."""
+        if not self.size:
+            return self.distribution
+        values = {
+            p.name: float(p.value(v)) for p, v in zip(self.parameters, s, strict=True)
+        }
+        return self.distribution.at(values | {"dispersion": self.dispersion(s)})
+
+    def with_dispersion(self, dispersion: float, s: Floats | None = None) -> Floats:
+        """Return s, by default the parameters' start, with a given φ."""
+        values = (
+            np.array([p.start for p in self.parameters])
+            if s is None
+            else self.to_user(s)
         )
+        values[: int(self.has_dispersion)] = dispersion
+        return self.from_user(values)
 
-    def slopes(self, dispersion_param: Floats) -> Floats:
-        """Return ∂φ/∂s."""
-        return (
-            2 * self.dispersion_unit * dispersion_param
-            if self.may_vanish
-            else self.dispersions(dispersion_param)
-        )
-
-    def difference_step(self, dispersion_param: Floats) -> float:
-        """Return a step for differencing an exact derivative in s."""
-        return 1e-4 * (
-            max(abs(float(dispersion_param[0])), 1e-6) if self.may_vanish else 1.0
-        )
-
-    def dispersion_param(self, dispersion: float) -> Floats:
-        """Return the s of a given φ."""
-        values = np.full(self.size, dispersion) / self.dispersion_unit
-        return np.sqrt(values) if self.may_vanish else np.log(values)
-
-    def starting_param(self, dispersion: float) -> Floats:
-        """Return a starting s for a given φ, away from the stationary point s = 0."""
+    def starting_param(self, dispersion: float, s: Floats | None = None) -> Floats:
+        """Return that, but away from the stationary point at which φ is 0."""
         least = _LEAST_START * self.dispersion_unit if self.may_vanish else 0.0
-        return self.dispersion_param(max(dispersion, least))
+        return self.with_dispersion(max(dispersion, least), s)
 
-    def near_boundary(self, vector: Floats) -> bool:
-        """Tell whether s, the last entry of a vector, is small enough to try at 0."""
-        return self.may_vanish and bool(0 < abs(vector[-1]) < SMALL_PARAM)
+    def derivatives(
+        self, y: Floats, eta: Floats, trials: Any, s: Floats, order: int = 2
+    ) -> list[Floats]:
+        """Differentiate f, f' and f'' in s, up to ``order``; each is (size, *rows)."""
+
+        def terms(moved: Floats) -> Floats:
+            at = self.at(moved)
+            slopes = at.derivatives(y, eta, trials)[:order] if order else ()
+            return np.array(
+                np.broadcast_arrays(at.log_density(y, eta, trials), *slopes)
+            )
+
+        each: list[Any] = []
+        if self.has_dispersion:
+            at, rate = self.at(s), self.slopes(s)[0]
+            exact = at.family.dispersion_derivatives(y, eta, trials, at.dispersion)
+            each = [[np.broadcast_to(rate * v, eta.shape) for v in exact[: order + 1]]]
+        for unit in np.eye(self.size)[len(each) :]:
+            each.append(
+                derivative(partial(_along, terms, s, unit), PARAMETER_STEP, order=4)
+            )
+        return [
+            np.stack(own) if len(own) > 1 else own[0][None]
+            for own in zip(*each, strict=True)
+        ]
+
+    def differentiate(self, function: Callable[[Floats], Floats], s: Floats) -> Floats:
+        """Difference a function of those derivatives, with the entries of s first."""
+        steps = np.full(self.size, PARAMETER_STEP)
+        if self.has_dispersion:  # whose derivatives are exact
+            steps[0] = 1e-4 * (max(abs(s[0]), 1e-6) if self.may_vanish else 1.0)
+        pairs = zip(np.eye(self.size), steps, strict=True)
+        return np.array(
+            [derivative(partial(_along, function, s, u), h) for u, h in pairs]
+        )
+
+    def near_limits(self, s: Floats) -> Mask:
+        """Tell which entries of s are small enough to try at 0."""
+        return self.even & (s != 0) & (np.abs(s) < SMALL_PARAM)
+
+    @cached_property
+    def _units(self) -> Floats:
+        return np.where(
+            np.arange(self.size) < self.has_dispersion, self.dispersion_unit, 1
+        )
+
+
+def _along(
+    function: Callable[[Floats], Floats], s: Floats, unit: Floats, move: float
+) -> Floats:
+    return function(s + move * unit)
 
 
 def shows_effects(design: Design) -> bool:
@@ -153,16 +255,16 @@ def shows_effects(design: Design) -> bool:
 
 
 def _shows_effects(design: Design) -> bool:
-    family = design.family
+    distribution = design.distribution
     if design.replicated:
         return True
-    if family.has_dispersion and family._link == "identity":
+    if distribution.has_squared_scale and distribution.link is IDENTITY:
         return design.variances is not None or _varies_by_row(design.term)
     if design.trials is not None:
         return bool(design.trials.max() > 1)
     return not (
-        family._separation_signs(design.y, 1.0).all()
-        and family._separation_signs(np.array([0.0, 1.0]), 1.0).all()
+        distribution.separation_signs(design.y, 1.0).all()
+        and distribution.separation_signs(np.array([0.0, 1.0]), 1.0).all()
     )
 
 

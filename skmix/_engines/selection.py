@@ -42,7 +42,7 @@ def fit_design(
     start = previous if isinstance(previous, NormalEffectsFit) else None
     n_points, alpha, limits = choices.n_points, choices.alpha, choices.limits
     alone = len(design.terms) == 1 and len(design.term.labels) > 1
-    if not design.family._normal:
+    if not design.distribution.is_normal:
         if not alone:
             return fit_generalised(
                 design, GeneralisedSettings(n_points, alpha, limits), start

@@ -1,6 +1,7 @@
 """The families for which the engines have specialised, faster kernels."""
 
-from skmix.families import Binomial, Family, NegativeBinomial, Poisson
+from skmix.families import Binomial, NegativeBinomial, Poisson
+from skmix.families._distribution import Distribution
 
 _KERNELS = {
     "logit": Binomial(),
@@ -10,11 +11,13 @@ _KERNELS = {
 }
 
 
-def tuned_kernel(family: Family) -> str | None:
+def tuned_kernel(distribution: Distribution) -> str | None:
     """Return the name of a family's specialised kernel, or None if it has none.
 
     A subclass of a listed family gets None, because it may have changed the density.
     """
-    if family._normal:
+    if distribution.is_normal:
         return "normal"
-    return next((name for name, tuned in _KERNELS.items() if family == tuned), None)
+    return next(
+        (k for k, tuned in _KERNELS.items() if distribution.family == tuned), None
+    )

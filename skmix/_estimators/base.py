@@ -19,7 +19,7 @@ from skmix._estimators.reporting import TablesMixin
 from skmix._inference.confidence import confidence_intervals
 from skmix._inference.intervals import ConfidenceIntervals
 from skmix._inference.overdispersion import check_overdispersion
-from skmix._inference.prediction import prediction_interval
+from skmix._inference.prediction import check_link, prediction_interval
 from skmix._inference.request import Request
 from skmix._inference.residuals import residuals
 from skmix._inference.summary import information_criteria, summarise
@@ -196,6 +196,7 @@ class MixedModel(TablesMixin, BaseEstimator, Generic[_Fitted]):
             *check_response(design),
             *fitted.diagnostics.findings,
             *check_overdispersion(fitted),
+            *check_link(fitted),
         )
         fitted = replace(
             fitted, diagnostics=replace(fitted.diagnostics, findings=findings)
@@ -252,7 +253,9 @@ class MixedModel(TablesMixin, BaseEstimator, Generic[_Fitted]):
         arguments.check_option(effects, "effects", _EFFECTS)
         fitted = fitted_model(self)
         # With the identity link, the mean does not depend on the effects' variance.
-        spread = effects in ("posterior", "marginal") and not fitted.family._normal
+        spread = (
+            effects in ("posterior", "marginal") and not fitted.distribution.is_normal
+        )
         return {
             "effects": fitted.uses_groups(effects),
             "spread": spread,

@@ -3,22 +3,29 @@
 from copy import deepcopy
 from typing import Any
 
+from skmix._model.fitted import FittedModel
 from skmix._utils import arguments
-from skmix.families import Binomial, Family, Gamma, Gaussian, NegativeBinomial, Poisson
+from skmix.families import (
+    Binomial,
+    Family,
+    Gamma,
+    Gaussian,
+    NegativeBinomial,
+    Poisson,
+    StudentT,
+)
+from skmix.families._declared import DeclaredFamily
 
-_FAMILIES: dict[str, Family] = {
-    "binomial": Binomial(),
-    "gamma": Gamma(),
-    "gaussian": Gaussian(),
-    "negative_binomial": NegativeBinomial(),
-    "poisson": Poisson(),
+_FAMILIES: dict[str, type[DeclaredFamily]] = {
+    family._declaration.name: family
+    for family in (Binomial, Gamma, Gaussian, NegativeBinomial, Poisson, StudentT)
 }
 
 
-def read_family(family: Any) -> Family:
-    """Return the family that a name or an instance stands for."""
+def read_family(family: Any, link: Any = None) -> Family:
+    """Return the family that a name or an instance stands for, with any link."""
     if isinstance(family, Family):
-        return deepcopy(family)
+        return deepcopy(family) if link is None else _with_link(family, link)
     if isinstance(family, type) and issubclass(family, Family):
         raise ValueError(f"family must be an instance: write {family.__name__}().")
     if not isinstance(family, str):
@@ -32,10 +39,40 @@ def read_family(family: Any) -> Family:
             + "."
         )
     arguments.check_option(family, "family", list(_FAMILIES))
-    return _FAMILIES[family]
+    return (
+        _FAMILIES[family]() if link is None else _with_link(_FAMILIES[family](), link)
+    )
 
 
 def needs_positive_response(family: Any) -> bool:
     """Tell whether a family, which may be invalid, refuses a negative y."""
-    support = getattr(_FAMILIES.get(str(family), family), "_support", None)
-    return support in ("counts", "positive")
+    declared = getattr(_FAMILIES.get(str(family), family), "_declaration", None)
+    return (
+        declared is not None
+        and declared.support.lower == 0
+        and declared.support.upper > 1
+    )
+
+
+def family_attributes(fitted: FittedModel) -> dict[str, Any]:
+    """Return ``family_params_``, and ``dispersion_`` if there is one."""
+    values = fitted.distribution.values if fitted.parameters.blocks["family"] else {}
+    own = {"dispersion_": values["dispersion"]} if "dispersion" in values else {}
+    return own | {"family_params_": values}
+
+
+def _with_link(family: Family, link: Any) -> Family:
+    if not (
+        isinstance(family, DeclaredFamily) and family._keeps("log_density", "mean")
+    ):
+        raise ValueError(
+            f"{family} defines its own link, so link must be None; got {link!r}."
+        )
+    name, links = family._declaration.name, family._declaration.links
+    arguments.check_option(link, f"For the {name} family, link", list(links))
+    if family.link not in (link, links[0]):
+        raise ValueError(
+            f"link={link!r} contradicts family={family}. Give one of them."
+        )
+    object.__setattr__(family := deepcopy(family), "link", link)
+    return family

@@ -18,6 +18,7 @@ from skmix._model.reading import Input
 from skmix._utils.public import public
 from skmix._utils.typing import Floats, Labels
 from skmix.families import Binomial
+from skmix.families._links import ProbabilityLink
 
 
 @public
@@ -361,9 +362,9 @@ class MixedEffectsClassifier(ClassifierMixin, FormulaModel):
         return tags
 
     def _log_odds(self, eta: Predictor) -> Floats:
-        family = self._fit_record.family
-        assert isinstance(family, Binomial)
-        return family._average_log_odds(eta.means[:, 0], eta.sds[:, 0])
+        link = self._fit_record.distribution.link
+        assert isinstance(link, ProbabilityLink)
+        return link.average_log_odds(eta.means[:, 0], eta.sds[:, 0])
 
     def _labels(self, outcomes: Floats) -> Labels:
         """Return the class for each 0 or 1, and keep each NaN."""

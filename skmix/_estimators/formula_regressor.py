@@ -8,7 +8,11 @@ from sklearn.base import RegressorMixin
 from sklearn.metrics import r2_score
 from sklearn.utils import Tags
 
-from skmix._estimators.families import needs_positive_response, read_family
+from skmix._estimators.families import (
+    family_attributes,
+    needs_positive_response,
+    read_family,
+)
 from skmix._estimators.formula import FormulaModel
 from skmix._model.fitted import FittedModel
 from skmix._model.reading import Input
@@ -16,6 +20,7 @@ from skmix._utils import arguments
 from skmix._utils.public import public
 from skmix._utils.typing import Floats
 from skmix.families import Family
+from skmix.families._distribution import Distribution
 
 
 @public
@@ -37,8 +42,12 @@ class MixedEffectsRegressor(RegressorMixin, FormulaModel):
         from a source that you do not trust.
     family : str or Family, default="gaussian"
         ``"gaussian"``, ``"binomial"``, ``"poisson"``, ``"negative_binomial"``,
-        ``"gamma"``, or an instance from `skmix.families`, such as
-        ``Binomial(link="probit")`` or your own subclass of ``Family``.
+        ``"gamma"``, ``"student_t"``, or an instance from `skmix.families`, such as
+        ``StudentT(df=4)`` or your own subclass of ``Family``.
+    link : str, default=None
+        The function from the mean to the linear predictor: ``"log"``, ``"identity"``,
+        ``"inverse"``, ``"sqrt"``, ``"logit"``, ``"probit"`` or ``"cloglog"``, where it
+        suits the family. None is the family's own.
     criterion : {"auto", "reml", "ml"}, default="auto"
         Restricted maximum likelihood (REML), which corrects the variances for the fixed
         effects having been estimated, or plain maximum likelihood (ML). ``"auto"`` is
@@ -87,6 +96,8 @@ class MixedEffectsRegressor(RegressorMixin, FormulaModel):
         The fixed intercept.
     dispersion_ : float
         Only for a family that has one; for a Gaussian response, the residual variance.
+    family_params_ : dict of float
+        All the parameters of the family, such as ``"dispersion"`` and ``"df"``.
     coef_names_ : list of str
         The coefficients' names, such as ``"arm[T.high]"``.
     params_, standard_errors_ : ndarray of shape (n_params,)
@@ -160,6 +171,7 @@ class MixedEffectsRegressor(RegressorMixin, FormulaModel):
         formula: str = ".",
         *,
         family: str | Family = "gaussian",
+        link: str | None = None,
         criterion: str = "auto",
         missing: str = "raise",
         handle_unknown: str = "error",
@@ -174,6 +186,7 @@ class MixedEffectsRegressor(RegressorMixin, FormulaModel):
     ) -> None:
         self.formula = formula
         self.family = family
+        self.link = link
         self.criterion = criterion
         self.missing = missing
         self.handle_unknown = handle_unknown
@@ -209,7 +222,7 @@ class MixedEffectsRegressor(RegressorMixin, FormulaModel):
             The fitted estimator. A fit that fails leaves it as it was.
         """
         given = Input(y, sample_weight=sample_weight)
-        return self._fit(X, given, read_family(self.family))
+        return self._fit(X, given, read_family(self.family, self.link))
 
     def predict(
         self,
@@ -244,7 +257,10 @@ class MixedEffectsRegressor(RegressorMixin, FormulaModel):
             The predictions.
         """
         return self._predict(
-            X, effects, factors, lambda eta: eta.average_mean(self._fit_record.family)
+            X,
+            effects,
+            factors,
+            lambda eta: eta.average_mean(self._fit_record.distribution),
         )
 
     def predict_interval(
@@ -327,17 +343,19 @@ class MixedEffectsRegressor(RegressorMixin, FormulaModel):
         super()._check_arguments()
         arguments.check_option(self.criterion, "criterion", ["auto", "reml", "ml"])
         if self.criterion == "reml" and not self._is_restricted(
-            read_family(self.family)
+            read_family(self.family, self.link)
         ):
             raise ValueError(
-                "criterion='reml' needs family='gaussian' and alpha=0. Use "
-                "criterion='ml'."
+                "criterion='reml' needs family='gaussian' with the identity link, and "
+                "alpha=0. Use criterion='ml'."
             )
 
     def _is_restricted(self, family: Family) -> bool:
-        return self.criterion != "ml" and family._normal and not self.alpha
+        return (
+            self.criterion != "ml"
+            and Distribution.of(family).is_normal
+            and not self.alpha
+        )
 
     def _attributes(self, fitted: FittedModel) -> dict[str, Any]:
-        has_one = fitted.parameters.blocks["dispersion"]
-        dispersion = {"dispersion_": fitted.dispersion} if has_one else {}
-        return super()._attributes(fitted) | dispersion
+        return super()._attributes(fitted) | family_attributes(fitted)

@@ -29,7 +29,7 @@ class AGHQMixedRegressor(FamilyRegressor[NormalEffectsFit]):
     ----------
     family : str or Family, default="poisson"
         ``"binomial"``, ``"poisson"``, ``"negative_binomial"``, ``"gamma"``,
-        ``"gaussian"``, or an instance from `skmix.families`, such as
+        ``"gaussian"``, ``"student_t"``, or an instance from `skmix.families`, such as
         ``Binomial(link="probit")`` or your own subclass of ``Family``.
     group_column : str or int, default=None
         The name or position of the column of X that holds the group labels, which
@@ -95,6 +95,8 @@ class AGHQMixedRegressor(FamilyRegressor[NormalEffectsFit]):
         Only for a family that has one. The variance of y given the effects is
         ``dispersion_`` (Gaussian), ``dispersion_ * mean**2`` (gamma) or
         ``mean + dispersion_ * mean**2`` (negative binomial).
+    family_params_ : dict of float
+        All the parameters of the family, such as ``"dispersion"`` and ``"df"``.
     covariance_ : ndarray of shape (d, d)
         Σ, the covariance of a group's d random effects: any random intercept first,
         then the random slopes as listed.

@@ -102,6 +102,8 @@ class SemiparametricMixtureRegressor(FamilyRegressor[MixtureFit]):
     dispersion_ : float
         Only for a family that has one; for the Gaussian, the variance within groups,
         unless ``variance_column`` gives it.
+    family_params_ : dict of float
+        All the parameters of the family, such as ``"dispersion"`` and ``"df"``.
     max_gradient_ : float
         The supremum of the gradient function, which is the derivative of the
         log-likelihood as weight moves to a given intercept. No G raises the

@@ -54,7 +54,10 @@ def run(
         )
     check_size(n_points or 1, dimension)
     alpha = float(estimator.alpha)
-    linear, local = design.family._normal and optimizer is None, not design.remote
+    linear, local = (
+        design.distribution.is_normal and optimizer is None,
+        not design.remote,
+    )
     # Any number of nodes is exact for a linear model.
     nominal: dict[str, Any] = {
         "n_points": n_points or 1,

@@ -10,7 +10,11 @@ from sklearn.utils import Tags
 from skmix._estimators import dask_frames
 from skmix._estimators.base import fitted_model, read_rows
 from skmix._estimators.dask_frames import on_dask
-from skmix._estimators.families import needs_positive_response, read_family
+from skmix._estimators.families import (
+    family_attributes,
+    needs_positive_response,
+    read_family,
+)
 from skmix._estimators.one_factor import OneFactorModel
 from skmix._model.fitted import FittedModel, RandomEffects
 from skmix._model.reading import Input
@@ -85,7 +89,7 @@ class FamilyRegressor(RegressorMixin, OneFactorModel[_Fitted]):
             The predictions.
         """
         predictor = self._predictor(X, Input(groups=groups), effects)
-        return predictor.average_mean(self._fit_record.family)
+        return predictor.average_mean(self._fit_record.distribution)
 
     @on_dask(dask_frames.lazily)
     def predict_interval(
@@ -264,5 +268,4 @@ class FamilyRegressor(RegressorMixin, OneFactorModel[_Fitted]):
         attributes = super()._attributes(fitted) | {
             "separated_": fitted.diagnostics.separated
         }
-        has_one = fitted.parameters.blocks["dispersion"]
-        return attributes | ({"dispersion_": fitted.dispersion} if has_one else {})
+        return attributes | family_attributes(fitted)

@@ -17,6 +17,7 @@ from skmix._utils.messages import warn
 from skmix._utils.public import public
 from skmix._utils.summary import above_zero
 from skmix.exceptions import QuadratureWarning
+from skmix.families._distribution import Distribution
 
 # An error in the log-likelihoods below this is too small to matter to the test.
 _TOLERANCE = 0.05
@@ -59,7 +60,8 @@ def compare(
             message = f"The {name} model did not converge, so the test may be wrong."
             warn(message, ConvergenceWarning)
     small, large = _signature(smaller), _signature(larger)
-    if small.family != large.family and smaller.family != larger.family._boundary:
+    added, at_limit = _added_to_family(smaller, larger)
+    if small.family != large.family and not added:
         raise _not_nested(f"the family {small.family}")
     rows = SharedRows.of(smaller, larger)
     spanned = rows and rows.spans_fixed()
@@ -77,8 +79,7 @@ def compare(
     if nesting is None or not nesting.nested:
         what = "a grouping, random effect or covariance of the smaller model"
         raise _not_nested(what) if nesting else _unmatched(what)
-    new_dispersion = small.family != large.family
-    boundaries = nesting.boundaries + new_dispersion
+    boundaries = nesting.boundaries + at_limit
     if boundaries > 1:
         raise ValueError(
             f"The larger model adds {boundaries} variances, but the test's chi-squared "
@@ -86,13 +87,24 @@ def compare(
         )
     for terms in (pairs or [(0, 0)]) if spanned is None else []:
         _confirm_columns(smaller, larger, (small, large), terms)
-    df = large.rank - small.rank + nesting.added + new_dispersion
+    df = large.rank - small.rank + nesting.added + added
     if df <= 0:
         raise ValueError("The larger model adds no parameter to the smaller one.")
     statistic = max(_statistic(smaller, larger), 0.0)
     degrees = [df, df - 1][: 1 + boundaries]
     tails = [chdtrc(k, statistic) if k else statistic < 1e-7 for k in degrees]
     return LikelihoodRatioTest(statistic, df, float(above_zero(np.mean(tails))))
+
+
+def _added_to_family(smaller: FittedModel, larger: FittedModel) -> tuple[int, bool]:
+    """Count the family's parameters that are freed; tell if one leaves its limit."""
+    small, large = smaller.distribution, larger.distribution
+    if smaller.family == large.limit:
+        return 1, True
+    freed = {p.name for p in large.parameters} - {p.name for p in small.parameters}
+    given = {k: v for k, v in small.values.items() if k in freed}
+    held = Distribution.of(larger.family).at(given).family
+    return len(given) * (held == smaller.family), np.inf in given.values()
 
 
 def _signature(model: FittedModel) -> Signature:

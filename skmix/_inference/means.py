@@ -38,8 +38,12 @@ def marginal_means(
     table = Contrasts.of(fitted, df).estimate(rows, strict=True)
     table["estimate"] += grid.offset()
     table |= interval(table, critical_value(table["df"], alpha))
-    if scale == "response" and not fitted.family._normal:
-        if effects == "marginal" and fitted.terms and fitted.family._link != "identity":
+    if scale == "response" and not fitted.distribution.is_normal:
+        if (
+            effects == "marginal"
+            and fitted.terms
+            and fitted.distribution.link.name != "identity"
+        ):
             table = population_means(fitted, grid, rows, table, alpha)
         else:
             table = response_means(fitted, table)

@@ -88,7 +88,7 @@ def _blocks(model: FittedModel, signature: Signature) -> list[_Block] | None:
         for z in np.split(columns, np.cumsum(term.blocks)[:-1], axis=1):
             blocks.append((term.codes, np.linalg.qr(z)[0] * np.sqrt(n_rows)))
     # The residuals are one more block, unless copies of a row set them apart.
-    if design.family._normal and design.weights.max() <= 1:
+    if design.distribution.is_normal and design.weights.max() <= 1:
         noise = np.ones(n_rows) if design.variances is None else design.variances
         blocks.append((np.arange(n_rows), np.sqrt(noise / noise.mean())[:, None]))
     return blocks

@@ -124,7 +124,7 @@ def _noise(fitted: FittedModel, k: int, entries: Mask) -> float:
 
 def _mean(fitted: FittedModel, eta: Floats, variance: Floats | float) -> Floats:
     known, sd = np.isfinite(eta), np.sqrt(variance) + np.zeros(len(eta))
-    means = fitted.family._average_mean(np.where(known, eta, 0), sd)
+    means = fitted.distribution.link.average(np.where(known, eta, 0), sd)
     return np.where(known, means, np.nan)
 
 

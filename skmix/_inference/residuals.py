@@ -18,7 +18,6 @@ from skmix._model.fitted import FittedModel
 from skmix._utils.arguments import check_option
 from skmix._utils.linalg import row_chunks
 from skmix._utils.typing import Floats
-from skmix.families import Family
 
 KINDS = ("response", "pearson", "quantile")
 # The draws for each row, for a family that lacks a variance or distribution function.
@@ -32,20 +31,21 @@ def residuals(
     check_option(kind, "kind", KINDS)
     if kind == "quantile":
         return quantile_residuals(fitted, design, rng)[0]
-    family, predictor = fitted.family, fitted.predictor(design, "posterior")
-    mean = predictor.average_mean(family)
+    distribution, predictor = fitted.distribution, fitted.predictor(design, "posterior")
+    mean = predictor.average_mean(distribution)
     if kind == "response":
         return design.y - mean
-    if type(family)._variance is Family._variance:
-        eta, seeded = (
-            np.sum(predictor.weights * predictor.means, axis=1),
-            np.random.default_rng(0),
-        )
-        variance = np.concatenate(
-            [d.var(axis=0) for _, d in _draws(fitted, design, eta, seeded)]
-        )
+    if distribution.declared:
+        variance = distribution.variance(mean, design.totals)
     else:
-        variance = family._variance(mean, design.totals, fitted.dispersion)
+        eta = np.sum(predictor.weights * predictor.means, axis=1)
+        draws = _draws(fitted, design, eta, np.random.default_rng(0))
+        variance = np.concatenate([each.var(axis=0) for _, each in draws])
+    if np.isinf(variance).any():
+        raise ValueError(
+            f"There are no Pearson residuals, since {distribution.family} has no "
+            "finite variance. Use kind='quantile'."
+        )
     with np.errstate(divide="ignore", invalid="ignore"):
         scaled = (design.y - mean) / np.sqrt(variance * _relative_variances(design))
     return np.where(design.y == mean, 0, scaled)
@@ -55,29 +55,32 @@ def quantile_residuals(
     fitted: FittedModel, design: Design, rng: np.random.Generator
 ) -> tuple[Floats, Floats]:
     """Return residuals between 0 and 1, and the means under the effects drawn."""
-    family, y, dispersion = fitted.family, design.y, fitted.dispersion
-    if fitted.diagnostics.no_maximum and family.has_dispersion:
+    distribution, y, dispersion = (
+        fitted.distribution.nonsingular(),
+        design.y,
+        fitted.dispersion,
+    )
+    if fitted.diagnostics.no_maximum and fitted.family.has_dispersion:
         raise ValueError("The model reproduces y exactly, so there are no residuals.")
     eta = fitted.draw_predictor(design, rng)
-    if family._normal:
+    if distribution.is_normal:
         if not dispersion:
             raise ValueError("The residual variance is 0, so there are no residuals.")
         errors = (y - eta) / np.sqrt(_relative_variances(design))
         if design.residual_root is not None:
             errors = solve_triangular(design.residual_root, y - eta, lower=True)
         return ndtr(errors / np.sqrt(dispersion)), eta
-    if type(family)._cdf is Family._cdf:
+    if not distribution.declared:
         below, above = np.empty((2, len(y)))
         for rows, draws in _draws(fitted, design, eta, rng):
             below[rows] = np.sum(draws < y[rows], axis=0) / (_N_DRAWS + 1)
             above[rows] = (np.sum(draws <= y[rows], axis=0) + 1) / (_N_DRAWS + 1)
     else:
-        arguments = eta, design.totals, max(dispersion, 1e-100)
-        below = above = family._cdf(y, *arguments)
-        if family._discrete:
+        below = above = distribution.cdf(y, eta, design.totals)
+        if distribution.support.discrete:
             previous = np.maximum(y - 1 / design.totals, 0)
-            below = np.where(y > 0, family._cdf(previous, *arguments), 0)
-    return below + rng.random(len(y)) * (above - below), family.mean(eta)
+            below = np.where(y > 0, distribution.cdf(previous, eta, design.totals), 0)
+    return below + rng.random(len(y)) * (above - below), distribution.link.mean(eta)
 
 
 def _relative_variances(design: Design) -> Floats | float:
@@ -91,4 +94,4 @@ def _draws(
     trials = np.broadcast_to(design.totals, len(eta))
     for rows in row_chunks(len(eta), _N_DRAWS):
         repeated = np.tile(eta[rows], (_N_DRAWS, 1))
-        yield rows, fitted.family.sample(repeated, trials[rows], fitted.dispersion, rng)
+        yield rows, fitted.distribution.sample(repeated, trials[rows], rng)

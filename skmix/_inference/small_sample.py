@@ -23,14 +23,14 @@ from skmix._utils.typing import Floats
 METHODS = ("auto", "satterthwaite", "kenward-roger", "normal")
 _NOT_SAVED = (
     "This model was saved without its rows by an earlier release, so it lacks what "
-    "Satterthwaite's degrees of freedom need, so z tests are used. "
+    "Satterthwaite's degrees of freedom need, so the normal distribution is used. "
     "Refit it to get them."
 )
 
 
 def is_linear(fitted: FittedModel) -> bool:
     """Tell whether the response and the effects are both normal."""
-    return fitted.family._normal and isinstance(
+    return fitted.distribution.is_normal and isinstance(
         fitted, NormalEffectsFit | TwoVarianceFit
     )
 

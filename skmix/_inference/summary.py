@@ -94,7 +94,7 @@ def _variance_tables(
 ) -> list[Table]:
     """Return the other parameters, with their SDs and correlations."""
     rows: dict[str, list[int]] = {}
-    for block in filter(titles.__contains__, ("random", "dispersion")):
+    for block in filter(titles.__contains__, ("random", "family")):
         rows.setdefault(titles[block], []).extend(fitted.parameters.block(block))
     wald = replace(NormalApproximation.of(fitted), names=names)
     derived, tables = sds_and_correlations(fitted), []
@@ -104,7 +104,7 @@ def _variance_tables(
         more = {"SD": derived["sd"][own]}
         if title == "Random effects":
             more["corr"] = derived["correlation"][own]
-        elif not fitted.family._normal:
+        elif not fitted.distribution.is_normal:
             more = {}
         tables.append(replace(table, columns=table.columns | more))
     return tables
@@ -119,7 +119,7 @@ def _describe_singular(fitted: FittedModel, columns: Columns) -> list[str]:
         for factor, covariance in zip(columns.factors, fitted.covariances, strict=True)
         for place in _boundaries(factor, covariance)
     ]
-    if fitted.family._normal and fitted.dispersion == 0:
+    if fitted.distribution.is_normal and fitted.dispersion == 0:
         places.append("the residual variance is 0")
     where = "; ".join(places) or "a variance is 0 up to rounding"
     return [

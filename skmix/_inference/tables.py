@@ -104,8 +104,8 @@ def sds_and_correlations(fitted: FittedModel) -> dict[str, Floats]:
             sds += np.where(i == j, own[i], np.nan).tolist()
             shares = np.clip(covariance[i, j] / (own[i] * own[j]), -1, 1)
             correlations += np.where(i == j, np.nan, shares).tolist()
-    if fitted.parameters.blocks["dispersion"]:
-        sds.append(fitted.dispersion**0.5 if fitted.family._normal else np.nan)
+    for _ in fitted.parameters.block("family"):
+        sds.append(fitted.dispersion**0.5 if fitted.distribution.is_normal else np.nan)
         correlations.append(np.nan)
     return {"sd": np.array(sds), "correlation": np.array(correlations)}
 

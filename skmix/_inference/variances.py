@@ -42,12 +42,12 @@ def r_squared(fitted: FittedModel) -> RSquared:
             "what r_squared needs. Refit it."
         )
     averages = fitted.averages or fitted.average(fitted.training_design(""))
-    own = fitted.family._link_variance(averages.response, fitted.dispersion)
+    own = fitted.distribution.link_variance(averages.response)
     fixed, random = averages.fixed_variance, fitted.effect_variance
-    if own is None:
+    if own is None or own == np.inf:
         raise ValueError(
             f"r_squared has no meaning for {fitted.family}: the variance of its rows "
-            "on the scale of the link is not known."
+            "on the scale of the link is not known, or is infinite."
         )
     if fitted.diagnostics.separated or not np.isfinite(random):
         raise ValueError(
@@ -76,7 +76,7 @@ def _overdispersion(fitted: FittedModel) -> float:
     That of a Gaussian model is left out: it is a heritability or the heterogeneity of a
     meta-analysis, and its share is what is asked for.
     """
-    positions = [] if fitted.family._normal else row_level_terms(fitted)
+    positions = [] if fitted.distribution.is_normal else row_level_terms(fitted)
     if len(positions) == len(fitted.terms):
         return fitted.effect_variance
     total = 0.0

@@ -8,6 +8,7 @@ import numpy as np
 
 from skmix._utils.typing import Floats, Ints, Labels
 from skmix.families import Family
+from skmix.families._distribution import Distribution
 
 
 @dataclass(frozen=True)
@@ -73,9 +74,10 @@ class Columns(ABC):
         """Return the same model for columns with other names."""
 
     def parameter_names(self, family: Family) -> list[str]:
-        """Name the coefficients, each factor's entries of Σ, and any dispersion."""
+        """Name the coefficients, each factor's entries of Σ, and the family's own."""
         entries = [name for factor in self.factors for name in factor.parameter_names]
-        return self.coefficient_names + entries + ["dispersion"] * family.has_dispersion
+        own = [parameter.name for parameter in Distribution.of(family).parameters]
+        return self.coefficient_names + entries + own
 
     def fixed_levels(self) -> list[tuple[str, Labels]]:
         """Return each categorical variable's name and levels."""

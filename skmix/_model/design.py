@@ -1,6 +1,7 @@
 """The rows of a model in the user's units: all that an engine is given."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -10,6 +11,7 @@ from skmix._model.labels import Groups
 from skmix._utils.shards import InMemory, Shards
 from skmix._utils.typing import Floats, Ints, Labels, Mask
 from skmix.families import Family
+from skmix.families._distribution import Distribution
 
 _MAX_COPIES = 20_000_000
 
@@ -62,6 +64,11 @@ class Design:
 
     def __sizeof__(self) -> int:
         return self.features.nbytes + 8 * len(self.row_arrays()) * len(self.y)
+
+    @cached_property
+    def distribution(self) -> Distribution:
+        """What is known of the family."""
+        return Distribution.of(self.family)
 
     @property
     def shards(self) -> "Shards[Design]":

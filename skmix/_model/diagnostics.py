@@ -92,7 +92,9 @@ def check_levels(design: Design) -> list[Finding]:
 def check_response(design: Design) -> list[Finding]:
     """Find a response that does not suit its family, or weights that are no counts."""
     messages = design.shards.gather(
-        lambda shard: shard.family._describe_misfit(shard.y, shard.weights)
+        lambda shard: shard.distribution.support.misfit(
+            shard.y, shard.weights, shard.family
+        )
     )
     misfits = [Finding("family", message) for message in messages if message]
     return misfits[:1] + _check_weights(design)

@@ -7,6 +7,7 @@ few methods through which inference predicts, profiles and refits.
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, Generic, Self, TypeAlias, TypeVar
 
 import numpy as np
@@ -22,6 +23,7 @@ from skmix._utils.public import public
 from skmix._utils.summary import Table
 from skmix._utils.typing import Floats, Ints, Labels, Mask
 from skmix.families import Family
+from skmix.families._distribution import Distribution
 
 # From a seed to a refit's parameters, which may be infinite or NaN; None if it failed.
 Resampler: TypeAlias = Callable[[np.random.SeedSequence], Floats | None]
@@ -56,10 +58,10 @@ class Parameters:
     """The estimates as ``params_`` lists them, in blocks."""
 
     names: list[str]
-    blocks: dict[str, int]  # the sizes of "fixed", "random" and "dispersion", in order
+    blocks: dict[str, int]  # the sizes of "fixed", "random" and "family", in order
     values: Floats
     covariance: Floats  # NaN where there is no standard error
-    positive: Mask  # the variances and dispersions that were estimated
+    positive: Mask  # the variances and the family's parameters, where estimated
 
     def block(self, name: str) -> range:
         """Return the positions of a block's parameters."""
@@ -219,11 +221,19 @@ class FittedModel(ABC, Generic[_Posterior]):
         (term,) = self.terms
         return term
 
+    @cached_property
+    def distribution(self) -> Distribution:
+        """The family at the estimates of its parameters."""
+        found, own = Distribution.of(self.family), self.parameters.block("family")
+        pairs = zip(
+            found.parameters, self.parameters.values[own].tolist(), strict=False
+        )
+        return found.at({parameter.name: value for parameter, value in pairs})
+
     @property
     def dispersion(self) -> float:
         """The family's dispersion, or 1 if it has none."""
-        has_one = self.parameters.blocks["dispersion"]
-        return float(self.parameters.values[-1]) if has_one else 1.0
+        return self.distribution.dispersion
 
     @property
     def covariances(self) -> list[Floats]:

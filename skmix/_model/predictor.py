@@ -12,8 +12,10 @@ import numpy as np
 from scipy.special import ndtr, ndtri, roots_legendre
 
 from skmix._utils.linalg import row_chunks
+from skmix._utils.messages import warn
 from skmix._utils.typing import Floats, Ints
-from skmix.families import Family
+from skmix.exceptions import FamilyWarning
+from skmix.families._distribution import Distribution
 
 _BISECTIONS = 60
 # Integrals over a normal component are cut off this many SDs from its mean.
@@ -25,6 +27,8 @@ _HUGE = 1e100
 # Draws for a family without a distribution function. A 2.5% quantile then has an error
 # of 0.02 SDs.
 _N_DRAWS = 20_000
+# A smaller chance that the predictor lies outside the link's valid range is ignored.
+NOTABLE_CHANCE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -47,10 +51,31 @@ class Predictor:
         """Add normal noise, of one variance or of one for each row."""
         return replace(self, sds=np.sqrt(self.sds**2 + np.reshape(variances, (-1, 1))))
 
-    def average_mean(self, family: Family) -> Floats:
-        """Return the expected response."""
-        means = family._average_mean(self.means.ravel(), self.sds.ravel())
-        return np.sum(self.weights * means.reshape(self.means.shape), axis=1)
+    def average_mean(self, distribution: Distribution) -> Floats:
+        """Return the expected response; NaN if the predictor is most likely invalid."""
+        means = distribution.link.average(self.means.ravel(), self.sds.ravel())
+        means = np.sum(self.weights * means.reshape(self.means.shape), axis=1)
+        if not distribution.has_invalid_range:
+            return means
+        return np.where(self._check_range(distribution) < 0.5, means, np.nan)
+
+    def chance_invalid(self, distribution: Distribution) -> Floats:
+        """Return each row's chance of a predictor outside the link's valid range."""
+        return np.sum(
+            self.weights * distribution.chance_invalid(self.means, self.sds), 1
+        )
+
+    def _check_range(self, distribution: Distribution) -> Floats:
+        chances = self.chance_invalid(distribution)
+        if n_rows := np.count_nonzero(chances > NOTABLE_CHANCE):
+            warn(
+                f"In {n_rows:,} of {len(chances):,} rows the linear predictor may pass "
+                f"0, where {distribution.family} has no valid mean. Their results are "
+                "unreliable, and a mean is NaN if that is likely. The log link has no "
+                "such limit.",
+                FamilyWarning,
+            )
+        return chances
 
     @np.errstate(all="ignore")
     def quantile(self, level: float) -> Floats:
@@ -65,32 +90,41 @@ class Predictor:
         return high
 
     @np.errstate(all="ignore")
-    def mean_interval(self, family: Family, alpha: float) -> Floats:
+    def mean_interval(self, distribution: Distribution, alpha: float) -> Floats:
         """Return equal-tailed limits on the mean response, shape (n_rows, 2)."""
         etas = np.column_stack([self.quantile(alpha / 2), self.quantile(1 - alpha / 2)])
         unlimited = np.isinf(self.sds).any(axis=1)
         etas[unlimited] = -np.inf, np.inf
-        ends = np.sort(family.mean(etas), axis=1)
-        ends[np.isinf(etas) & (ends > _HUGE)] = np.inf
-        ends[np.isinf(etas) & (np.abs(ends) < 1 / _HUGE)] = 0
+        if distribution.has_invalid_range:
+            self._check_range(distribution)
+            etas = distribution.nearest_valid(etas, self.means[:, :1])
+        ends = np.sort(distribution.link.mean(etas), axis=1)
+        at_limit = (
+            np.isinf(etas).any(axis=1, keepdims=True) | distribution.has_invalid_range
+        )
+        ends[at_limit & (np.abs(ends) >= _HUGE)] *= np.inf
+        ends[at_limit & (np.abs(ends) <= 1 / _HUGE)] = 0
         return ends
 
     def observation_interval(
-        self, family: Family, trials: Floats, dispersion: float, alpha: float
+        self, distribution: Distribution, trials: Floats, alpha: float
     ) -> Floats:
         """Return equal-tailed limits on a new response, shape (n_rows, 2)."""
-        if family._normal:
-            return self.widened(dispersion / trials).mean_interval(family, alpha)
-        ends, levels = self.mean_interval(family, alpha), (alpha / 2, 1 - alpha / 2)
+        if distribution.is_normal:
+            noisy = self.widened(distribution.dispersion / trials)
+            return noisy.mean_interval(distribution, alpha)
+        ends, levels = (
+            self.mean_interval(distribution, alpha),
+            (alpha / 2, 1 - alpha / 2),
+        )
         limited = np.flatnonzero(np.isfinite(self.sds).all(axis=1))
-        exact = type(family)._cdf is not Family._cdf
         for chunk in row_chunks(len(limited), self.means.shape[1] * len(_NODES)):
             rows = limited[chunk]
-            predictor = _Observation(self[rows], family, trials[rows], dispersion)
-            if exact:
-                ends[rows] = np.column_stack([predictor.quantile(p) for p in levels])
+            new = _Observation(self[rows], distribution, trials[rows])
+            if distribution.declared:
+                ends[rows] = np.column_stack([new.quantile(p) for p in levels])
             else:
-                ends[rows] = predictor.sampled_quantiles(levels)
+                ends[rows] = new.sampled_quantiles(levels)
         return ends
 
 
@@ -99,15 +133,34 @@ class _Observation:
     """The distribution of a new response; a binomial one is counted in successes."""
 
     predictor: Predictor
-    family: Family
+    distribution: Distribution
     trials: Floats
-    dispersion: float
 
     @np.errstate(all="ignore")
     def quantile(self, level: float) -> Floats:
-        guess = self.family.mean(self.predictor.quantile(level)) * self.trials
-        counts = _invert(self._cdf, level, guess, whole=self.family._discrete)
-        return counts / self.trials
+        distribution = self.distribution
+        eta = self.predictor.quantile(
+            level if distribution.link.increasing else 1 - level
+        )
+        eta = distribution.nearest_valid(eta, self.predictor.means[:, 0])
+        guess, support = distribution.link.mean(eta) * self.trials, distribution.support
+        guess = np.where(guess < _HUGE, guess, 1.0)
+        if support.lower == 0:
+            return (
+                _invert(self._cdf, level, guess, whole=support.discrete) / self.trials
+            )
+
+        def real(u: Floats, rows: Ints | slice) -> Floats:
+            """Map the positive numbers to all, with 1 at the guess."""
+            return guess[rows] + distribution.dispersion**0.5 * (u - 1 / u)
+
+        u = _invert(
+            lambda u, rows: self._cdf(real(u, rows), rows),
+            level,
+            np.ones(len(guess)),
+            whole=False,
+        )
+        return real(u, slice(None))
 
     def sampled_quantiles(self, levels: tuple[float, float]) -> Floats:
         predictor, ends = self.predictor, np.empty((len(self.trials), 2))
@@ -118,7 +171,7 @@ class _Observation:
             eta = predictor.means[row, part] + predictor.sds[row, part] * z
             # The same seed for each row makes it independent of its batch.
             rng = np.random.default_rng(1)
-            draws = self.family.sample(eta, trials, self.dispersion, rng)
+            draws = self.distribution.sample(eta, trials, rng)
             ends[row] = np.quantile(draws, levels, method="inverted_cdf")
         return ends
 
@@ -129,30 +182,29 @@ class _Observation:
         predictor's SD. So a unit step there is integrated exactly, and the rest by
         nodes that crowd towards the step from each side.
         """
-        family, predictor, trials = (
-            self.family,
-            self.predictor[rows],
-            self.trials[rows, None],
-        )
+        distribution, predictor = self.distribution, self.predictor[rows]
+        trials, bounded = self.trials[rows, None], distribution.is_proportion
         y = counts[:, None] / trials
-        bounded = family._support == "proportions"
-        halfway = (counts[:, None] + family._discrete) / (trials + bounded)
+        halfway = (counts[:, None] + distribution.support.discrete) / (trials + bounded)
         halfway = np.minimum(halfway, 1 - 1e-12) if bounded else halfway
-        step = family._predictor_for(halfway)
-        curvature = -family.derivatives(halfway, step, trials, self.dispersion)[1]
+        step = distribution.link.predictor(halfway)
+        # A response that the link cannot give as a mean has no step; any place will do.
+        step = np.where(np.isfinite(step), step, predictor.means)
+        curvature = np.abs(distribution.derivatives(halfway, step, trials)[1])
         sds = np.maximum(predictor.sds, 1e-12)
         # Where, in SDs, the fall and the predictor's density overlap the most.
         sharpness = sds**2 * curvature
         centre = (step - predictor.means) / sds * sharpness / (1 + sharpness)
         centre, width = np.clip(centre, -_REACH, _REACH), (1 + sharpness) ** -0.5
-        total = ndtr(centre)
+        falling = 1 if distribution.link.increasing else -1
+        total = ndtr(falling * centre)
         for side in (-1, 1):
             half = np.arcsinh((_REACH - side * centre) / width) / 2
             t = (_NODES[:, None, None] + 1) * half
             z = centre + side * width * np.sinh(t)
-            values = family._cdf(y, predictor.means + sds * z, trials, self.dispersion)
+            values = distribution.cdf(y, predictor.means + sds * z, trials)
             density = np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi) * np.cosh(t)
-            terms = (values - (side < 0)) * density
+            terms = (values - (side != falling)) * density
             total += half * width * np.tensordot(_NODE_WEIGHTS, terms, 1)
         return np.where(
             bounded & (y[:, 0] >= 1), 1, np.sum(predictor.weights * total, 1)

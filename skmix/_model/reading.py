@@ -112,7 +112,7 @@ def read_design(
         design = replace(design, trials=trials, variances=variances)
     design = design if weights.all() else design.select(weights > 0)
     if given.y is not NO_RESPONSE:
-        family._check(design.y, design.trials)
+        design.distribution.check(design.y, design.trials)
     if noise and given.residual_covariance is not None:
         variances, root = read_residual_covariance(given.residual_covariance, weights)
         return replace(design, variances=variances, residual_root=root)
@@ -195,7 +195,7 @@ def _read_trials(
                 "it with trials_column=."
             )
         return None
-    if design.family._support not in ("proportions", None):
+    if not design.distribution.takes_trials:
         raise ValueError(
             f"Trials are for the binomial family, not for {design.family}. For an "
             "exposure, put its log in offset_column."
@@ -210,7 +210,7 @@ def _read_variances(
 ) -> Floats | None:
     if columns.variance is None:
         return None
-    if not design.family._normal:
+    if not design.distribution.is_normal:
         raise ValueError(
             f"variance_column is for family='gaussian', not for {design.family}, "
             "whose variance follows from its mean. Leave it as None."

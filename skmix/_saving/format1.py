@@ -11,7 +11,7 @@ import numpy as np
 
 from skmix._utils.linalg import square_root
 from skmix._utils.typing import Floats
-from skmix.families import Gaussian
+from skmix.families import Gaussian, NegativeBinomial
 
 State: TypeAlias = dict[str, Any]
 
@@ -79,7 +79,9 @@ def _quadrature(old: State) -> State:
         rest = x[p + len(entries) :]
         coefficients[:1] += response["level"]
         shown = (np.diag_indices if model["diagonal"] else np.tril_indices)(len(root))
-        squared = response["floor"] > 0 or response["family"]._dispersion_may_vanish
+        squared = response["floor"] > 0 or isinstance(
+            response["family"], NegativeBinomial
+        )
         dispersion = response["unit"] ** 2 * (rest**2 if squared else np.exp(rest))
         return np.r_[coefficients, (root @ root.T)[shown], dispersion]
 

@@ -92,10 +92,17 @@ def _describe_column(record: State, name: str, position: int) -> None:
         moments["typical"][name] = np.array([mean])
 
 
+def _parameters(record: State) -> State:
+    fixed, random, own = record["blocks"].values()
+    return record | {"blocks": {"fixed": fixed, "random": random, "family": own}}
+
+
 _CONVERTERS: dict[str, Any] = {
     "expression": _expression,
     "variable": _variable,
     "formula": _formula,
+    "columns": lambda record: record | {"n_dropped": 0},
+    "parameters": _parameters,
 }
 
 

@@ -60,7 +60,7 @@ SCHEMA: dict[str, tuple[type, str]] = {
     "columns": (
         ColumnRoles,
         "names named group offset trials variance random slopes intercept "
-        "random_intercept covariance given classes",
+        "random_intercept covariance given classes n_dropped",
     ),
     "formula": (
         FormulaColumns,

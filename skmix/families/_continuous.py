@@ -1,20 +1,46 @@
 """Continuous responses."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from scipy.special import gammainc, ndtr
 
 from skmix._utils.typing import Floats
-from skmix.families._base import Family, Triple, require
-from skmix.families._counts import LogLink
+from skmix.families._base import Triple
+from skmix.families._declaration import (
+    SELF_CONCORDANT_STEP,
+    Declaration,
+    Parameter,
+    Support,
+    require,
+)
+from skmix.families._declared import DeclaredFamily
 from skmix.families._special import LOG_2PI, capped, stirling_error, stirling_slope
 
 
-@dataclass(frozen=True)
-class Gaussian(Family):
-    """A normal response with mean ``eta``, whose variance is the dispersion.
+def _check_positive(y: Floats, trials: Floats | None, family: str) -> None:
+    require(
+        y > 0,
+        y,
+        f"For the {family} family y must be positive, but {{found}}. Drop such rows, "
+        "or choose another family.",
+    )
+
+
+REAL, POSITIVE = Support(), Support(lower=0, check=_check_positive)
+LINKS_OF_REALS = ("identity", "log", "inverse", "sqrt")
+SQUARED_SCALE = Parameter("dispersion", squared_scale=True)
+
+
+@dataclass(frozen=True, repr=False)
+class Gaussian(DeclaredFamily):
+    """A normal response, whose variance is the dispersion.
+
+    Parameters
+    ----------
+    link : {"identity", "log", "inverse", "sqrt"}, default="identity"
+        The function from the mean to the linear predictor.
 
     Examples
     --------
@@ -23,62 +49,56 @@ class Gaussian(Family):
     np.float64(-0.9189)
     """
 
+    link: str = field(default="identity", kw_only=True)
+
     has_dispersion = True
-    _support = "real"
-    _normal = True
-    _link = "identity"
+    _declaration = Declaration(
+        name="gaussian",
+        support=REAL,
+        links=LINKS_OF_REALS,
+        parameters=(SQUARED_SCALE,),
+        safe_step=np.inf,
+    )
 
-    def log_density(
-        self, y: Floats, eta: Floats, trials: Any, dispersion: float
+    def _log_density(
+        self, y: Floats, theta: Floats, trials: Any, dispersion: float
     ) -> Floats:
-        """Return the log density of y."""
-        return (y - eta) ** 2 / (-2 * dispersion) - (LOG_2PI + np.log(dispersion)) / 2
+        return (y - theta) ** 2 / (-2 * dispersion) - (LOG_2PI + np.log(dispersion)) / 2
 
-    def derivatives(
-        self, y: Floats, eta: Floats, trials: Any, dispersion: float
+    def _derivatives(
+        self, y: Floats, theta: Floats, trials: Any, dispersion: float
     ) -> Triple:
-        """Return the first three derivatives of the log density in ``eta``."""
-        first = (y - eta) / dispersion
+        first = (y - theta) / dispersion
         return first, np.full_like(first, -1 / dispersion), np.zeros_like(first)
 
-    def dispersion_derivatives(
-        self, y: Floats, eta: Floats, trials: Any, dispersion: float
+    def _dispersion_derivatives(
+        self, y: Floats, theta: Floats, trials: Any, dispersion: float
     ) -> Triple:
-        """Differentiate the log density and its first two derivatives in dispersion."""
-        first, second, _ = self.derivatives(y, eta, trials, dispersion)
+        first, second, _ = self._derivatives(y, theta, trials, dispersion)
         return (first**2 + second) / 2, first * second, second**2
 
-    def mean(self, eta: Floats) -> Floats:
-        """Return ``eta``."""
-        return eta
-
-    def sample(
-        self, eta: Floats, trials: Any, dispersion: float, rng: np.random.Generator
+    def _sample(
+        self, theta: Floats, trials: Any, dispersion: float, rng: np.random.Generator
     ) -> Floats:
-        """Draw one response for each ``eta``."""
-        return np.asarray(rng.normal(eta, np.sqrt(dispersion)))
-
-    def _safe_step(self) -> float:
-        return np.inf
-
-    def _average_mean(self, eta: Floats, sd: Floats) -> Floats:
-        return eta
+        return np.asarray(rng.normal(theta, np.sqrt(dispersion)))
 
     def _variance(self, mean: Floats, trials: Any, dispersion: float) -> Floats:
-        return np.full(len(mean), dispersion)
+        return np.full(np.shape(mean), dispersion)
 
-    def _link_variance(self, mean: float, dispersion: float) -> float | None:
-        return dispersion
-
-    def _cdf(self, y: Floats, eta: Floats, trials: Any, dispersion: float) -> Floats:
-        return ndtr((y - eta) / np.sqrt(dispersion))
+    def _cdf(self, y: Floats, theta: Floats, trials: Any, dispersion: float) -> Floats:
+        return ndtr((y - theta) / np.sqrt(dispersion))
 
 
-@dataclass(frozen=True)
-class Gamma(LogLink):
-    """A positive response of variance ``dispersion * mean**2``, with a log link.
+@dataclass(frozen=True, repr=False)
+class Gamma(DeclaredFamily):
+    """A positive response of variance ``dispersion * mean**2``.
 
     The dispersion is the reciprocal of the shape.
+
+    Parameters
+    ----------
+    link : {"log", "identity", "inverse", "sqrt"}, default="log"
+        The function from the mean to the linear predictor.
 
     Examples
     --------
@@ -87,54 +107,50 @@ class Gamma(LogLink):
     np.float64(-2.0)
     """
 
-    has_dispersion = True
-    _support = "positive"
+    link: str = field(default="log", kw_only=True)
 
-    def log_density(
-        self, y: Floats, eta: Floats, trials: Any, dispersion: float
+    has_dispersion = True
+    _declaration = Declaration(
+        name="gamma",
+        support=POSITIVE,
+        links=("log", "identity", "inverse", "sqrt"),
+        parameters=(Parameter("dispersion"),),
+        safe_step=SELF_CONCORDANT_STEP,
+    )
+
+    def _log_density(
+        self, y: Floats, theta: Floats, trials: Any, dispersion: float
     ) -> Floats:
-        """Return the log density of y."""
         shape, log_y = 1 / dispersion, np.log(y)
         saturated = (np.log(shape) - LOG_2PI) / 2 - stirling_error(shape) - log_y
-        return saturated - shape * _half_deviance(log_y - eta)
+        return saturated - shape * _half_deviance(log_y - theta)
 
-    def derivatives(
-        self, y: Floats, eta: Floats, trials: Any, dispersion: float
+    def _derivatives(
+        self, y: Floats, theta: Floats, trials: Any, dispersion: float
     ) -> Triple:
-        """Return the first three derivatives of the log density in ``eta``."""
-        third = np.exp(capped(np.log(y) - eta)) / dispersion
+        third = np.exp(capped(np.log(y) - theta)) / dispersion
         return third - 1 / dispersion, -third, third
 
-    def dispersion_derivatives(
-        self, y: Floats, eta: Floats, trials: Any, dispersion: float
+    def _dispersion_derivatives(
+        self, y: Floats, theta: Floats, trials: Any, dispersion: float
     ) -> Triple:
-        """Differentiate the log density and its first two derivatives in dispersion."""
         shape = 1 / dispersion
-        first, second, _ = self.derivatives(y, eta, trials, dispersion)
+        first, second, _ = self._derivatives(y, theta, trials, dispersion)
         saturated = stirling_slope(shape) - shape / 2
-        density = shape**2 * _half_deviance(np.log(y) - eta) + saturated
+        density = shape**2 * _half_deviance(np.log(y) - theta) + saturated
         return density, -shape * first, -shape * second
 
-    def sample(
-        self, eta: Floats, trials: Any, dispersion: float, rng: np.random.Generator
+    def _sample(
+        self, theta: Floats, trials: Any, dispersion: float, rng: np.random.Generator
     ) -> Floats:
-        """Draw one response for each ``eta``."""
-        draws = rng.gamma(1 / dispersion, dispersion * self.mean(eta))
+        draws = rng.gamma(1 / dispersion, dispersion * self._mean(theta))
         return np.maximum(draws, np.finfo(float).tiny)
-
-    def _check(self, y: Floats, trials: Floats | None) -> None:
-        require(
-            y > 0,
-            y,
-            "For the gamma family y must be positive, but {found}. Drop such rows, or "
-            "choose another family.",
-        )
 
     def _variance(self, mean: Floats, trials: Any, dispersion: float) -> Floats:
         return dispersion * mean**2
 
-    def _cdf(self, y: Floats, eta: Floats, trials: Any, dispersion: float) -> Floats:
-        return gammainc(1 / dispersion, y / (dispersion * self.mean(eta)))
+    def _cdf(self, y: Floats, theta: Floats, trials: Any, dispersion: float) -> Floats:
+        return gammainc(1 / dispersion, y / (dispersion * self._mean(theta)))
 
 
 def _half_deviance(log_ratio: Floats) -> Floats:

@@ -91,7 +91,7 @@ def plot_residuals(
     artists["quartiles"] = left.plot(centres, quartiles, color="C1", marker=".")
     for level in ndtri([0.25, 0.5, 0.75]):
         left.axhline(level, **GUIDE)
-    if means.min() > 0 and fitted_model(model).family._link == "log":
+    if means.min() > 0 and fitted_model(model).distribution.link.name == "log":
         left.set_xscale("log")
     left.set(xlabel="fitted mean", ylabel="quantile residual, as a normal score")
 

@@ -26,7 +26,7 @@ from skmix._utils.typing import Floats, Ints
 from skmix.exceptions import IntervalWarning
 
 _MAX_LABELS = 40
-_VARIANCE = re.compile(r"(var|cov)\(.*\)|dispersion", re.S)
+_VARIANCE = re.compile(r"(var|cov)\(.*\)|dispersion|df", re.S)
 # The variances get an axis of their own if a shared one would be this many times as
 # long as either they or the coefficients need.
 _SQUASHED = 3.0

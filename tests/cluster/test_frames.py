@@ -22,7 +22,7 @@ from skmix import (
     TwoVarianceLMM,
     likelihood_ratio_test,
 )
-from skmix._engines.quadrature import sample
+from skmix._engines.normal_effects import subsample
 from skmix._engines.quadrature.likelihood import Likelihood
 from skmix._model.cluster.futures import OnCluster
 
@@ -143,7 +143,7 @@ AWKWARD = {
 @pytest.mark.slow
 @pytest.mark.parametrize("name", AWKWARD)
 def test_awkward_columns_from_a_small_sample(client, monkeypatch, name):
-    monkeypatch.setattr(sample, "_SAMPLE_ROWS", 200)
+    monkeypatch.setattr(subsample, "_SAMPLE_ROWS", 200)
     model, rows = logistic(n_quadrature_points=5), AWKWARD[name](ROWS)
     far, near = fit_both(model, rows, "binary", [*COLUMNS, "c"])
     assert_same_fit(far, near)

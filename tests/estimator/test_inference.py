@@ -9,6 +9,7 @@ from scipy import stats
 from skmix import AGHQMixedRegressor, SemiparametricMixtureRegressor
 from skmix._model.predictor import Predictor
 from skmix.exceptions import IntervalWarning
+from skmix.families._distribution import Distribution
 from tests.support import (
     FAMILIES,
     SUBJECTS,
@@ -99,7 +100,8 @@ def test_observation_quantiles_against_a_fine_sum(name, sd):
     centres = np.add.outer([-3.0, 0.5, 1.0 if binomial else 4.0], [0, 1.2])
     weights, trials = np.tile([0.7, 0.3], (3, 1)), np.array([40, 7, 300]) ** binomial
     law = Predictor(weights, centres, np.full((3, 2), sd))
-    ends = law.observation_interval(FAMILIES[name], trials * 1.0, 0.4, 0.1)
+    at = Distribution.of(FAMILIES[name]).at({"dispersion": 0.4})
+    ends = law.observation_interval(at, trials * 1.0, 0.1)
     z = np.linspace(-7, 7, 4001)[:, None, None]
     given = distribution(name, centres + sd * z, trials[:, None], 0.4)
 
@@ -117,8 +119,9 @@ def test_observation_quantiles_against_a_fine_sum(name, sd):
 
 def test_an_observation_of_millions_is_as_uncertain_as_its_mean():
     law = Predictor.normal(np.array([16.0]), np.array([0.7]))
-    found = law.observation_interval(FAMILIES["poisson"], np.ones(1), 1.0, 0.05)
-    assert_allclose(found, law.mean_interval(FAMILIES["poisson"], 0.05), rtol=1e-5)
+    poisson = Distribution.of(FAMILIES["poisson"])
+    found = law.observation_interval(poisson, np.ones(1), 0.05)
+    assert_allclose(found, law.mean_interval(poisson, 0.05), rtol=1e-5)
 
 
 @pytest.mark.parametrize("cls", [AGHQMixedRegressor, SemiparametricMixtureRegressor])

@@ -14,6 +14,7 @@ from skmix import (
 )
 from skmix.datasets import load_cbpp, load_sleepstudy
 from skmix.exceptions import CollinearityWarning, FamilyWarning, SeparationWarning
+from skmix.families._links import LINKS
 from tests.multilevel.dense import nested_data
 from tests.support import (
     FAMILIES,
@@ -134,7 +135,9 @@ def test_r_squared_and_pearson_residuals_of_other_families(name, own):
     )
     trials, predicted = X.get("n", 1), model.predict(X)
     sd = (
-        distribution(name, FAMILIES[name]._predictor_for(predicted), trials, phi).std()
+        distribution(
+            name, LINKS[FAMILIES[name].link].predictor(predicted), trials, phi
+        ).std()
         / trials
     )
     assert_allclose(model.residuals(X, y, kind="pearson"), (y - predicted) / sd)

@@ -16,6 +16,7 @@ from skmix._engines.quadrature.likelihood import Likelihood
 from skmix._engines.quadrature.posterior import find_posterior
 from skmix._engines.response import Response
 from skmix.families import Binomial, Family, NegativeBinomial, Poisson
+from skmix.families._distribution import Distribution
 from tests.quadrature.oracles import adaptive, central_differences
 
 
@@ -42,7 +43,7 @@ def problem(sizes, d, seed=0, kind="full", weighted=False, intercept=True):
     if intercept:
         random[:, 0] = 1
     arrays = ScaledRows(
-        response=Response(Binomial()),
+        response=Response(Distribution.of(Binomial())),
         features=rng.normal(size=(n, 3)),
         random=random,
         offset=rng.normal(size=n) / 2,
@@ -124,7 +125,9 @@ def test_tuned_path_agrees_with_plain_ones(
     x = np.r_[x[:3] * coefficient_scale, x[3:] * factor_scale]
     tuned = Likelihood(arrays, structure, n_points).evaluate(x)
     plain = Likelihood(
-        replace(arrays, response=Response(PlainBinomial())), structure, n_points
+        replace(arrays, response=Response(Distribution.of(PlainBinomial()))),
+        structure,
+        n_points,
     )
     assert tuned.value == pytest.approx(
         oracle(arrays, structure, x, n_points), rel=1e-9
@@ -135,7 +138,7 @@ def test_tuned_path_agrees_with_plain_ones(
 @pytest.mark.parametrize("n_points", [1, 2, 3, 8])
 def test_gaussian_response_is_exact_at_any_node_count(n_points):
     arrays, structure, x = problem(SIZES, 2)
-    arrays = replace(arrays, response=Response(UnitGaussian()))
+    arrays = replace(arrays, response=Response(Distribution.of(UnitGaussian())))
     root = arrays.random @ structure.cholesky(x[3:])
     covariance = root @ root.T * (arrays.codes[:, None] == arrays.codes)
     exact = multivariate_normal.logpdf(
@@ -228,13 +231,15 @@ def test_tuned_kernels_give_the_plain_results(
     families, d, n_points, weighted, scale, seed
 ):
     arrays, structure, x = problem(SIZES, d, seed, weighted=weighted)
-    if families[0]._support == "counts":
+    if Distribution.of(families[0]).is_count:
         counts = np.random.default_rng(seed).poisson(3, len(arrays.y)) * arrays.y
         arrays = replace(arrays, y=counts)
     x, results = np.r_[x * scale, [0.6] * families[0].has_dispersion], []
     for family in families:
         likelihood = Likelihood(
-            replace(arrays, response=Response(family)), structure, n_points
+            replace(arrays, response=Response(Distribution.of(family))),
+            structure,
+            n_points,
         )
         point = likelihood.evaluate(x)
         posterior = find_posterior(likelihood, point)[0]

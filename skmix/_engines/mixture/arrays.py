@@ -83,7 +83,7 @@ class MixtureArrays:
     @cached_property
     def separation_signs(self) -> Floats:
         """Per group, ±1 if its probability tends to 1 as θ goes to ±inf, or else 0."""
-        rows = self.response.family._separation_signs(self.y, self.trials)
+        rows = self.response.distribution.separation_signs(self.y, self.trials)
         return np.trunc(self.sum(rows) / self.sum(np.ones(len(rows))))
 
     @cached_property

@@ -74,7 +74,7 @@ def check_optimum(
     if found.separation is not None:
         skip, cure = int(model.scaling.intercept), "Drop or merge those columns."
         diagnosis.add_separation(model.scaling.to_user[skip:], found.separation, cure)
-    if diagnosis.check_dispersion(model.response, b[len(b) - model.response.size :]):
+    if diagnosis.check_family(model.response, b[len(b) - model.response.size :]):
         return
     if not found.converged:
         slow = ", or use 'cnm-ms': CNM-AP is slow if slopes and intercepts correlate"

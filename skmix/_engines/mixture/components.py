@@ -15,7 +15,6 @@ from functools import cached_property
 import numpy as np
 
 from skmix._engines.mixture.arrays import MixtureArrays
-from skmix._solvers.differences import derivative
 from skmix._utils.typing import Floats
 
 # Points times rows in one pass, which then stays in cache.
@@ -48,7 +47,8 @@ class Components:
         self.arrays, self.b, p = arrays, b, len(arrays.fixed)
         self.eta = arrays.offset + b[:p] @ arrays.fixed
         self.dispersion_param = b[p:]
-        self.dispersion = arrays.response.dispersion(self.dispersion_param)
+        self._distribution = arrays.response.at(self.dispersion_param)
+        self.dispersion = self._distribution.dispersion
 
     def values(self, theta: Floats) -> Floats:
         """Return L."""
@@ -110,7 +110,7 @@ class Components:
             far = -_STEEP * unit * arrays.separation_signs[arrays.codes]
             steepest = np.abs(arrays.sum(self._row_slopes(far)[0]))
             tilt = np.clip(tilt, -steepest / 2, steepest / 2)
-        target = arrays.y if arrays.response.family._link == "identity" else 0
+        target = arrays.y if arrays.response.distribution.link.name == "identity" else 0
         theta = arrays.sum(arrays.weights * (target - self.eta)) / arrays.sizes
         low, high = np.full(len(theta), -np.inf), np.full(len(theta), np.inf)
         for iteration in range(_MODE_ITERATIONS):
@@ -155,15 +155,13 @@ class Components:
     def at_rows(self, eta: Floats) -> Floats:
         """Return L for any predictor of each row; -inf where the family overflows."""
         arrays = self.arrays
-        family, y, trials = arrays.response.family, arrays.y, arrays.trials
-        rows = family.log_density(y, eta, trials, self.dispersion)
+        rows = self._distribution.log_density(arrays.y, eta, arrays.trials)
         sums = arrays.sum(rows * arrays.weights)
         return np.where(sums < np.inf, sums, -np.inf)
 
     def _row_slopes(self, eta: Floats) -> tuple[Floats, Floats]:
         arrays = self.arrays
-        family, y, trials = arrays.response.family, arrays.y, arrays.trials
-        first, second, _ = family.derivatives(y, eta, trials, self.dispersion)
+        first, second, _ = self._distribution.derivatives(arrays.y, eta, arrays.trials)
         return _weighted(first, arrays.weights, eta), _weighted(
             second, arrays.weights, eta
         )
@@ -171,18 +169,19 @@ class Components:
     def _dispersion_slopes(
         self, eta: Floats, dispersion_param: Floats
     ) -> tuple[Floats, Floats]:
-        arrays, response = self.arrays, self.arrays.response
-        own, cross, _ = response.family.dispersion_derivatives(
-            arrays.y, eta, arrays.trials, response.dispersion(dispersion_param)
+        arrays = self.arrays
+        own, cross = arrays.response.derivatives(
+            arrays.y, eta, arrays.trials, dispersion_param, 1
         )
-        factor = arrays.weights * response.slopes(dispersion_param)
-        return _weighted(own, factor, eta), _weighted(cross, factor, eta)
+        return _weighted(own[0], arrays.weights, eta), _weighted(
+            cross[0], arrays.weights, eta
+        )
 
     def _dispersion_curvature(self, eta: Floats) -> Floats:
-        at, step = self.dispersion_param, self.arrays.response.difference_step
-        return derivative(
-            lambda move: self._dispersion_slopes(eta, at + move)[0], step(at)
+        slopes = self.arrays.response.differentiate(
+            lambda s: self._dispersion_slopes(eta, s)[0], self.dispersion_param
         )
+        return np.asarray(slopes[0])
 
 
 def _weighted(values: Floats, factor: Floats, like: Floats) -> Floats:

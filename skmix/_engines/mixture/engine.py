@@ -125,9 +125,9 @@ class MixtureFit(FittedModel[Floats]):
         term, mixture = design.term, self.mixture
         points = rng.choice(mixture.support, len(term.labels), p=mixture.weights)
         eta = self.fixed.predictor(design) + points[term.codes]
-        family = MixtureParametrisation.plain(design, self.scale).response.family
-        return np.asarray(
-            family.sample(eta, row_constants(design), self.dispersion, rng), float
+        plain = MixtureParametrisation.plain(design, self.scale).response.distribution
+        return plain.at({"dispersion": self.dispersion}).sample(
+            eta, row_constants(design), rng
         )
 
     def draw_predictor(self, design: Design, rng: np.random.Generator) -> Floats:
@@ -194,7 +194,7 @@ class MixtureFit(FittedModel[Floats]):
         if self.parameters.positive[position]:
             if np.any(values < 0 if response.may_vanish else values <= 0):
                 raise ValueError("values must be positive for the dispersion.")
-            values = np.ravel([*map(response.dispersion_param, values)])
+            values = np.ravel([*map(response.with_dispersion, values)])
             direction = np.sign(direction)
         return trace(profile.surface, profile.maxima, direction, values)
 
@@ -233,12 +233,12 @@ class MixtureFit(FittedModel[Floats]):
         """Return the parameters' names, given those of the columns."""
         return (
             columns.coefficient_names
-            + ["dispersion"] * self.parameters.blocks["dispersion"]
+            + ["dispersion"] * self.parameters.blocks["family"]
         )
 
     def describe(self) -> Description:
         """Return the engine's part of a summary."""
-        known = self.family._normal and not self.parameters.blocks["dispersion"]
+        known = self.distribution.is_normal and not self.parameters.blocks["family"]
         facts = {
             "Family": repr(self.family) + ", with known variances" * known,
             "Algorithm": self.settings.algorithm.upper(),
@@ -259,7 +259,7 @@ class MixtureFit(FittedModel[Floats]):
                 "An infinite point is shown at a finite value, beyond which the "
                 "likelihood no longer changes."
             )
-        blocks = {"fixed": "Slopes", "dispersion": "Response"}
+        blocks = {"fixed": "Slopes", "family": "Response"}
         table = Table("Mixing distribution", names, mixing)
         return Description(
             "Semiparametric mixture model", facts, blocks, notes, tables=[table]
@@ -295,7 +295,9 @@ def fit_mixture(
     does.
     """
     model = MixtureParametrisation.build(design, domain)
-    diagnosis = Diagnosis(design.columns.coefficient_names + model.response.names)
+    diagnosis = Diagnosis(
+        design.columns.coefficient_names + [p.name for p in model.response.parameters]
+    )
     settings = limit_support(diagnosis, design, model, settings) if n_init else settings
     usable = previous is not None and previous.can_start(diagnosis.names, design.family)
     warm = previous.mixture if previous and (usable or not n_init) else None
@@ -322,8 +324,7 @@ def fit_mixture(
             mixture.params,
             found.covariance[m:, m:],
             np.arange(len(plateaus)) >= p,
-            n_fixed=p,
-            has_dispersion=bool(model.response.size),
+            blocks={"fixed": p, "random": 0, "family": model.response.size},
             singular=m == 1,
             n_iter=found.n_iter,
         ),

@@ -11,31 +11,30 @@ from skmix._model.design import Design
 from skmix._utils.typing import Floats
 from skmix.families import Gaussian
 from skmix.families._base import Triple
+from skmix.families._distribution import Distribution
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class KnownGaussian(Gaussian):
     """A Gaussian that takes each row's variance where a binomial takes its trials."""
 
     has_dispersion = False
+    _declaration = replace(Gaussian._declaration, parameters=())
 
-    def log_density(
-        self, y: Floats, eta: Floats, trials: Any, dispersion: float
+    def _log_density(
+        self, y: Floats, theta: Floats, trials: Any, dispersion: float
     ) -> Floats:
-        """Return the log density of y."""
-        return super().log_density(y, eta, 1.0, trials)
+        return super()._log_density(y, theta, 1.0, trials)
 
-    def derivatives(
-        self, y: Floats, eta: Floats, trials: Any, dispersion: float
+    def _derivatives(
+        self, y: Floats, theta: Floats, trials: Any, dispersion: float
     ) -> Triple:
-        """Return the first three derivatives of the log density in ``eta``."""
-        return super().derivatives(y, eta, 1.0, trials)
+        return super()._derivatives(y, theta, 1.0, trials)
 
-    def sample(
-        self, eta: Floats, trials: Any, dispersion: float, rng: np.random.Generator
+    def _sample(
+        self, theta: Floats, trials: Any, dispersion: float, rng: np.random.Generator
     ) -> Floats:
-        """Draw one response for each ``eta``."""
-        return super().sample(eta, 1.0, trials, rng)
+        return super()._sample(theta, 1.0, trials, rng)
 
 
 def with_known_variances(response: Response, design: Design) -> Response:
@@ -45,7 +44,9 @@ def with_known_variances(response: Response, design: Design) -> Response:
     # Residuals far smaller than the known variances imply would give too small a unit.
     typical = np.exp(np.average(np.log(design.variances), weights=design.weights) / 2)
     unit = max(response.unit, float(typical))
-    return replace(response, family=KnownGaussian(), unit=unit, rounding=0.0)
+    return replace(
+        response, distribution=Distribution.of(KnownGaussian()), unit=unit, rounding=0.0
+    )
 
 
 def row_constants(design: Design) -> Floats | float:

@@ -18,6 +18,7 @@ from skmix._engines.response import Response
 from skmix._model.design import Design
 from skmix._utils.typing import Floats
 from skmix._utils.workers import Workers
+from skmix.families._distribution import Distribution
 
 # Log-likelihoods closer than this are equal.
 SAME_HEIGHT = 1e-4
@@ -36,7 +37,7 @@ def absorbs_dispersion(
     A single negative binomial count is a Poisson one with a random intercept.
     """
     unrestricted = domain.free and settings.limit is None
-    counts = design.family._boundary is not None
+    counts = design.distribution.limit is not None
     return counts and unrestricted and not design.replicated
 
 
@@ -67,8 +68,10 @@ class MultiStart:
         self, model: MixtureParametrisation, arrays: MixtureArrays, warm: Mixture | None
     ) -> list[SearchEnd]:
         """Search a negative binomial mixture, and the Poisson one on its boundary."""
-        assert model.response.family._boundary is not None
-        poisson = replace(model, response=Response(model.response.family._boundary))
+        assert model.response.distribution.limit is not None
+        poisson = replace(
+            model, response=Response(Distribution.of(model.response.distribution.limit))
+        )
         edge = poisson.arrays(self.design)
         if absorbs_dispersion(self.design, model.domain, self.settings):
             warm = warm and replace(warm, params=warm.params[:-1])

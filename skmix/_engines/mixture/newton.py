@@ -114,7 +114,7 @@ def maximize(state: State, tol: float, *, slopes: bool = True) -> State:
 
 def settle(state: State) -> State:
     """Move to a dispersion of exactly 0, if that is allowed and costs nothing."""
-    if state.arrays.response.near_boundary(state.b):
+    if state.arrays.response.near_limits(state.components.dispersion_param).any():
         edge = state.at(np.append(state.b[:-1], 0))
         if edge.value >= state.value - state.noise:
             return edge

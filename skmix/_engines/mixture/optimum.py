@@ -67,7 +67,7 @@ def find_optimum(
         return _separated(model, design, separation, settings, n_starts or 1)
     arrays = model.arrays(design)
     search = MultiStart(design, coefficients, settings, n_starts)
-    if model.response.family._boundary is not None:
+    if model.response.distribution.limit is not None:
         outcomes = search.with_poisson(model, arrays, warm)
     else:
         outcomes = search.run(model, arrays, warm)
@@ -186,7 +186,7 @@ def _separated(
     n_starts: int,
 ) -> MixtureOptimum:
     """Fit the rows that are not separated, then move along the separating direction."""
-    family, p = model.response.family, design.features.shape[1]
+    distribution, p = model.response.distribution, design.features.shape[1]
     if separation.rows.all():
         fit = _without_rows(model, p)
     else:
@@ -197,7 +197,7 @@ def _separated(
     direction = model.scaling.to_user @ separation.direction
     shift = direction[: len(direction) - p].sum()
     slopes = direction[len(direction) - p :]
-    separation_signs = family._separation_signs(rows.y, rows.totals)
+    separation_signs = distribution.separation_signs(rows.y, rows.totals)
     eta = rows.offset + rows.features @ mixture.params[:p]
     margins = np.min(
         separation_signs[:, None] * (eta[:, None] + mixture.support[[0, -1]]), axis=1

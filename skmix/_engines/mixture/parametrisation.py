@@ -20,6 +20,7 @@ from skmix._engines.response import Response
 from skmix._engines.scaling import Scaling, whiten
 from skmix._model.design import Design
 from skmix._utils.typing import Floats
+from skmix.families._distribution import Distribution
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,7 @@ class MixtureParametrisation:
     @classmethod
     def build(cls, design: Design, domain: Domain) -> Self:
         """Scale the columns of the training rows."""
+        _check_family(design.distribution)
         scaling = whiten(design.features, design.weights, intercept=domain.free)
         response = with_known_variances(Response.build(design, scaling), design)
         return cls(response, domain, scaling.times(response.unit))
@@ -54,7 +56,7 @@ class MixtureParametrisation:
     @classmethod
     def plain(cls, design: Design, unit: float) -> Self:
         """Return the parametrisation for rows whose fixed part is all in the offset."""
-        response = with_known_variances(Response(design.family, unit), design)
+        response = with_known_variances(Response.of(design.distribution, unit), design)
         return cls(response, Domain(), Scaling(False, np.zeros(0), np.zeros((0, 0))))
 
     @property
@@ -95,7 +97,7 @@ class MixtureParametrisation:
         """Return ``params_``."""
         transform = self.slopes.transform
         p = transform.shape[1]
-        return np.concatenate([transform @ b[:p], self.response.dispersions(b[p:])])
+        return np.concatenate([transform @ b[:p], self.response.to_user(b[p:])])
 
     def jacobian(self, b: Floats) -> Floats:
         """Return the derivative of `parameters`."""
@@ -106,7 +108,7 @@ class MixtureParametrisation:
     def vector(self, params: Floats) -> Floats:
         """Invert `parameters`."""
         p = len(self.scaling.center)
-        dispersion_param = self.response.dispersion_param(
+        dispersion_param = self.response.with_dispersion(
             params[-1] if self.response.size else 1.0
         )
         return np.concatenate([self.slopes.from_user(params[:p]), dispersion_param])
@@ -126,3 +128,19 @@ class MixtureParametrisation:
         """Return the solver's support points minus the user's."""
         center = self.scaling.center
         return float(center @ params[: len(center)]) - self.response.level
+
+
+def _check_family(distribution: Distribution) -> None:
+    """Refuse what the scan for support points does not allow for."""
+    others = [p.name for p in distribution.parameters if p.name != "dispersion"]
+    if others or distribution.has_invalid_range:
+        cure = (
+            f"Give the family its {others[0]}"
+            if others
+            else "Use the family's own link"
+        )
+        raise ValueError(
+            "A mixture needs a family that is valid at any intercept, with no "
+            f"parameter to estimate but a dispersion; got {distribution.family}. "
+            f"{cure}."
+        )

@@ -53,7 +53,7 @@ def starting_slopes(
         distance = max(mode_sd, 0.5) * (0.4 + 1.2 * (pair * 0.618 % 1))
         dispersion = response.dispersion(first[p:]) / 2 ** (1 + number % 4)
         slopes = first[:p] + (1, -1)[side] * distance * direction
-        starts.append(np.concatenate([slopes, response.dispersion_param(dispersion)]))
+        starts.append(np.concatenate([slopes, response.with_dispersion(dispersion)]))
     return starts
 
 

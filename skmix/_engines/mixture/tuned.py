@@ -16,12 +16,12 @@ _FEW_TRIALS = 1e3
 
 def make_components(arrays: MixtureArrays, b: Floats) -> Components:
     """Return the fastest implementation of `Components` for the family."""
-    family = arrays.response.family
-    if tuned_kernel(family) == "normal":
+    kernel = tuned_kernel(arrays.response.distribution)
+    if kernel == "normal":
         return _Gaussian(arrays, b)
-    if tuned_kernel(family) == "poisson":
+    if kernel == "poisson":
         return _Poisson(arrays, b)
-    if tuned_kernel(family) == "logit" and np.max(arrays.trials) <= _FEW_TRIALS:
+    if kernel == "logit" and np.max(arrays.trials) <= _FEW_TRIALS:
         return _LogitComponents(arrays, b)
     return Components(arrays, b)
 

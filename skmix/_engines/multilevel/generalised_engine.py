@@ -36,7 +36,6 @@ from skmix._engines.normal_effects.rows import ScaledRows
 from skmix._engines.normal_effects.rules import check_size, warn_unless_settled
 from skmix._engines.normal_effects.structure import CovarianceStructure
 from skmix._engines.resampling import Refit
-from skmix._engines.response import Response
 from skmix._model.design import Design
 from skmix._model.fitted import RandomEffects, Resampler
 from skmix._solvers.quasi_newton import Point
@@ -130,7 +129,6 @@ class GeneralisedFit(MultilevelFit):
 
         The fixed effects enter as an offset.
         """
-        response = Response(self.family, self.scale, floor=self.least_dispersion)
         order = find_nesting(design) if self.outer_points else None
         columns = self.standardised_columns(design)
         sds = np.ones(sum(map(len, columns)))
@@ -138,11 +136,13 @@ class GeneralisedFit(MultilevelFit):
             columns = [np.full((1, len(design.y)), self.scale)] * len(order)
             sds = np.concatenate(self.roots)[:, 0] / self.scale
         random = np.vstack([np.empty((0, len(design.y))), *columns]).T
-        arrays = ScaledRows.of(design, response, random, self.fixed.predictor(design))
+        arrays = ScaledRows.of(
+            design, self.response, random, self.fixed.predictor(design)
+        )
         structure = CovarianceStructure.of(len(sds), "diag")
         layout = Layout(design.terms, [len(z) for z in columns])
         laplace = LaplaceLikelihood(arrays, layout, structure)
-        parts = np.zeros(0), np.diag(sds), response.dispersion_param(self.dispersion)
+        parts = np.zeros(0), np.diag(sds), self.family_params
         return (
             laplace,
             structure.join(*parts),

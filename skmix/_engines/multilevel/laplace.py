@@ -26,7 +26,7 @@ from skmix._engines.multilevel.objective import Evaluation, MultilevelObjective
 from skmix._engines.multilevel.products import RandomDesign
 from skmix._engines.normal_effects.rows import ScaledRows
 from skmix._engines.normal_effects.structure import CovarianceStructure
-from skmix._solvers.quasi_newton import Point, spectrum
+from skmix._solvers.quasi_newton import Point, positive_definite, spectrum
 from skmix._utils.linalg import block_diagonal, weighted_gram
 from skmix._utils.typing import Floats
 
@@ -101,12 +101,13 @@ class LaplaceLikelihood(MultilevelObjective):
         ) / 2 + self.cholesky_curvature(point)
         blocks = [point.regression[1], average]
         if self.response.size:
-            step = self.response.difference_step(family_params)
-            slopes = [
-                self.arrays.row_weights @ self._dispersion_slopes(point.eta, s)[0]
-                for s in (family_params - step, family_params + step)
-            ]
-            blocks.append(np.abs([[slopes[1] - slopes[0]]]) / (2 * step))
+            curvature = self.response.differentiate(
+                lambda s: (
+                    self._family_slopes(point.eta, s, 0)[0] @ self.arrays.row_weights
+                ),
+                family_params,
+            )
+            blocks.append(positive_definite((curvature + curvature.T) / -2))
         return block_diagonal(blocks)
 
     def fixed_share(self, point: Evaluation) -> Floats:
@@ -139,8 +140,8 @@ class LaplaceLikelihood(MultilevelObjective):
             -point.products.times(self.layout, direct),
         ]
         if self.response.size:
-            slopes = self._dispersion_slopes(point.eta, family_params)[1]
-            pushes.append(self.random.gather(slopes[None], self.arrays.row_weights))
+            slopes = self._family_slopes(point.eta, family_params, 1)[1]
+            pushes.append(self.random.gather(slopes, self.arrays.row_weights))
         moves = point.system.solve(np.vstack(pushes))[1]
         moves[self.n_coefficients :][: len(direct)] += direct
         return moves
@@ -148,18 +149,15 @@ class LaplaceLikelihood(MultilevelObjective):
     def _evaluate(
         self, x: Floats, last: tuple[Elimination, Floats] | None
     ) -> LaplaceEvaluation:
-        arrays, layout, family = self.arrays, self.layout, self.response.family
+        arrays, layout = self.arrays, self.layout
         coefficients, cholesky, family_params = self.split(x)
         roots, weights = self.roots(cholesky), arrays.row_weights
-        dispersion = self.response.dispersion(family_params)
-        spherical, eta = ModeSearch(arrays, self.random, roots, dispersion).run(
+        distribution = self.response.at(family_params)
+        spherical, eta = ModeSearch(arrays, self.random, roots, distribution).run(
             arrays.offset + self.fixed @ coefficients, last
         )
-        rows, modes = (
-            (arrays.y, eta, arrays.totals, dispersion),
-            layout.each(roots, spherical),
-        )
-        first, second, third = (weights * f for f in family.derivatives(*rows))
+        rows, modes = (arrays.y, eta, arrays.totals), layout.each(roots, spherical)
+        first, second, third = (weights * f for f in distribution.derivatives(*rows))
         products = self.random.cross_products(-second)
         system = Elimination(layout, products, roots)
         inverse = system.invert()
@@ -176,10 +174,8 @@ class LaplaceLikelihood(MultilevelObjective):
         squares, traces = (squares + squares.T) / 2, block_diagonal(inverse.traces)
         in_family = np.zeros(0)
         if self.response.size:
-            own = self._dispersion_slopes(eta, family_params)
-            in_family = (own[0] + moved * own[1] + leverages * own[2] / 2)[
-                None
-            ] @ weights
+            own = self._family_slopes(eta, family_params, 2)
+            in_family = (own[0] + moved * own[1] + leverages * own[2] / 2) @ weights
         gradient = self.structure.join(
             (first + rates + second * moved) @ self.fixed - shrinkage,
             (squares - traces) @ cholesky,
@@ -187,7 +183,7 @@ class LaplaceLikelihood(MultilevelObjective):
         )
         return LaplaceEvaluation(
             x=x,
-            value=float(weights @ family.log_density(*rows) - cost / 2),
+            value=float(weights @ distribution.log_density(*rows) - cost / 2),
             gradient=gradient,
             system=system,
             products=products,
@@ -204,10 +200,7 @@ class LaplaceLikelihood(MultilevelObjective):
             modes=modes,
         )
 
-    def _dispersion_slopes(self, eta: Floats, family_params: Floats) -> list[Floats]:
-        """Differentiate f, f' and f'' in the dispersion's parameter."""
-        response, arrays = self.response, self.arrays
-        slopes = response.family.dispersion_derivatives(
-            arrays.y, eta, arrays.totals, response.dispersion(family_params)
+    def _family_slopes(self, eta: Floats, s: Floats, order: int) -> list[Floats]:
+        return self.response.derivatives(
+            self.arrays.y, eta, self.arrays.totals, s, order
         )
-        return [response.slopes(family_params) * slope for slope in slopes]

@@ -130,14 +130,14 @@ class LinearFit(MultilevelFit):
         residuals = design.y - self.fixed.predictor(design)
         rows = LinearRows.build(design, random, residuals[None], none)
         structure = CovarianceStructure.of(sum(map(len, random)), "diag")
-        response = Response(self.family, self.scale)
+        response = Response.of(self.distribution, self.scale)
         likelihood = LinearLikelihood(
             rows, structure, response, np.eye(0), restricted=False
         )
         dispersion = self.dispersion + self.least_dispersion
         if self.diagnostics.no_maximum:
             dispersion = max(dispersion, _LEAST_SHARE * self.mean_variance)
-        parts = none, np.eye(structure.dimension), response.dispersion_param(dispersion)
+        parts = none, np.eye(structure.dimension), response.with_dispersion(dispersion)
         point = likelihood.evaluate(structure.join(*parts))
         if not isinstance(point, LinearEvaluation):
             raise ValueError("The fitted model gives these rows no finite likelihood.")
@@ -178,7 +178,7 @@ def fit_linear(
         maxima, exact = _search(likelihood, starts, settings.limits)
         found, joint = _conclude(likelihood, maxima, model, unidentified, settings)
     if exact:
-        tiny = model.response.dispersion_param(model.response.rounding / 4)
+        tiny = model.response.with_dispersion(model.response.rounding / 4)
         found = replace(found, family_params=tiny, log_likelihood=np.inf)
     # The cross-products include the precisions, but this mean uses frequencies alone.
     if design.variances is not None:

@@ -205,8 +205,13 @@ def extra_starts(objective: MultilevelObjective, found: LocalMaximum) -> list[Pa
     if not structure.blocks:
         return []
     response, d = objective.response, structure.dimension
-    if response.size and max(n for _, n in layout.shapes) <= FEW_FOR_DISPERSION:
-        little = response.starting_param(response.dispersion(family_params) / 30)
+    if (
+        response.has_dispersion
+        and max(n for _, n in layout.shapes) <= FEW_FOR_DISPERSION
+    ):
+        little = response.starting_param(
+            response.dispersion(family_params) / 30, family_params
+        )
         starts.append((coefficients, 2 * np.eye(d) / np.sqrt(d), little))
     doubtful = dict(_doubtful_factors(objective, found))
     if not doubtful or _scan_is_plain(objective, point, list(doubtful)):
@@ -217,7 +222,7 @@ def extra_starts(objective: MultilevelObjective, found: LocalMaximum) -> list[Pa
     without = cholesky * ~weak
     # For a normal response, add the variance of the removed effects to the dispersion.
     plain = family_params
-    if response.family._normal:
+    if response.distribution.is_normal:
         plain = response.starting_param(
             response.dispersion(plain)
             + np.sum(cholesky[weak] ** 2) * response.dispersion_unit
@@ -244,7 +249,7 @@ def _is_balanced(objective: MultilevelObjective, found: LocalMaximum) -> bool:
     """
     search, small = found.search, objective.layout.size <= _SCANNED
     interior = np.diag(found.parts[1]).all() and search.converged
-    if not (small and interior and objective.response.family._normal):
+    if not (small and interior and objective.response.distribution.is_normal):
         return False
     values, vectors = spectrum(search.information)
     average = vectors.T @ objective.rough_information(search.point) @ vectors

@@ -13,6 +13,7 @@ from skmix._engines.multilevel.products import RandomDesign
 from skmix._engines.normal_effects.rows import ScaledRows
 from skmix._solvers.line_search import backtrack
 from skmix._utils.typing import Floats
+from skmix.families._distribution import Distribution
 
 _MAX_ITER = 200
 # The search stops once a step moves no predictor by more than _SETTLED. It also stops
@@ -28,12 +29,12 @@ _LONGEST, _SAFE = 4.0, 0.02
 
 @dataclass(frozen=True)
 class ModeSearch:
-    """The search under one Λ and one dispersion."""
+    """The search under one Λ and one distribution."""
 
     arrays: ScaledRows
     random: RandomDesign
     roots: list[Floats]
-    dispersion: float
+    distribution: Distribution
 
     def run(
         self, offset: Floats, last: tuple[Elimination, Floats] | None
@@ -51,8 +52,8 @@ class ModeSearch:
             modes = layout.each([*map(_damped_inverse, self.roots)], last[1])
         eta, previous = offset + self._predictor(modes), 5.0
         for _ in range(_MAX_ITER):
-            first, second, _ = arrays.response.family.derivatives(
-                arrays.y, eta, arrays.totals, self.dispersion
+            first, second, _ = self.distribution.derivatives(
+                arrays.y, eta, arrays.totals
             )
             sums = self.random.gather(first[None], arrays.row_weights)
             gradient = layout.each([root.T for root in self.roots], sums) - modes
@@ -68,7 +69,7 @@ class ModeSearch:
             if not np.isfinite(size):
                 break
             length: float | None = 1.0
-            if size > (arrays.response.family._safe_step() if fresh else _SAFE):
+            if size > (self.distribution.safe_step if fresh else _SAFE):
                 length = self._length(modes, eta, step, move, size)
             if length is None and not fresh:
                 system = None
@@ -103,8 +104,8 @@ class ModeSearch:
         arrays = self.arrays
 
         def height(length: float) -> float:
-            densities = arrays.response.family.log_density(
-                arrays.y, eta + length * move, arrays.totals, self.dispersion
+            densities = self.distribution.log_density(
+                arrays.y, eta + length * move, arrays.totals
             )
             return (
                 arrays.row_weights @ densities

@@ -70,7 +70,7 @@ class Integral:
     below: "Integral | None" = None
     # For the innermost:
     in_rows: Floats | None = None  # ∂m/∂η, (n_rows, S)
-    in_family: Floats | None = None
+    in_family: Floats | None = None  # ∂m in each parameter of the family, (k, g, S)
 
 
 class Batch:
@@ -98,28 +98,37 @@ class Batch:
             (slice(a, b), own := slice(ends[a], ends[b]), self.adders[-1][a:b, own])
             for a, b in pairwise(cuts)
         ]
-        binary = tuned_kernel(self.response.family) == "logit" and self.trials is None
+        binary = (
+            tuned_kernel(self.response.distribution) == "logit" and self.trials is None
+        )
         self._signs = 1 - 2 * self.y[:, :, None] if binary else None
 
     def at_nodes(
-        self, rows: slice, eta: Floats, dispersion: float
-    ) -> tuple[Floats, Floats, Floats | None]:
-        """Return f, f' and ∂f/∂φ at some predictors, which are overwritten."""
-        family = self.response.family
+        self, rows: slice, eta: Floats, family_params: Floats
+    ) -> tuple[Floats, Floats, Any]:
+        """Return f, f' and f's slope in each parameter; ``eta`` is overwritten."""
         if self._signs is not None:
             eta *= self._signs[rows]
             odds = np.exp(np.minimum(eta, 700, out=eta), out=eta)
             inverse = np.reciprocal(odds + 1)
             odds *= inverse
             odds *= -self._signs[rows]
-            return np.log(inverse, out=inverse), odds, None
+            return np.log(inverse, out=inverse), odds, ()
         trials = 1.0 if self.trials is None else self.trials[rows, None]
-        arguments = self.y[rows, None], eta, trials, dispersion
-        changes = None
-        if family.has_dispersion:
-            changes = family.dispersion_derivatives(*arguments)[0]
-        slopes = np.array(family.derivatives(*arguments)[0])
-        return family.log_density(*arguments), slopes, changes
+        arguments, at = (
+            (self.y[rows, None], eta, trials),
+            self.response.at(family_params),
+        )
+        changes = (
+            self.response.derivatives(*arguments, family_params, 0)[0]
+            if len(family_params)
+            else ()
+        )
+        return (
+            at.log_density(*arguments),
+            np.array(at.derivatives(*arguments)[0]),
+            changes,
+        )
 
 
 @dataclass(frozen=True)
@@ -129,7 +138,7 @@ class Integration:
     batch: Batch
     eta: Floats  # (n_rows, 1), without the effects
     sds: Floats
-    dispersion: float
+    family_params: Floats
     counts: list[int]
     guide: Guide  # updated in place
 
@@ -182,26 +191,24 @@ class Integration:
         )
 
     def _innermost(self, sums: Floats) -> Integral:
-        batch, sd, family = self.batch, self.sds[-1], self.batch.response.family
+        batch, sd = self.batch, self.sds[-1]
         adder, codes = batch.adders[-1], batch.parents[-1]
-        rows: tuple[Any, float] = (
-            1.0 if batch.trials is None else batch.trials,
-            self.dispersion,
-        )
+        distribution = batch.response.at(self.family_params)
+        trials = 1.0 if batch.trials is None else batch.trials
 
         def derivatives(totals: Floats) -> tuple[Floats, Floats]:
-            first, second, _ = family.derivatives(
-                batch.y, self.eta + totals[codes], *rows
+            first, second, _ = distribution.derivatives(
+                batch.y, self.eta + totals[codes], trials
             )
             return adder @ first, adder @ second
 
         modes, _ = self._find_modes(len(self.sds) - 1, sums, derivatives)
         eta = self.eta + (sums + sd * modes)[codes]
-        at_mode = family.derivatives(batch.y, eta, *rows)
+        at_mode = distribution.derivatives(batch.y, eta, trials)
         first, second, third = (adder @ values for values in at_mode)
         widths = (1 - sd**2 * second) ** -0.5
         table, in_rows = self._sum_nodes(eta, modes, widths)
-        logs, mean, square, score, turning, in_family = table
+        (logs, mean, square, score, turning), in_family = table[:5], table[5:]
         # An inexact rule's value depends on its centre and its width, so the gradient
         # includes their movement.
         in_centre = sd * score - modes - widths * mean
@@ -213,11 +220,14 @@ class Integration:
         in_sd += in_first * (first + sd * second * modes)
         in_first, in_curvature = in_first * sd, in_curvature * sd**2
         in_rows += in_first[codes] * at_mode[1] + in_curvature[codes] * at_mode[2]
-        if family.has_dispersion:
-            _, *changes = family.dispersion_derivatives(batch.y, eta, *rows)
-            in_family += in_first * (adder @ changes[0]) + in_curvature * (
-                adder @ changes[1]
+        if len(in_family):
+            _, *changes = batch.response.derivatives(
+                batch.y, eta, trials, self.family_params
             )
+            for own, of_first, of_second in zip(in_family, *changes, strict=True):
+                own += in_first * (adder @ of_first) + in_curvature * (
+                    adder @ of_second
+                )
         return Integral(
             sums=sums,
             value=logs + np.log(widths),
@@ -236,14 +246,15 @@ class Integration:
         """Sum over the innermost nodes z = ẑ + τx, piece by piece.
 
         Here τ is the posterior's width and x a standard node. The first result stacks
-        the log of the sum and the posterior means of x, x², h', xh' and ∂h/∂φ, for the
-        dispersion φ. The second holds each row's posterior mean of f'.
+        the log of the sum and the posterior means of x, x², h', xh', and h's slope in
+        each parameter of the family. The second holds each row's posterior mean of f'.
         """
         batch, rule = self.batch, product_rule(self.counts[-1], 1)
         x, reach = rule.basis[:, 1], self.sds[-1] * widths
         powers = np.vander(x, 3, increasing=True)
         prior = np.stack([modes**2 / 2, modes * widths, widths**2 / 2], axis=2)
-        table, in_rows = np.zeros((6, *modes.shape)), np.empty(eta.shape)
+        table = np.zeros((5 + len(self.family_params), *modes.shape))
+        in_rows = np.empty(eta.shape)
         for groups, rows, adder in batch.pieces:
             codes = batch.parents[-1][rows] - groups.start
             step = max(_MAX_VALUES // (len(codes) * len(x)), 1)
@@ -252,7 +263,7 @@ class Integration:
                 nodes += eta[rows, some, None]
                 out, shape = table[:, groups, some], (-1, *nodes.shape[1:])
                 densities, slopes, changes = batch.at_nodes(
-                    rows, nodes, self.dispersion
+                    rows, nodes, self.family_params
                 )
                 heights = (adder @ densities.reshape(len(codes), -1)).reshape(
                     -1, len(x)
@@ -273,8 +284,8 @@ class Integration:
                 )
                 in_rows[rows, some] = means[0] / totals[0][codes]
                 out[3], out[4] = adder @ means[0], adder @ means[1]
-                if changes is not None:
-                    out[5] = adder @ (changes * weights).sum(axis=2)
+                for k, change in enumerate(changes, start=5):
+                    out[k] = adder @ (change * weights).sum(axis=2)
                 out[1:] /= totals[0]
         return table, in_rows
 

@@ -240,21 +240,24 @@ class NestedLikelihood:
         """Yield each batch's levels. The modes are kept only if all are found."""
         coefficients, cholesky, family_params = self.split(x)
         eta = self.laplace.arrays.offset + self.laplace.fixed @ coefficients
-        sds, dispersion = self._sds(cholesky), self.response.dispersion(family_params)
+        sds = self._sds(cholesky)
         counts = [*self.outer_points, self.n_points]
         guides: list[Guide] = [
             [None] * len(g) if cold else list(g) for g in self._guides
         ]
         for batch, guide in zip(self._batches, guides, strict=True):
             own = eta[batch.rows, None]
-            yield batch, Integration(batch, own, sds, dispersion, counts, guide).run()
+            yield (
+                batch,
+                Integration(batch, own, sds, family_params, counts, guide).run(),
+            )
         self._guides = guides
 
     @np.errstate(all="ignore")
     def _evaluate(self, x: Floats, cold: bool) -> NestedEvaluation:
         coefficients, cholesky, family_params = self.split(x)
         shrinkage = self.laplace.arrays.penalty @ coefficients
-        value, in_family = -shrinkage @ coefficients / 2, 0.0
+        value, in_family = -shrinkage @ coefficients / 2, 0 * family_params
         in_rows, in_sds = np.empty(len(self.laplace.fixed)), np.zeros(len(self.order))
         for batch, levels in self._integrate(x, cold):
             inner, weights = levels[-1]
@@ -263,13 +266,13 @@ class NestedLikelihood:
             in_rows[batch.rows] = np.sum(
                 weights[batch.parents[-1]] * inner.in_rows, axis=1
             )
-            in_family += np.sum(weights * inner.in_family)
+            in_family += np.sum(weights * inner.in_family, axis=(1, 2))
         in_variances = np.empty(len(in_sds))
         in_variances[self.order] = self.response.unit**2 * in_sds / self._sds(cholesky)
         gradient = self.structure.join(
             in_rows @ self.laplace.fixed - shrinkage,
             in_variances * cholesky,
-            in_family * self.response.slopes(family_params),
+            in_family,
         )
         return NestedEvaluation(x, float(value), gradient, self._error)
 

@@ -18,7 +18,7 @@ from skmix._engines.normal_effects.boundary import settle_both
 from skmix._engines.normal_effects.structure import CovarianceStructure, Parts
 from skmix._engines.response import Response
 from skmix._solvers.quasi_newton import Differentiable, Point, spectrum
-from skmix._utils.typing import Floats
+from skmix._utils.typing import Floats, Mask
 
 # The step for differencing an accurate gradient, in standard errors. Where the
 # likelihood is flat, a standard error counts as at most _LONGEST in the solver's units.
@@ -65,9 +65,9 @@ class MultilevelObjective(ABC):
         self.value_error, self.step = 0.0, _STEP
 
     @property
-    def even(self) -> bool:
-        """Whether the dispersion's parameter enters only through its square."""
-        return self.response.may_vanish
+    def even(self) -> Mask:
+        """Which of the family's parameters enter only through their squares."""
+        return self.response.even
 
     @abstractmethod
     def evaluate(self, x: Floats) -> Point:

@@ -15,7 +15,7 @@ from skmix._engines.normal_effects.structure import CovarianceStructure, Parts
 from skmix._engines.response import SMALL_PARAM
 from skmix._solvers.line_search import backtrack
 from skmix._solvers.quasi_newton import NEGLIGIBLE, Point
-from skmix._utils.typing import Floats
+from skmix._utils.typing import Floats, Mask
 
 # G is read from the gradient 2GΛ with the zero pivots of Λ set to this value, which in
 # the solver's units is too small to change G.
@@ -28,8 +28,8 @@ class CovarianceObjective(Protocol):
     structure: CovarianceStructure  # a search may replace it to reorder the effects
 
     @property
-    def even(self) -> bool:
-        """Whether the dispersion's parameter enters only through its square."""
+    def even(self) -> Mask:
+        """Which of the family's parameters enter only through their squares."""
 
     def split(self, x: Floats) -> Parts:
         """Return the parts of a vector."""
@@ -45,11 +45,15 @@ class CovarianceObjective(Protocol):
 
 
 def settle_both(objective: CovarianceObjective, point: Point) -> Point:
-    """Move to a dispersion of 0, and to a singular Σ, where those are maxima."""
-    coefficients, cholesky, family_params = objective.split(point.x)
-    if objective.even and 0 < abs(point.x[-1]) < SMALL_PARAM:
-        edge = coefficients, cholesky, 0 * family_params
-        point = if_as_good(objective, point, edge) or point
+    """Move to the family's limits, and to a singular Σ, where those are maxima."""
+    for k in np.flatnonzero(objective.even):
+        coefficients, cholesky, family_params = objective.split(point.x.copy())
+        if 0 < abs(family_params[k]) < SMALL_PARAM:
+            family_params[k] = 0
+            point = (
+                if_as_good(objective, point, (coefficients, cholesky, family_params))
+                or point
+            )
     return settle_covariance(objective, point)
 
 

@@ -27,7 +27,7 @@ def check_optimum(
         cure = "Set alpha > 0 for finite estimates, or drop or merge those columns."
         diagnosis.add_separation(model.fixed.to_user, found.separation, cure)
     _check_infinite_variance(diagnosis, design, model, found)
-    if diagnosis.check_dispersion(model.response, found.family_params):
+    if diagnosis.check_family(model.response, found.family_params):
         return
     flat = _check_identified(diagnosis, design, model, found)
     # Along a ridge of equally good fits, each search ends somewhere else.
@@ -46,7 +46,7 @@ def check_optimum(
     if diagnosis.no_maximum:
         diagnosis.converged &= found.converged
     elif not found.converged:
-        nodes = " use more quadrature points," * (not design.family._normal)
+        nodes = " use more quadrature points," * (not design.distribution.is_normal)
         diagnosis.add_unconverged(
             f"The search stopped after {found.n_iter} iterations without converging, "
             f"about {np.sqrt(found.decrement):.2g} standard errors from a maximum. "
@@ -69,7 +69,7 @@ def has_infinite_variance(design: Design) -> bool:
 
 
 def _signs(design: Design) -> Floats:
-    return design.family._separation_signs(design.y, design.totals)
+    return design.distribution.separation_signs(design.y, design.totals)
 
 
 def _separates(design: Design) -> bool:
@@ -99,10 +99,14 @@ def _check_boundary(
     )
     for k, alone in enumerate(design.each_term()):
         own = term_of == k
-        if model.response.size and held[own].all() and not shows_effects(alone):
+        if (
+            model.response.has_dispersion
+            and held[own].all()
+            and not shows_effects(alone)
+        ):
             # These variances are confounded with the dispersion. Its estimate includes
             # them, so they are unidentified but not unbounded.
-            diagnosis.unidentified[[*positions[own[rows]], -1]] = True
+            diagnosis.unidentified[[*positions[own[rows]], -model.response.size]] = True
             held[own] = aliased[own]
     if not model.response.exact:
         free = held[rows] | held[columns]
@@ -178,7 +182,7 @@ def _check_identified(
         if np.abs(in_residual).max() > 1e-4:
             # For binary rows the latent residual variance is fixed and sets the scale
             # of every parameter, so all of them are unidentified.
-            diagnosis.unidentified[-1 if model.response.size else slice(None)] = True
+            diagnosis.unidentified[-model.response.size or slice(None)] = True
             cause = (
                 " No group has more rows than random effects, so these cannot be told "
                 "from the rows' own variation. "

@@ -25,7 +25,7 @@ from skmix._engines.normal_effects.maxima import screen
 from skmix._engines.normal_effects.structure import CovarianceStructure, Parts
 from skmix._solvers.differences import jacobian
 from skmix._solvers.quasi_newton import Point, ascend
-from skmix._utils.typing import Floats
+from skmix._utils.typing import Floats, Mask
 
 # K is this multiple of λ². At the end of a 95% interval, a quadratic profile has a
 # curvature of about λ² / 4, so the penalty is well above it.
@@ -61,7 +61,7 @@ class _AugmentedLagrangian:
         self.base.structure = structure
 
     @property
-    def even(self) -> bool:
+    def even(self) -> Mask:
         return self.base.even
 
     def split(self, x: Floats) -> Parts:

@@ -21,6 +21,7 @@ from skmix._engines.stacked import (
 )
 from skmix._model.design import Design
 from skmix._utils.typing import Floats, Ints
+from skmix.families._distribution import Distribution
 
 # Passes over all factors. Few are needed, since the slow directions do not matter.
 _SWEEPS = 20
@@ -32,7 +33,7 @@ def draw_predictor(
     offset: Floats,
     roots: list[Floats],
     means: list[Floats],
-    dispersion: float,
+    distribution: Distribution,
     rng: np.random.Generator,
 ) -> Floats:
     """Draw the predictor, given each term's root of Σ and its conditional means."""
@@ -41,7 +42,7 @@ def draw_predictor(
         np.sum(term.times(np.eye(len(root))) * mean[term.codes], axis=1)
         for term, root, mean in terms
     )
-    rows, chains = _Rows(design, dispersion), []
+    rows, chains = _Rows(design, distribution), []
     curvatures = np.abs(rows.at(eta)[2])
     for term, root, mean in terms:
         loadings = term.times(root).T
@@ -49,7 +50,7 @@ def draw_predictor(
         effects = np.linalg.lstsq(root, mean.T)[0][:, None]
         spread = inverse_root(squares + identity(len(loadings)))
         chains.append(_Chain(rows, term.codes, loadings[:, None], spread, effects))
-    exact = design.family._normal and len(chains) == 1
+    exact = design.distribution.is_normal and len(chains) == 1
     for _ in range(1 if exact else _SWEEPS):
         for chain in chains:
             eta = chain.step(eta, rng)
@@ -61,15 +62,15 @@ class _Rows:
     """The responses."""
 
     design: Design
-    dispersion: float
+    distribution: Distribution
 
     def at(self, eta: Floats) -> tuple[Floats, ...]:
         """Return the log densities, up to a constant, and two derivatives."""
         design = self.design
-        arguments = design.y, eta, design.totals, self.dispersion
+        arguments = design.y, eta, design.totals
         values = (
-            design.family.log_density(*arguments),
-            *design.family.derivatives(*arguments)[:2],
+            self.distribution.log_density(*arguments),
+            *self.distribution.derivatives(*arguments)[:2],
         )
         return tuple(
             v if design.variances is None else v / design.variances for v in values

@@ -17,7 +17,7 @@ import numpy as np
 from skmix._engines.normal_effects.boundary import CovarianceObjective
 from skmix._engines.normal_effects.structure import CovarianceStructure, Parts
 from skmix._solvers.quasi_newton import Point, Search, ascend, positive_definite
-from skmix._utils.typing import Floats
+from skmix._utils.typing import Floats, Mask
 
 # Thresholds for `groups_per_effect`. Above the first, simulations show no further
 # maximum on a face. Above the second, the log-likelihood is close to quadratic.
@@ -56,7 +56,7 @@ class LocalMaximum:
     structure: CovarianceStructure
     parts: Parts
     search: Search
-    even: bool
+    even: Mask
 
     @classmethod
     def of(cls, objective: CovarianceObjective, search: Search) -> "LocalMaximum":
@@ -77,8 +77,9 @@ class LocalMaximum:
         cholesky = cholesky * np.where(
             np.sum(cholesky * self.parts[1], axis=0) < 0, -1, 1
         )
-        if self.even:
-            family_params = np.copysign(family_params, self.parts[2])
+        family_params = np.where(
+            self.even, np.copysign(family_params, self.parts[2]), family_params
+        )
         move = (
             self.structure.join(coefficients, cholesky, family_params)
             - self.search.point.x

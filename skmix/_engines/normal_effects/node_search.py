@@ -137,7 +137,7 @@ class NodeSearch(Generic[_Likelihood]):
         """Tell whether a variance is diverging, so that more nodes would be wasted."""
         likelihood = self._likelihood
         cholesky = likelihood.split(point.x)[1]
-        binary = likelihood.response.family._support == "proportions"
+        binary = likelihood.response.distribution.is_proportion
         costly = len(cholesky) > 1 and likelihood.n_points >= _TELLING_POINTS
         return binary and costly and bool(np.linalg.norm(cholesky) > CERTAIN_SD)
 
@@ -194,7 +194,7 @@ class NodeSearch(Generic[_Likelihood]):
 
     @property
     def _exact(self) -> bool:
-        return self._likelihood.response.family._normal
+        return self._likelihood.response.distribution.is_normal
 
     @property
     def _exhausted(self) -> bool:

@@ -59,7 +59,7 @@ def invert_information(
     the design is known to leave some direction flat; it does not refer to the penalty.
     """
     (p, searched), (_, cholesky, family_params) = basis.shape, found.parts
-    inside = (family_params != 0) | (not found.even)
+    inside = (family_params != 0) | ~found.even
     interior = np.r_[found.structure.interior(cholesky), inside]
     free = np.r_[np.ones(searched, dtype=bool), interior]
     embedding = np.zeros((p + len(interior), len(free)))

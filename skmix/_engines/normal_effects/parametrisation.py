@@ -47,7 +47,7 @@ class Parametrisation:
             scale_effects(term, weights).times(response.unit) for term in design.terms
         ]
         dimensions = [scaling.transform.shape[1] for scaling in random]
-        if response.size and _may_be_saturated(design, dimensions):
+        if response.has_dispersion and _may_be_saturated(design, dimensions):
             response = response.with_boundary()
         sizes = [size for term in design.terms for size in term.blocks]
         block_of = np.repeat(np.arange(len(sizes)), sizes)
@@ -112,7 +112,7 @@ class Parametrisation:
         coefficients, cholesky, family_params = self._split(x)
         fixed, root = self.fixed.to_user @ coefficients, self.to_effects @ cholesky
         fixed[:1] += self.response.level
-        dispersions = self.response.dispersions(family_params)
+        dispersions = self.response.to_user(family_params)
         return np.concatenate([fixed, (root @ root.T)[self.entries], dispersions])
 
     def entry_changes(self, changes: Floats) -> Floats:
@@ -160,7 +160,7 @@ class Parametrisation:
         return (
             self.fixed.from_user(fixed),
             block_diagonal(list(map(Scaling.from_user, self.random, roots))),
-            self.response.dispersion_param(parameters[-1] if len(parameters) else 1),
+            self.response.from_user(parameters[len(parameters) - self.response.size :]),
         )
 
     def _split(self, x: Floats) -> Parts:

@@ -108,9 +108,9 @@ class SearchProblem:
 def has_residual(arrays: ScaledRows) -> bool:
     """Tell whether the rows have a variance of their own that effects could mimic."""
     # A binary row is a latent response, whose residual variance sets the scale.
-    family = arrays.response.family
-    if family._support != "proportions":
-        return family._normal
+    distribution = arrays.response.distribution
+    if not distribution.is_proportion:
+        return distribution.is_normal
     return all(arrays.shards.gather(lambda shard: np.all(shard.totals == 1)))
 
 

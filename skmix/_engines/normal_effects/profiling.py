@@ -49,15 +49,14 @@ class CovarianceSurface(Surface, Generic[_Objective]):
             with np.errstate(all="ignore"):
                 self._faces = height - face_height(rough, starts)
         structure = objective.structure
-        free, cholesky, family_params = objective.split(fit)
+        free, cholesky, _ = objective.split(fit)
         # Pivots in a larger block have no bound: a covariance changes sign as one
         # passes through 0.
         lowest = np.full_like(cholesky, -np.inf)
         for block in structure.blocks:
             lowest[block[0], block[0]] = 0 if len(block) == 1 else -np.inf
-        least = 0.0 if objective.even else -np.inf
         self.lower = structure.join(
-            np.full_like(free, -np.inf), lowest, np.full_like(family_params, least)
+            np.full_like(free, -np.inf), lowest, np.where(objective.even, 0, -np.inf)
         )
         self.upper = np.full(len(self.lower), np.inf)
         self._last: Point | None = None

@@ -12,7 +12,7 @@ from skmix._engines.normal_effects.optimum import Optimum
 from skmix._engines.normal_effects.parametrisation import Parametrisation
 from skmix._engines.normal_effects.posterior import Posterior
 from skmix._engines.normal_effects.structure import Parts
-from skmix._engines.response import shows_effects
+from skmix._engines.response import Response, shows_effects
 from skmix._model.design import Design
 from skmix._model.fitted import Description, FittedModel, FittedTerm, FixedEffects
 from skmix._model.predictor import Predictor
@@ -54,7 +54,7 @@ class NormalEffectsFit(FittedModel[Posterior]):
     @property
     def method(self) -> str:
         """How the effects were integrated out."""
-        if self.family._normal or not self.blocks:
+        if self.distribution.is_normal or not self.blocks:
             return "exact"
         return "laplace" if self.n_points == 1 else "quadrature"
 
@@ -77,6 +77,18 @@ class NormalEffectsFit(FittedModel[Posterior]):
     def roots(self) -> list[Floats]:
         """A square root of each term's Σ."""
         return [term.posterior.root for term in self.terms]
+
+    @property
+    def response(self) -> Response:
+        """Units in which to evaluate the fit on any rows."""
+        return Response.of(self.distribution, self.scale, self.least_dispersion)
+
+    @property
+    def family_params(self) -> Floats:
+        """The family's parameters in those units."""
+        return self.response.from_user(
+            self.parameters.values[self.parameters.block("family")]
+        )
 
     def configured(self, attributes: dict[str, Any]) -> Self:
         """Also copy the estimator's node count, and its limits for refits."""
@@ -115,7 +127,7 @@ class NormalEffectsFit(FittedModel[Posterior]):
                 moves = posterior.mode_derivatives[positions]
                 errors[seen] += np.einsum("na,nar->nr", loadings, moves)
         # Under the identity link, the mean prediction does not need this variance.
-        if effects == "posterior" and (uncertain or not self.family._normal):
+        if effects == "posterior" and (uncertain or not self.distribution.is_normal):
             variance += self.seen_variance(design, places)
         if uncertain:
             variance += np.sum(errors**2, axis=1)
@@ -143,21 +155,21 @@ class NormalEffectsFit(FittedModel[Posterior]):
         for term, root in zip(design.terms, self.roots, strict=True):
             effects = rng.standard_normal((len(term.labels), root.shape[1]))
             eta += np.sum(term.times(root) * effects[term.codes], axis=1)
-        dispersion = self.dispersion + self.least_dispersion
-        if design.variances is not None:
-            return np.asarray(rng.normal(eta, np.sqrt(dispersion * design.variances)))
+        distribution = self.response.at(self.family_params)
+        if design.variances is None:
+            return distribution.sample(eta, design.totals, rng)
         return np.asarray(
-            self.family.sample(eta, design.totals, dispersion, rng), float
+            rng.normal(eta, np.sqrt(distribution.dispersion * design.variances))
         )
 
     def draw_predictor(self, design: Design, rng: np.random.Generator) -> Floats:
         """Draw the effects given some rows, and return those rows' predictor."""
         means = [effects.mean for effects in self.effects_of(design)]
-        dispersion, offset = (
-            self.dispersion + self.least_dispersion,
+        distribution, offset = (
+            self.response.at(self.family_params),
             self.fixed.predictor(design),
         )
-        return draw_predictor(design, offset, self.roots, means, dispersion, rng)
+        return draw_predictor(design, offset, self.roots, means, distribution, rng)
 
     def sign(self, design: Design) -> Signature:
         """Return what a likelihood-ratio test must know, given the training rows."""
@@ -176,13 +188,13 @@ class NormalEffectsFit(FittedModel[Posterior]):
 
     def describe(self) -> Description:
         """Return the engine's part of a summary."""
-        family, classes = self.family, self.columns.classes
+        distribution, classes = self.distribution, self.columns.classes
         facts = (
-            {"Family": repr(family)}
-            if classes is None or family._link != "logit"
+            {"Family": repr(self.family)}
+            if classes is None or distribution.link.name != "logit"
             else {}
         )
-        if family._normal:
+        if distribution.is_normal:
             facts["Criterion"] = "REML" if self.criterion == "reml" else "ML"
         elif self.terms:
             remarks = {True: " (settled)", False: " (NOT settled)", None: ""}
@@ -192,21 +204,21 @@ class NormalEffectsFit(FittedModel[Posterior]):
         if self.alpha:
             facts["Penalty (alpha)"] = f"{self.alpha:g}"
         # With random slopes the variance differs between rows, and is averaged.
-        if self.terms and (classes is not None or family._normal):
-            own = family._link_variance(0.5, self.dispersion) or 0.0
+        if self.terms and (classes is not None or distribution.is_normal):
+            own = distribution.link_variance(0.5) or 0.0
             if averages := self.averages or (self.design and self.average(self.design)):
                 own *= averages.row_variance
-            name = "ICC" if family._normal else "ICC (latent scale)"
+            name = "ICC" if distribution.is_normal else "ICC (latent scale)"
             facts[name] = f"{self.mean_variance / (self.mean_variance + own):.3f}"
         if classes is not None:
             facts["Event"] = f"{self.columns.response_name or 'y'} = {classes[1]}"
-        ratios = {"logit": "Odds ratios", "log": "Ratios of means"}.get(family._link)
-        kind = "Linear" if family._normal else "Generalised linear"
+        ratios = distribution.link.ratios
+        kind = "Linear" if distribution.is_normal else "Generalised linear"
         kind = "Logistic" if classes is not None and ratios else kind
         blocks = {
             "fixed": "Fixed effects",
             "random": "Random effects",
-            "dispersion": "Response",
+            "family": "Response",
         }
         title = f"{kind}{' mixed' * bool(self.terms)} model"
         return Description(title, facts, blocks, self._notes(ratios), ratios)
@@ -223,7 +235,9 @@ class NormalEffectsFit(FittedModel[Posterior]):
         blocks = self.blocks + tuple(
             block
             for alone, span in zip(design.each_term(), model.spans, strict=True)
-            if unidentified and model.response.size and not shows_effects(alone)
+            if unidentified
+            and model.response.has_dispersion
+            and not shows_effects(alone)
             for block in model.structure.blocks
             if span.start <= block[0] < span.stop
         )
@@ -264,9 +278,12 @@ class NormalEffectsFit(FittedModel[Posterior]):
                 f"estimates by {self.quadrature_error:+.2g}. For enough points, use "
                 "n_quadrature_points='auto'."
             )
-        named = self.family._normal and self.diagnostics.singular  # by the summary
-        if self.dispersion == 0 and not named:
-            notes.append("The dispersion is on its boundary of 0.")
+        named = (
+            self.distribution.is_normal and self.diagnostics.singular
+        )  # by the summary
+        for name, value in self.distribution.values.items():
+            if value in (0, np.inf) and not named:
+                notes.append(f"The {name} is on its boundary of {value:g}.")
         return notes
 
 
@@ -301,8 +318,11 @@ def record_fields(
         values,
         errors @ errors.T,
         positive > 0,
-        n_fixed=p,
-        has_dispersion=design.family.has_dispersion,
+        blocks={
+            "fixed": p,
+            "random": len(model.entries[0]),
+            "family": model.response.size,
+        },
         singular=bool(singular),
         n_iter=max(found.n_iter, 1),
     ) | {

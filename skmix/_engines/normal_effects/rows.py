@@ -88,7 +88,7 @@ class ScaledRows:
     @property
     def separation_signs(self) -> Floats:
         """Each row's separation sign, as `skmix._engines.regression` defines it."""
-        return self.response.family._separation_signs(self.y, self.totals)
+        return self.response.distribution.separation_signs(self.y, self.totals)
 
     @property
     def shards(self) -> "Shards[ScaledRows]":

@@ -49,16 +49,22 @@ class StartingValues:
             arrays.penalty,
         )
         coefficients, separation = regression.start()
-        shares, family = weights / weights.sum(), response.family
-        sd, constant = 1.0 if family._support == "proportions" else 0.7, None
+        shares, distribution = weights / weights.sum(), response.distribution
+        sd, constant = 1.0 if distribution.is_proportion else 0.7, None
         plain = arrays.trials is None and separation is None
         alone, many = arrays.random.shape[1] == 1, _has_many_groups(arrays)
         if plain and (alone or many) and np.all(arrays.random[:, :1] == 1):
-            kernel, mean = tuned_kernel(family), arrays.offset + fixed @ coefficients
+            kernel, mean = (
+                tuned_kernel(distribution),
+                arrays.offset + fixed @ coefficients,
+            )
             if kernel in _FLATTENING:
-                sd = _binary_sd(arrays, family.mean(mean))
-            elif family._support == "counts" and many:
-                sd, constant = _counts_sd(arrays, family.mean(mean)), shares @ fixed
+                sd = _binary_sd(arrays, distribution.link.mean(mean))
+            elif distribution.is_count and many:
+                sd, constant = (
+                    _counts_sd(arrays, distribution.link.mean(mean)),
+                    shares @ fixed,
+                )
         dispersion = regression.best_dispersion(coefficients)
         gram = weighted_gram(arrays.random, shares)
         return cls(response, coefficients, separation, dispersion, gram, sd, constant)
@@ -88,9 +94,9 @@ class StartingValues:
     def _parts(
         self, structure: CovarianceStructure, sd: float, dispersion: float
     ) -> Parts:
-        family, coefficients = self.response.family, self.coefficients
-        if family._support == "proportions":
-            flattening = _FLATTENING.get(family._link, _FLATTENING["logit"])
+        distribution, coefficients = self.response.distribution, self.coefficients
+        if distribution.is_proportion:
+            flattening = _FLATTENING.get(distribution.link.name, _FLATTENING["logit"])
             coefficients = coefficients * np.sqrt(1 + flattening * sd**2)
         cholesky = np.eye(structure.dimension) * sd / np.sqrt(structure.dimension)
         return coefficients, cholesky, self.response.starting_param(dispersion)
@@ -113,7 +119,7 @@ def _binary_sd(arrays: ScaledRows, mean: Floats) -> float:
     observed /= _over_pairs(arrays, np.sqrt(mean * (1 - mean)))
     # The tetrachoric (latent) correlation; the formula is exact at even odds.
     latent = np.sin(np.pi / 2 * np.clip(np.nan_to_num(observed), 0.05, 0.65))
-    own = arrays.response.family._link_variance(0.5, 1.0)
+    own = arrays.response.distribution.link_variance(0.5)
     return float(np.sqrt(own * latent / (1 - latent)))
 
 

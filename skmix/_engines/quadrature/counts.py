@@ -150,7 +150,7 @@ class NegativeBinomialKernel(Kernel):
         third = [second * (2 * share - 1)] if order == 3 else []
         return [self._counts - pull, second, *third][:order]
 
-    def dispersion_derivatives(self, eta: Floats, order: int) -> list[Floats]:
+    def family_derivatives(self, eta: Floats, order: int) -> list[Floats]:
         """Differentiate f, f' and f'' in the dispersion parameter, up to ``order``."""
         share, w = 1 / (1 + self._odds(eta)), self.weights
         pull = share * (self._k / self._size)
@@ -159,7 +159,7 @@ class NegativeBinomialKernel(Kernel):
             (1 - share) * (pull - w),
             (share - 1) * (w * share + pull * (1 - 2 * share)),
         ]
-        return [self._rate * term for term in terms[: order + 1]]
+        return [self._rate * term[None] for term in terms[: order + 1]]
 
     def prepare(self, predictor: Floats, fit: Floats, reach: float) -> Any:
         """Return the rows at the mode."""
@@ -189,7 +189,7 @@ class NegativeBinomialKernel(Kernel):
         rest *= -rate / r
         # r is a multiple of 1 / s², so that r'' = 3 r'² / 2r.
         curvature = rate**2 * curvature + 1.5 * rate / r * scores
-        return [masses, first, second, scores, rest, curvature]
+        return [masses, first, second, scores, rest[None], curvature[None]]
 
     def slope_sums(self, raw: Floats, masses: Floats, prepared: Any) -> Floats:
         """Turn sums of mass / v into sums of mass * f'."""
@@ -208,7 +208,7 @@ class NegativeBinomialKernel(Kernel):
         shares = np.reciprocal(v, out=v)
         scores = self._score.sum(axis=0) - _over_rows(logs, self.weights)
         scores -= _over_rows(shares, self._k) / self._size
-        return np.exp(log_factors, out=log_factors), shares, self._rate * scores
+        return np.exp(log_factors, out=log_factors), shares, self._rate * scores[None]
 
 
 def _exp_less_one(values: Floats) -> Floats:

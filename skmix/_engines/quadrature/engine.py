@@ -25,7 +25,7 @@ from skmix._engines.quadrature.posterior import find_posterior
 from skmix._engines.quadrature.profiling import QuadratureSurface
 from skmix._engines.quadrature.small_sample import satterthwaite
 from skmix._engines.resampling import Refit
-from skmix._engines.response import Response, shows_effects
+from skmix._engines.response import shows_effects
 from skmix._model.design import Design
 from skmix._model.fitted import (
     RandomEffects,
@@ -47,7 +47,7 @@ class QuadratureFit(NormalEffectsFit):
     @single_threaded_blas()
     def log_likelihood_of(self, design: Design) -> float:
         """Return the log-likelihood, with more nodes if ``settle_nodes`` is set."""
-        if not (self.settle_nodes and self.blocks) or self.family._normal:
+        if not (self.settle_nodes and self.blocks) or self.distribution.is_normal:
             return self._evaluate(design, self.n_points)[1].value
         (likelihood, point), changes = self._evaluate(design, 1), [np.inf]
         counts = node_counts(likelihood.structure.dimension)
@@ -94,18 +94,17 @@ class QuadratureFit(NormalEffectsFit):
 
     def _evaluate(self, design: Design, n_points: int) -> tuple[Likelihood, Point]:
         """Integrate over the effects of any rows, with the fixed part as an offset."""
-        response = Response(self.family, self.scale, floor=self.least_dispersion)
         root = self.term.posterior.root
         # A plain intercept keeps its column of ones, for the tuned kernels.
         plain = design.term.intercept and len(root) == 1
         cholesky = root if plain else np.eye(root.shape[1])
         random = design.term.times(np.ones((1, 1)) if plain else root)
-        arrays = ScaledRows.of(design, response, random, self.fixed.predictor(design))
+        arrays = ScaledRows.of(
+            design, self.response, random, self.fixed.predictor(design)
+        )
         structure = CovarianceStructure.of(len(cholesky), "diag")
         likelihood = Likelihood(arrays, structure, n_points)
-        x = structure.join(
-            np.zeros(0), cholesky, response.dispersion_param(self.dispersion)
-        )
+        x = structure.join(np.zeros(0), cholesky, self.family_params)
         return likelihood, likelihood.evaluate(x)
 
 
@@ -171,7 +170,11 @@ def _find_optimum(
         enough_points=best.enough_points,
         quadrature_error=error,
     )
-    if arrays.remote and arrays.response.family._normal and not arrays.response.exact:
+    if (
+        arrays.remote
+        and arrays.response.distribution.is_normal
+        and not arrays.response.exact
+    ):
         point = best.maximum.search.point
         small_sample = satterthwaite(best.likelihood, point, found.error_root)
         return replace(found, small_sample=small_sample)

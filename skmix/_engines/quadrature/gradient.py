@@ -14,8 +14,8 @@ elsewhere it is a row of the random-effects design.
 3. Through b̂, by implicit differentiation of h'(b̂) = 0: with a = H⁻¹ b̄, this
    adds f'' zᵀΛa to η̄.
 
-The dispersion parameter s takes the same three routes, with ∂f/∂s, ∂f''/∂s and ∂f'/∂s
-in place of f', f''' and f''.
+Each parameter s of the family takes the same three routes, with ∂f/∂s, ∂f''/∂s and
+∂f'/∂s in place of f', f''' and f''.
 """
 
 import numpy as np
@@ -30,7 +30,7 @@ from skmix._utils.typing import Floats
 def block_gradient(
     block: Block, cholesky: Floats, peak: Peak, averages: Expectations
 ) -> tuple[Floats, Floats, Floats]:
-    """Return the gradient in the coefficients, all of Λ, and the dispersion."""
+    """Return the gradient in the coefficients, all of Λ, and s."""
     random, modes, root = block.random, peak.modes, peak.root
     first, second, third = peak.derivatives
     reach = product(cholesky, root)
@@ -61,16 +61,16 @@ def block_gradient(
         + random.gather(first[None]) * transpose(response)
     )
     eta_adjoint *= block.counts
-    family_adjoint = np.zeros(len(block.kernel.family_params))
-    if len(family_adjoint):
-        terms = block.kernel.dispersion_derivatives(peak.eta, 2)
+    family_adjoint = np.zeros(0)
+    if block.kernel.response.size:
+        own, in_first, in_second = block.kernel.family_derivatives(peak.eta, 2)
         direct = (
-            terms[0].sum(axis=0)
+            own.sum(axis=1)
             if averages.family_params is None
             else averages.family_params
         )
-        moved = np.sum(terms[1] * first_adjoint + terms[2] * second_adjoint, axis=0)
-        family_adjoint[0] = (direct + moved) @ block.counts
+        moved = np.sum(in_first * first_adjoint + in_second * second_adjoint, axis=1)
+        family_adjoint = (direct + moved) @ block.counts
     return (
         block.score(eta_adjoint),
         cholesky_adjoint @ block.counts,

@@ -8,7 +8,7 @@ of the Lagrangian F + aᵀh' along the directions that keep h' at 0:
 
 The Lagrangian's slope in a row's predictor is f' + f''' q / 2 + f'' t, with
 q = zᵀΛH⁻¹Λᵀz and t = zᵀΛa. Only the fourth derivative of f, and the second derivatives
-in the dispersion parameter, are differenced, and those row by row.
+in the family's parameters s, are differenced, and those row by row.
 
 In code, ``de``, ``dc``, ``du`` and ``db`` are the derivatives of e, C, u and b in each
 parameter. The parameters are on the last axis but one, before the groups.
@@ -20,7 +20,6 @@ from skmix._engines.normal_effects.structure import CovarianceStructure
 from skmix._engines.quadrature.blocks import Block
 from skmix._engines.quadrature.modes import Peak
 from skmix._engines.stacked import identity, product, transpose
-from skmix._solvers.differences import derivative
 from skmix._utils.typing import Floats
 
 # The step in the predictor for differencing f'''. The fourth derivative is a minor
@@ -31,7 +30,7 @@ _STEP = 1e-7
 def laplace_information(
     block: Block, cholesky: Floats, peak: Peak, structure: CovarianceStructure
 ) -> Floats:
-    """Return a block's information in the coefficients, Λ and the dispersion."""
+    """Return a block's information in the coefficients, Λ and s."""
     random, root, curvature = block.random, peak.root, peak.curvature
     (first, second, third), (rows, columns) = peak.derivatives, structure.entries
     p, (d, _, g) = len(block.fixed), root.shape
@@ -54,15 +53,19 @@ def laplace_information(
     dc[:, :, :p] = random.gather_quadratic(block.fixed * third)
     hessian[:p, :p] = block.gram(curvatures * block.counts)
     if block.kernel.response.size:
-        _, dfirst, dsecond = block.kernel.dispersion_derivatives(peak.eta, 2)
-        mixed, pure = _dispersion_terms(block, peak.eta, q, t)
-        de[:, -1:], dslope[:, -1:] = (
-            random.gather(dfirst[None]),
-            random.gather(mixed[None]),
+        last, (_, dfirst, dsecond) = (
+            p + len(rows),
+            block.kernel.family_derivatives(peak.eta, 2),
         )
-        dc[:, :, -1] = random.gather_quadratic(dsecond)
-        hessian[-1, :p] = hessian[:p, -1] = block.fixed_sums(mixed * block.counts)
-        hessian[-1, -1] = pure.sum(axis=0) @ block.counts
+        terms = _family_terms(block, peak.eta, q, t)
+        mixed, pure = terms[:, 0], terms[:, 1:].sum(axis=2) @ block.counts
+        de[:, last:], dslope[:, last:] = random.gather(dfirst), random.gather(mixed)
+        dc[:, :, last:] = random.gather_quadratic(dsecond)
+        hessian[last:, :p] = block.fixed_sums(mixed * block.counts)
+        hessian[:p, last:], hessian[last:, last:] = (
+            hessian[last:, :p].T,
+            (pure + pure.T) / 2,
+        )
 
     # Add the movement of the modes, and the changes of e and C that it causes.
     du, forces = np.zeros((2, d, size, g))
@@ -98,14 +101,13 @@ def laplace_information(
     return -(hessian + half + half.T)
 
 
-def _dispersion_terms(block: Block, eta: Floats, q: Floats, t: Floats) -> Floats:
-    """Return each row's ∂²/∂η∂s and ∂²/∂s² of the Lagrangian, by differences in s."""
-    kernel = block.kernel
+def _family_terms(block: Block, eta: Floats, q: Floats, t: Floats) -> Floats:
+    """Difference each row's slopes of the Lagrangian, in η and then in s, along s."""
 
-    def slopes(move: float) -> Floats:
-        moved = kernel.at(kernel.family_params + move)
-        both = moved.derivatives(eta, 3), moved.dispersion_derivatives(eta, 2)
-        return np.array([f[0] + f[1] * t + f[2] * q / 2 for f in both])
+    def slopes(s: Floats) -> Floats:
+        moved = block.kernel.at(s)
+        both = moved.derivatives(eta, 3), moved.family_derivatives(eta, 2)
+        in_eta, in_family = (f[0] + f[1] * t + f[2] * q / 2 for f in both)
+        return np.concatenate([in_eta[None], in_family])
 
-    step = kernel.response.difference_step(kernel.family_params)
-    return np.asarray(derivative(slopes, step))
+    return block.kernel.response.differentiate(slopes, block.kernel.family_params)

@@ -3,7 +3,8 @@
 Write f for a row's log density as a function of its predictor η, times the row's
 weight. Row values have shape (n, g), or (q, n, g) at q nodes. Rows that only pad a
 group to the block's size have weight 0. A *mass* is one node's term in a group's
-quadrature sum (see `nodes`), and s is the dispersion parameter.
+quadrature sum (see `nodes`), and s holds the family's k parameters, whose axis comes
+first.
 """
 
 from collections.abc import Callable
@@ -13,7 +14,6 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from skmix._engines.response import Response
-from skmix._solvers.differences import derivative
 from skmix._utils.typing import Floats
 
 # The masses, an array for `Kernel.slope_sums`, and any Σ ∂f/∂s at each node.
@@ -27,38 +27,38 @@ class Kernel:
         self, response: Response, y: Floats, weights: Floats, trials: Any
     ) -> None:
         self.response, self.family_params = response, np.zeros(response.size)
-        self._family, self.y, self.weights = response.family, y, weights
-        self.trials, self._dispersion = trials, 1.0
+        self.y, self.weights, self.trials = y, weights, trials
+        self._distribution = response.distribution
 
     def at(self, family_params: Floats) -> "Kernel":
-        """Return the kernel for a given dispersion."""
+        """Return the kernel at some parameters of the family."""
         other = copy(self)
         other.family_params = family_params
-        other._dispersion = self.response.dispersion(family_params)
+        other._distribution = self.response.at(family_params)
         return other
 
     def log_density(self, eta: Floats) -> Floats:
         """Return Σ f over each group's rows; -inf where the family overflows."""
-        values = self._family.log_density(self.y, eta, self.trials, self._dispersion)
+        values = self._distribution.log_density(self.y, eta, self.trials)
         sums = np.einsum("...ng,ng->...g", values, self.weights)
         return np.where(sums < np.inf, sums, -np.inf)
 
     def derivatives(self, eta: Floats, order: int) -> list[Floats]:
         """Return the first ``order`` derivatives of each row's f."""
-        values = self._family.derivatives(self.y, eta, self.trials, self._dispersion)
-        return self._weighted(values[:order], eta, self.weights)
+        values = self._distribution.derivatives(self.y, eta, self.trials)
+        return self._weighted(values[:order], eta, eta.shape)
 
-    def dispersion_derivatives(self, eta: Floats, order: int) -> list[Floats]:
-        """Differentiate f, f' and f'' in the dispersion parameter, up to ``order``."""
-        values = self._family.dispersion_derivatives(
-            self.y, eta, self.trials, self._dispersion
+    def family_derivatives(self, eta: Floats, order: int) -> list[Floats]:
+        """Differentiate f, f' and f'' in s, up to ``order``."""
+        values = self.response.derivatives(
+            self.y, eta, self.trials, self.family_params, order
         )
-        factor = self.weights * self.response.slopes(self.family_params)
-        return self._weighted(values[: order + 1], eta, factor)
+        return self._weighted(values, eta, values[0].shape)
 
-    @staticmethod
-    def _weighted(values: tuple, eta: Floats, factor: Floats) -> list[Floats]:
-        results = [np.multiply(v, factor, out=np.empty(eta.shape)) for v in values]
+    def _weighted(
+        self, values: Any, eta: Floats, shape: tuple[int, ...]
+    ) -> list[Floats]:
+        results = [np.multiply(v, self.weights, out=np.empty(shape)) for v in values]
         # A user's family may overflow at a far node, which then has no mass.
         if eta.ndim == 3 and not np.isfinite(results[0].sum()):
             return [np.where(np.isfinite(result), result, 0) for result in results]
@@ -103,19 +103,18 @@ class Kernel:
     ) -> list[Floats]:
         """Return the masses, and f' and f'' at each node.
 
-        With a dispersion parameter s there follow Σ ∂f/∂s, ∂f'/∂s and Σ ∂²f/∂s².
+        If the family has parameters, there follow Σ ∂f/∂s, ∂f'/∂s and Σ ∂²f/∂s².
         """
         eta, here = at_nodes(basis, predictor), self.family_params
         terms = [np.exp(log_factors + self.log_density(eta)), *self.derivatives(eta, 2)]
         if not self.response.size:
             return terms
-        own, mixed = self.dispersion_derivatives(eta, 1)
-        step = self.response.difference_step(here)
-        curvature = derivative(lambda move: self.at(here + move)._scores(eta), step)
-        return [*terms, own.sum(axis=1), mixed, curvature]
+        own, mixed = self.family_derivatives(eta, 1)
+        curvature = self.response.differentiate(lambda s: self.at(s)._scores(eta), here)
+        return [*terms, own.sum(axis=-2), mixed, curvature]
 
     def _scores(self, eta: Floats) -> Floats:
-        return np.asarray(self.dispersion_derivatives(eta, 0)[0].sum(axis=1))
+        return np.asarray(self.family_derivatives(eta, 0)[0].sum(axis=-2))
 
     def slope_sums(self, raw: Floats, masses: Floats, prepared: Any) -> Floats:
         """Turn sums over nodes of the two results of `weigh` into sums of mass * f'."""

@@ -70,7 +70,7 @@ class Likelihood:
         self.structure, self.n_points = structure, n_points
         self.shards = arrays.shards.keep(arrange)
         self.penalty, self.response = arrays.penalty, arrays.response
-        self.even = arrays.response.may_vanish
+        self.even = arrays.response.even
         self._mapper = mapper
         self._last: Shards[Any] = self.shards.keep(lambda _: None)
         self._laplace: tuple[Point, Floats] | None = None  # the last information
@@ -156,7 +156,7 @@ class Likelihood:
     def rough_information(self, point: Point, n_points: int = _LOUIS_POINTS) -> Floats:
         """Return a cheap guess at the information, from at most ``n_points``."""
         # For counts, Laplace's own is a better guess than Louis's from so few nodes.
-        counts = self.response.family._support == "counts"
+        counts = self.response.distribution.is_count
         if self.n_points == 1 or (counts and n_points == _LOUIS_POINTS):
             return self.laplace_information(point)
         dimension = self.structure.dimension

@@ -23,7 +23,7 @@ from skmix._utils.typing import Floats, Ints
 def block_information(
     nodes: Nodes, log_likelihood: Floats, structure: CovarianceStructure
 ) -> Floats:
-    """Return a block's information in the coefficients, Λ and the dispersion."""
+    """Return a block's information in the coefficients, Λ and s."""
     block = nodes.block
     rows, columns = structure.entries
     p = len(block.fixed)
@@ -44,13 +44,14 @@ def block_information(
         effects = (basis @ nodes.effects)[columns]
         _chain(block, first, rows, effects, scores[:regression])
         if in_family:
-            scores[-1], mixed, curvature = in_family
+            scores[regression:], mixed, curvatures_in_family = in_family
             row = np.empty_like(scores)
-            _chain(block, mixed, rows, effects, row[:regression])
-            row[-1] = curvature / 2
-            expected = np.einsum("pqg,qg->p", row, masses * block.counts)
-            information[-1] -= expected
-            information[:, -1] -= expected
+            for j, own in enumerate(curvatures_in_family, start=regression):
+                _chain(block, mixed[j - regression], rows, effects, row[:regression])
+                row[regression:] = own / 2
+                expected = np.einsum("pqg,qg->p", row, masses * block.counts)
+                information[j] -= expected
+                information[:, j] -= expected
         mean_scores += np.einsum("pqg,qg->pg", scores, masses)
         scores *= np.sqrt(masses * block.counts)
         flat = scores.reshape(size, masses.size)

@@ -69,7 +69,7 @@ def extra_starts(
         return []
     curvatures, counts = likelihood.group_curvatures(found.search.point)
     groups, starts = groups_per_effect(found, curvatures, counts), []
-    if likelihood.response.size and counts.sum() <= FEW_FOR_DISPERSION:
+    if likelihood.response.has_dispersion and counts.sum() <= FEW_FOR_DISPERSION:
         starts.append(initial.mostly_effects(structure))
     if groups >= MANY_GROUPS and len(structure.blocks) == 1:
         return starts
@@ -89,6 +89,6 @@ def screening_likelihood(likelihood: Likelihood) -> Likelihood:
     rough = copy(likelihood)
     affordable = node_counts(likelihood.structure.dimension, _SCREENING_NODES)[-1]
     rough.n_points = min(likelihood.n_points, _SCREENING_POINTS, affordable)
-    if likelihood.response.family._normal:
+    if likelihood.response.distribution.is_normal:
         rough.n_points = 1
     return rough

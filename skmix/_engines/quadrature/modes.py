@@ -81,9 +81,10 @@ def find_peak(
         modes = np.zeros((len(cholesky), 1, len(block.counts)))
     random, kernel = block.random, block.kernel
     unit = kernel.response.unit
-    safe_step = kernel.response.family._safe_step() * unit
+    safe_step = kernel.response.distribution.safe_step * unit
     eta = _predictor(block, coefficients, cholesky, modes)
-    if np.abs(product(cholesky, modes)).max() > _FAR_START:
+    limited = kernel.response.distribution.has_invalid_range
+    if limited or np.abs(product(cholesky, modes)).max() > _FAR_START:
         centre = block.fixed_predictor(coefficients)
         worse = ~(_height(block, eta, modes) >= kernel.log_density(centre))
         eta, modes = np.where(worse, centre, eta), np.where(worse, 0, modes)
@@ -100,7 +101,7 @@ def find_peak(
         largest = np.abs(change).max()
         if not np.isfinite(largest):
             return None
-        if largest > safe_step:
+        if largest > safe_step or (limited and (eta + change).min() <= 0):
             slope = squared_norm(whitened)
             length = _backtrack(block, eta, change, modes, step, slope, safe_step)
             step, change = length * step, length * change
@@ -147,7 +148,7 @@ def _backtrack(
     while True:
         gain = _height(block, eta + length * change, modes + length * step) - height
         enough = gain >= _SUFFICIENT_INCREASE * length * slope
-        shorten = ~enough & (length * reach > safe_step)
+        shorten = ~enough & ((length * reach > safe_step) | (gain == -np.inf))
         if not shorten.any():
             return length
         length[shorten] /= 2

@@ -42,7 +42,7 @@ class Expectations:
     log_likelihood: Floats  # (g,)
     moments: Floats  # (1 + d, 1 + d, g): of [1, z][1, z]ᵀ
     slopes: Floats  # (1 + d, n, g): of [1, z] f'
-    # (g,): of Σ ∂f/∂s; None at one node, or without s
+    # (k, g): of Σ ∂f/∂s; None at one node, or without s
     family_params: Floats | None = None
 
 
@@ -124,7 +124,7 @@ class Nodes:
             moments = accumulate(moments, pairs.T @ masses)
             slopes = accumulate(slopes, at_nodes(basis.T, raw))
             if scores is not None:
-                mean_score = np.einsum("qg,qg->g", scores, masses)
+                mean_score = np.einsum("kqg,qg->kg", scores, masses)
                 family_params = accumulate(family_params, mean_score)
         assert moments is not None
         assert slopes is not None

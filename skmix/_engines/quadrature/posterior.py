@@ -43,7 +43,9 @@ def find_posterior(likelihood: Likelihood, point: Point) -> tuple[Posterior, flo
     # If a smaller rule agrees with the fit's own, no larger one is needed.
     check = [k for k in counts if _FEWEST_POINTS <= k < point.n_points][-1:]
     counts = check + [k for k in counts if k > point.n_points]
-    if likelihood.response.family._normal or not cholesky.any():  # Laplace is exact
+    if (
+        likelihood.response.distribution.is_normal or not cholesky.any()
+    ):  # Laplace is exact
         counts = []
     visit = partial(_block_posterior, point.n_points, counts)
     shards = likelihood.revisit(point, visit, _in_order)

@@ -63,9 +63,9 @@ class QuadratureSurface(CovarianceSurface[Likelihood]):
         super().__init__(likelihood, fit, starts, arrays.weights.sum() / n_effects)
         self._n_models, d = 0, likelihood.structure.dimension
         self._counts = node_counts(d) if automatic else []
-        if likelihood.response.family._normal:
+        if likelihood.response.distribution.is_normal:
             self._counts = []
-        if likelihood.response.family._support != "proportions":
+        if not likelihood.response.distribution.is_proportion:
             return
         if dense := self._counts and d == 1 and len(arrays.y) <= _AFFORDABLE_ROWS:
             self._counts.append(DENSE_POINTS)

@@ -24,7 +24,7 @@ def make_kernel(
     response: Response, y: Floats, weights: Floats, trials: Any, intercept: bool
 ) -> Kernel:
     """Return the fastest kernel that applies to these responses."""
-    name = tuned_kernel(response.family)
+    name = tuned_kernel(response.distribution)
     if name in ("logit", "probit") and np.all(trials == 1):
         unweighted = np.all((weights == 0) | (weights == 1))
         if name == "logit":

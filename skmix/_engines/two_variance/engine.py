@@ -236,11 +236,11 @@ class TwoVarianceFit(FittedModel[Effects]):
                 "REML values compare only between fits with the same fixed effects."
             ]
         blocks = {"fixed": "Fixed effects", "random": "Variances"}
-        blocks |= {} if self.held else {"dispersion": "Variances"}
+        blocks |= {} if self.held else {"family": "Variances"}
         if not isinstance(self.columns, ColumnRoles):  # as for any other formula
             facts = {"Family": repr(self.family), "Criterion": criterion}
             facts["ICC"] = f"{self.share:.3f}"
-            blocks |= {"random": "Random effects", "dispersion": "Response"}
+            blocks |= {"random": "Random effects", "family": "Response"}
         return Description("Linear mixed model", facts, blocks, notes)
 
     @property
@@ -371,8 +371,7 @@ def fit_two_variances(
             basis.parameters(found.coefficients, found.variances),
             linalg.block_diag(errors @ errors.T, variances),
             np.r_[np.zeros(basis.n_shown, dtype=bool), True, not held],
-            n_fixed=basis.n_shown,
-            has_dispersion=True,
+            blocks={"fixed": basis.n_shown, "random": 1, "family": 1},
             singular=bool(unresolved or not found.variances.all()),
             n_iter=found.n_iter,
         ),

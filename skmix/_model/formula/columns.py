@@ -14,6 +14,7 @@ from skmix._model.formula.terms import Term
 from skmix._model.formula.variables import Variable
 from skmix._utils.typing import Floats, Labels, Mask
 from skmix.families import Family
+from skmix.families._distribution import Distribution
 
 _ROUNDING = 1e-14
 
@@ -71,9 +72,10 @@ class FormulaColumns(Columns):
         return counts_successes(self.response)
 
     def parameter_names(self, family: Family) -> list[str]:
-        """Name the coefficients, each factor's entries of Σ, and any dispersion."""
+        """Name the coefficients, each factor's entries of Σ, and the family's own."""
         names = super().parameter_names(family)
-        return [*names[:-1], "var(residual)"] if family._normal else names
+        normal = Distribution.of(family).is_normal
+        return [*names[:-1], "var(residual)"] if normal else names
 
     def fixed_levels(self) -> list[tuple[str, Labels]]:
         """Return each categorical variable's name and levels."""

@@ -159,6 +159,8 @@ class Expression:
         """Put its name before the cause of an error."""
         try:
             yield
+        except TypeError:  # a column's own error, which is a ValueError too
+            raise
         except ValueError as error:
             raise self.failure(str(error)) from error.__cause__
 

@@ -22,6 +22,7 @@ from skmix._model.reading import NO_RESPONSE, Input
 from skmix._utils.messages import listing
 from skmix._utils.typing import Floats, Labels
 from skmix.families import Family
+from skmix.families._distribution import Distribution
 
 
 @dataclass(frozen=True)
@@ -201,7 +202,7 @@ class _Reader:
         else:
             y = y if classes is None else vectors.encode_binary(y, classes, weights)
             if noise or not columns.trials:
-                family._check(y, trials)
+                Distribution.of(family).check(y, trials)
         return Design(
             columns, family, y, features, terms, offset, weights, trials, variances
         )
@@ -370,15 +371,16 @@ def _check_specials(columns: FormulaColumns, family: Family, *, binary: bool) ->
     if columns.counts_successes and columns.trials:
         raise ValueError("cbind() already gives the trials. Leave out trials().")
     counted = "cbind" if columns.counts_successes else "trials" * bool(columns.trials)
-    if counted and (binary or family._support not in ("proportions", None)):
+    if counted and (binary or not Distribution.of(family).takes_trials):
         raise ValueError(
             f"{counted}() needs MixedEffectsRegressor with family='binomial'. For an "
             "exposure, use offset(log(t))."
         )
-    if columns.precision and not family._normal:
+    if columns.precision and not Distribution.of(family).is_normal:
         raise ValueError(
-            f"precision() is for family='gaussian', not for {family}. For frequencies, "
-            "use sample_weight; for binomial totals, trials()."
+            "precision() is for family='gaussian' with the identity link, not for "
+            f"{family}. For frequencies, use sample_weight; for binomial totals, "
+            "trials()."
         )
 
 
