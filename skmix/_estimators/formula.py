@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from skmix._engines.multilevel.local_search import Limits
 from skmix._engines.selection import Choices, fit_design
+from skmix._estimators import method_docs as docs
 from skmix._estimators.base import MixedModel, fitted_model, read_rows
 from skmix._estimators.quadrature import read_points
 from skmix._inference import means, tables
@@ -26,6 +27,7 @@ from skmix._model.predictor import Predictor
 from skmix._model.reading import Input
 from skmix._model.row_order import require_fixed_order
 from skmix._utils import arguments
+from skmix._utils.docstrings import documented
 from skmix._utils.typing import Floats, Labels
 from skmix.families import Family
 
@@ -42,6 +44,7 @@ class FormulaModel(MixedModel[FittedModel]):
     missing: str
     handle_unknown: str
 
+    @documented(docs.LOG_LIKELIHOOD, docs.ROWS)
     def log_likelihood(
         self, X: Any, y: ArrayLike | None = None, sample_weight: ArrayLike | None = None
     ) -> float:
@@ -50,29 +53,15 @@ class FormulaModel(MixedModel[FittedModel]):
         The random effects are integrated out as they were in the fit. On the training
         rows the result equals ``log_likelihood_``, unless the model was fitted by
         restricted maximum likelihood (REML): this is always the full likelihood.
-
-        Parameters
-        ----------
-        X, y, sample_weight
-            As for `fit`.
-
-        Returns
-        -------
-        float
-            The log-likelihood.
         """
         design = read_rows(self, X, Input(y, sample_weight=sample_weight))
         return fitted_model(self).log_likelihood_of(design)
 
+    @documented(docs.ROWS)
     def estimate_random_effects(
         self, X: Any, y: ArrayLike | None = None, sample_weight: ArrayLike | None = None
     ) -> dict[str, RandomEffects]:
-        """Estimate the effects of some groups from these rows alone, without refitting.
-
-        Parameters
-        ----------
-        X, y, sample_weight
-            As for `fit`.
+        """Estimate the groups' effects from these rows alone, without refitting.
 
         Returns
         -------
@@ -84,6 +73,7 @@ class FormulaModel(MixedModel[FittedModel]):
         fitted = fitted_model(self)
         return _by_factor(fitted, fitted.effects_of(design))
 
+    @documented(docs.RESIDUALS, docs.ROWS)
     def residuals(
         self,
         X: Any,
@@ -92,28 +82,7 @@ class FormulaModel(MixedModel[FittedModel]):
         kind: str = "response",
         random_state: Any = None,
     ) -> Floats:
-        """Return how far each row lies from the fit.
-
-        Parameters
-        ----------
-        X, y
-            As for `fit`.
-        kind : {"response", "pearson", "quantile"}, default="response"
-            - ``"response"``: y minus its predicted mean.
-            - ``"pearson"``: that difference divided by the standard deviation of y at
-              this mean.
-            - ``"quantile"``: the fitted distribution function at y, from 0 to 1, with
-              the random effects drawn from their distribution given these rows. In
-              every family these residuals are independent and uniform if the model is
-              right.
-        random_state : int, RandomState instance, Generator or None, default=None
-            Seeds the quantile residuals.
-
-        Returns
-        -------
-        ndarray of shape (n_rows,)
-            The residuals.
-        """
+        """Return how far each row lies from the fit."""
         return self._residuals(X, Input(y), kind, random_state)
 
     def anova(self, type: int = 3, *, df: str = "auto") -> "pd.DataFrame":

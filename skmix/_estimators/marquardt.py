@@ -19,6 +19,7 @@ from skmix._estimators.protocols import (
     read_scipy_call,
 )
 from skmix._inference.optimizer_result import MarquardtLevenbergResult, make_result
+from skmix._inference.own_likelihood import OWN_FUNCTION
 from skmix._solvers.marquardt.descent import (
     Descent,
     Iterate,
@@ -34,6 +35,7 @@ from skmix._solvers.problem import (
     read_problem,
 )
 from skmix._utils import arguments
+from skmix._utils.docstrings import documented
 from skmix._utils.messages import warn
 from skmix._utils.public import public
 from skmix._utils.typing import Floats
@@ -112,6 +114,7 @@ class MarquardtLevenberg(BaseEstimator):
         self.verbose = verbose
         self.random_state = random_state
 
+    @documented(OWN_FUNCTION)
     def minimize(
         self,
         fun: Callable,
@@ -140,13 +143,8 @@ class MarquardtLevenberg(BaseEstimator):
             The gradient. True means that ``fun`` returns the value and the gradient.
         hess : callable, default=None
             The Hessian.
-        bounds : list of (low, high) or scipy.optimize.Bounds, default=None
-            The limits of each parameter, where None means no limit. No point outside
-            them is evaluated.
         fixed : list of str or int, or boolean mask, default=None
             The parameters to hold at their starting values.
-        names : list of str, default=None
-            The parameters' names; by default ``x0``, ``x1``, ...
         callback : callable, default=None
             Called after each iteration as ``callback(x)``, or with an
             ``OptimizeResult`` if its one argument is named ``intermediate_result``.

@@ -15,6 +15,8 @@ from skmix._engines.two_variance.engine import (
     fit_two_variances,
 )
 from skmix._engines.two_variance.matrices import KnownCovariance
+from skmix._estimators import class_docs
+from skmix._estimators import method_docs as docs
 from skmix._estimators.base import fitted_model, read_rows
 from skmix._estimators.one_factor import OneFactorModel
 from skmix._inference.likelihood_surface import LikelihoodSurface, likelihood_surface
@@ -22,12 +24,14 @@ from skmix._model.design import Design
 from skmix._model.fitted import RandomEffects
 from skmix._model.reading import Input
 from skmix._utils import arguments
+from skmix._utils.docstrings import documented
 from skmix._utils.public import public
 from skmix._utils.typing import Floats
 from skmix.families import Gaussian
 
 
 @public
+@documented(class_docs.ESTIMATOR)
 class TwoVarianceLMM(RegressorMixin, OneFactorModel[TwoVarianceFit]):
     """A linear mixed model with two variances, fitted to a proven global maximum.
 
@@ -43,10 +47,6 @@ class TwoVarianceLMM(RegressorMixin, OneFactorModel[TwoVarianceFit]):
 
     Parameters
     ----------
-    group_column : str or int, default=None
-        The name or position of the column of X that holds the group labels. Use this in
-        pipelines and searches. Elsewhere you may pass ``groups=`` to each method
-        instead.
     random_columns : list of str or int, or slice, default=None
         The columns of X that form Z, such as a spline basis or genetic markers.
     random_covariance : array-like or data frame of shape (q, q), default=None
@@ -67,8 +67,6 @@ class TwoVarianceLMM(RegressorMixin, OneFactorModel[TwoVarianceFit]):
         Holds σe² at this value; by default it is estimated. With
         ``residual_covariance=v`` on `fit`, 1.0 takes v as the known variances of the
         rows, as in a meta-analysis.
-    fit_intercept : bool, default=True
-        Whether the fixed effects include an intercept.
     row_effects : bool, default=False
         Makes each row a group. Only ``residual_variance``, or a
         ``residual_covariance`` that differs between rows, can then tell the variances
@@ -77,9 +75,6 @@ class TwoVarianceLMM(RegressorMixin, OneFactorModel[TwoVarianceFit]):
         The ``optimality_gap_`` to reach, if rounding allows.
     max_iter : int, default=100
         The limit on rounds of branch and bound.
-    store_data : bool, default=True
-        Whether the fitted model keeps a copy of the training rows. Prediction and
-        Wald intervals do not need them.
     n_jobs : int, default=None
         The default number of joblib workers for `conf_int`.
     verbose : int, default=0
@@ -105,8 +100,6 @@ class TwoVarianceLMM(RegressorMixin, OneFactorModel[TwoVarianceFit]):
         The intercept, the features' coefficients, σs² and σe². The standard error is
         NaN for a variance estimated as 0, and 0 for one that ``residual_variance``
         holds fixed.
-    param_names_ : list of str
-        Their names. Unnamed columns are ``x0``, ``x1``, ... by position in X.
     params_covariance_ : ndarray of shape (n_params, n_params)
         The covariance of ``params_``: from generalised least squares for the
         coefficients, and from the observed information for the variances.
@@ -131,8 +124,6 @@ class TwoVarianceLMM(RegressorMixin, OneFactorModel[TwoVarianceFit]):
         The number of rounds of branch and bound.
     n_features_in_ : int
         The number of columns of X.
-    feature_names_in_ : ndarray of shape (n_columns,)
-        Their names, if X had names that are all strings.
 
     References
     ----------
@@ -184,6 +175,7 @@ class TwoVarianceLMM(RegressorMixin, OneFactorModel[TwoVarianceFit]):
         self.n_jobs = n_jobs
         self.verbose = verbose
 
+    @documented(docs.FIT)
     def fit(
         self,
         X: Any,
@@ -214,15 +206,11 @@ class TwoVarianceLMM(RegressorMixin, OneFactorModel[TwoVarianceFit]):
 default=None
             The residuals' covariance up to a multiple (Σe), or its diagonal; by default
             the identity.
-
-        Returns
-        -------
-        self : object
-            The fitted estimator. A fit that fails leaves it as it was.
         """
         given = Input(y, groups, sample_weight, None, Z, residual_covariance)
         return self._fit(X, given, Gaussian())
 
+    @documented(docs.PREDICT)
     def predict(
         self,
         X: Any,
@@ -234,10 +222,6 @@ default=None
 
         Parameters
         ----------
-        X : array-like, sparse matrix or data frame of shape (n_rows, n_columns)
-            The columns seen at fit.
-        groups : array-like of shape (n_rows,), default=None
-            The group labels, if they are not a column of X.
         effects : {"posterior", "mode", "marginal", "zero"}, default="posterior"
             The first two add ``random_effects_``; a group gets 0 if it is neither seen
             at fit nor correlated with one that was. The last two use the fixed effects
@@ -245,14 +229,10 @@ default=None
             ``random_precision``.
         Z : array-like or sparse matrix of shape (n_rows, q), default=None
             The design matrix of the random effects, if the model was fitted with one.
-
-        Returns
-        -------
-        ndarray of shape (n_rows,)
-            The predictions.
         """
         return self._predictor(X, Input(groups=groups, Z=Z), effects).means[:, 0]
 
+    @documented(docs.INTERVAL, docs.PREDICT)
     def predict_interval(
         self,
         X: Any,
@@ -270,24 +250,18 @@ default=None
 
         Parameters
         ----------
-        X, groups, Z
-            As for `predict`.
-        alpha : float, default=0.05
-            One minus the confidence level.
         kind : {"mean", "observation"}, default="mean"
             The interval is for the row's mean in its own group, or for a new response.
+        Z
+            As for `predict`.
         residual_covariance : array-like of shape (n_rows,), default=None
             The residual variance of each new response, as a multiple of
             ``residual_variance_``.
-
-        Returns
-        -------
-        ndarray of shape (n_rows, 2)
-            The lower and upper ends.
         """
         given = Input(groups=groups, Z=Z, residual_covariance=residual_covariance)
         return self._predict_interval(X, given, alpha, kind)
 
+    @documented(docs.R_SQUARED, docs.ROWS)
     def score(
         self,
         X: Any,
@@ -296,21 +270,11 @@ default=None
         groups: ArrayLike | None = None,
         Z: Any = None,
     ) -> float:
-        """Return the R² of `predict`.
-
-        Parameters
-        ----------
-        X, y, sample_weight, groups, Z
-            As for `fit`.
-
-        Returns
-        -------
-        float
-            The weighted coefficient of determination.
-        """
+        """Return the R² of `predict`."""
         predicted = self.predict(X, self._groups_to_score(groups), Z=Z)
         return float(r2_score(y, predicted, sample_weight=sample_weight))
 
+    @documented(docs.LOG_LIKELIHOOD, docs.ROWS)
     def log_likelihood(
         self,
         X: Any,
@@ -324,20 +288,11 @@ default=None
 
         This is the full likelihood whatever the criterion, so on the training data
         it equals ``log_likelihood_`` only with ``criterion="ml"``.
-
-        Parameters
-        ----------
-        X, y, groups, sample_weight, Z, residual_covariance
-            As for `fit`.
-
-        Returns
-        -------
-        float
-            The log-likelihood.
         """
         given = Input(y, groups, sample_weight, None, Z, residual_covariance)
         return fitted_model(self).log_likelihood_of(read_rows(self, X, given))
 
+    @documented(docs.EFFECTS, docs.ROWS)
     def estimate_random_effects(
         self,
         X: Any,
@@ -347,21 +302,11 @@ default=None
         Z: Any = None,
         residual_covariance: ArrayLike | None = None,
     ) -> RandomEffects:
-        """Estimate the effects of some groups from these rows alone, without refitting.
-
-        Parameters
-        ----------
-        X, y, groups, sample_weight, Z, residual_covariance
-            As for `fit`.
-
-        Returns
-        -------
-        RandomEffects
-            The groups, and the mean and standard deviation of each one's effect.
-        """
+        """Estimate the groups' effects from these rows alone, without refitting."""
         given = Input(y, groups, sample_weight, None, Z, residual_covariance)
         return fitted_model(self).effects_of(read_rows(self, X, given))[0]
 
+    @documented(docs.RESIDUALS, docs.ROWS)
     def residuals(
         self,
         X: Any,
@@ -373,28 +318,7 @@ default=None
         residual_covariance: ArrayLike | None = None,
         random_state: Any = None,
     ) -> Floats:
-        """Return how far each row lies from the fit.
-
-        Parameters
-        ----------
-        X, y, groups, Z, residual_covariance
-            As for `fit`.
-        kind : {"response", "pearson", "quantile"}, default="response"
-            - ``"response"``: y minus its predicted mean.
-            - ``"pearson"``: that difference divided by the standard deviation of y at
-              this mean.
-            - ``"quantile"``: the fitted distribution function at y, from 0 to 1, with
-              the random effects drawn from their distribution given these rows. In
-              every family these residuals are independent and uniform if the model is
-              right.
-        random_state : int, RandomState instance, Generator or None, default=None
-            Seeds the quantile residuals.
-
-        Returns
-        -------
-        ndarray of shape (n_rows,)
-            The residuals.
-        """
+        """Return how far each row lies from the fit."""
         return self._residuals(
             X,
             Input(y, groups, Z=Z, residual_covariance=residual_covariance),
@@ -402,6 +326,7 @@ default=None
             random_state,
         )
 
+    @documented(docs.SIMULATE, docs.ROWS)
     def simulate(
         self,
         X: Any,
@@ -411,20 +336,7 @@ default=None
         residual_covariance: ArrayLike | None = None,
         random_state: Any = None,
     ) -> Floats:
-        """Draw a response for each row, with new random effects.
-
-        Parameters
-        ----------
-        X, groups, Z, residual_covariance
-            As for `fit`.
-        random_state : int, RandomState instance, Generator or None, default=None
-            Seeds the draws.
-
-        Returns
-        -------
-        ndarray of shape (n_rows,)
-            The responses.
-        """
+        """Draw a response for each row, with new random effects."""
         given = Input(groups=groups, Z=Z, residual_covariance=residual_covariance)
         return self._simulate(X, given, random_state)
 

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
 from skmix._inference.intervals import ConfidenceIntervals
-from skmix._inference.own_likelihood import function_profile
+from skmix._inference.own_likelihood import OWN_FUNCTION, function_profile
 from skmix._inference.profile import profile_intervals
 from skmix._inference.request import Request
 from skmix._inference.wald import NormalApproximation
@@ -19,6 +19,7 @@ from skmix._solvers.marquardt.descent import Outcome, Status
 from skmix._solvers.noise import is_coarse
 from skmix._solvers.problem import Problem
 from skmix._utils.arguments import check_option
+from skmix._utils.docstrings import documented
 from skmix._utils.messages import listing
 from skmix._utils.public import public
 from skmix._utils.summary import Summary
@@ -140,6 +141,7 @@ class MarquardtLevenbergResult(OptimizeResult):
         notes += [f"Warning: {self.message}"] * (not self.success)
         return Summary("Marquardt-Levenberg", facts, [table], notes)
 
+    @documented(OWN_FUNCTION)
     def conf_int(
         self,
         alpha: float = 0.05,
@@ -153,24 +155,12 @@ class MarquardtLevenbergResult(OptimizeResult):
 
         Parameters
         ----------
-        alpha : float, default=0.05
-            One minus the confidence level.
         method : {"rvm", "profile", "wald"}, default="rvm"
             ``"rvm"`` or ``"profile"`` gives profile-likelihood intervals, as
             `profile_conf_int` does. ``"wald"`` is the estimate plus or minus a multiple
             of its standard error.
-        parameters : list of str or int, default=None
-            Names or positions. None means all.
-        function : callable, default=None
-            Maps a vector ordered as ``x`` to a number or a vector. There is then an
-            interval for each element, as for a pointwise confidence band.
         n_jobs : int, default=None
             The number of joblib workers.
-
-        Returns
-        -------
-        ConfidenceIntervals
-            The intervals, with a status for each end.
         """
         check_option(method, "method", ["rvm", "profile", "wald"])
         request = Request.read(self.names, self.x, alpha, parameters, function, n_jobs)

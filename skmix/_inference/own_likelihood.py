@@ -13,9 +13,34 @@ from skmix._solvers.problem import Problem, read_names, read_points, read_proble
 from skmix._solvers.rvm.support import bound_support
 from skmix._solvers.rvm.surface import FunctionSurface, Profile
 from skmix._utils.arguments import check_verbose
+from skmix._utils.docstrings import documented
 from skmix._utils.typing import Floats
 
+# What the optimizer and its result describe in the same way.
+OWN_FUNCTION = """
+Parameters
+----------
+alpha : float, default=0.05
+    One minus the confidence level.
+parameters : list of str or int, default=None
+    Names or positions. None means all.
+function : callable, default=None
+    Maps a vector ordered as ``x`` to a number or a vector. There is then an
+    interval for each element, as for a pointwise confidence band.
+bounds : list of (low, high) or scipy.optimize.Bounds, default=None
+    The limits of each parameter, where None means no limit. No point outside them
+    is evaluated.
+names : list of str, default=None
+    The parameters' names; by default ``x0``, ``x1``, ...
 
+Returns
+-------
+ConfidenceIntervals
+    The intervals, with a status for each end.
+"""
+
+
+@documented(OWN_FUNCTION)
 def profile_conf_int(
     log_likelihood: Callable,
     x: ArrayLike,
@@ -52,27 +77,10 @@ def profile_conf_int(
         The Hessian. Derivatives that are not given come from finite differences.
     args : tuple, default=()
         Further arguments of the three functions.
-    alpha : float, default=0.05
-        One minus the confidence level.
-    parameters : list of str or int, default=None
-        Names or positions. None means all.
-    function : callable, default=None
-        Maps a vector ordered as ``x`` to a number or a vector. There is then an
-        interval for each element, as for a pointwise confidence band.
-    bounds : list of (low, high) or scipy.optimize.Bounds, default=None
-        The limits of each parameter, where None means no limit. No point outside them
-        is evaluated.
-    names : list of str, default=None
-        The parameters' names; by default ``x0``, ``x1``, ...
     n_jobs : int, default=None
         The number of joblib workers over the ends. It never changes the result.
     verbose : int, default=0
         If positive, print each end as it is found.
-
-    Returns
-    -------
-    ConfidenceIntervals
-        The intervals, with a status for each end.
 
     References
     ----------

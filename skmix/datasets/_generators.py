@@ -7,9 +7,22 @@ from numpy.typing import ArrayLike
 from scipy.special import expit
 
 from skmix._utils.arguments import check_integer, check_positive
+from skmix._utils.docstrings import documented
 from skmix.datasets._bundle import pack
 
+_GENERATOR = """
+Parameters
+----------
+n_groups : int, default=100
+    The number of groups.
+as_frame : bool, default=False
+    Whether X and y are pandas objects.
+random_state : int, RandomState or Generator, default=None
+    The seed, or the source of random numbers.
+"""
 
+
+@documented(_GENERATOR)
 def make_schools(
     n_schools: int = 18, *, as_frame: bool = False, random_state: Any = None
 ) -> tuple[Any, Any]:
@@ -24,10 +37,6 @@ def make_schools(
     ----------
     n_schools : int, default=18
         The number of schools.
-    as_frame : bool, default=False
-        Whether X and y are pandas objects.
-    random_state : int, RandomState or Generator, default=None
-        The seed, or the source of random numbers.
 
     Returns
     -------
@@ -59,6 +68,7 @@ def make_schools(
     return pack(columns, rng.normal(mean, 9).round(1), "score", as_frame)
 
 
+@documented(_GENERATOR)
 def make_logistic_intercepts(
     n_groups: int = 1000,
     group_size: int = 5,
@@ -82,10 +92,6 @@ def make_logistic_intercepts(
         The intercept and the coefficient of x.
     variance : float, default=2.0
         The variance of u.
-    as_frame : bool, default=False
-        Whether X and y are pandas objects.
-    random_state : int, RandomState or Generator, default=None
-        The seed, or the source of random numbers.
 
     Returns
     -------
@@ -106,6 +112,7 @@ def make_logistic_intercepts(
     return _draw(columns, [], coef, [[variance]], as_frame, random_state)
 
 
+@documented(_GENERATOR)
 def make_logistic_slopes(
     n_groups: int = 1000,
     group_size: int = 5,
@@ -129,10 +136,6 @@ def make_logistic_slopes(
         The fixed effects, the intercept first.
     covariance : array-like of shape (2, 2), default=((2, 1), (1, 1))
         The covariance of u.
-    as_frame : bool, default=False
-        Whether X and y are pandas objects.
-    random_state : int, RandomState or Generator, default=None
-        The seed, or the source of random numbers.
 
     Returns
     -------
@@ -154,6 +157,7 @@ def make_logistic_slopes(
     return _draw(columns, ["time"], coef, covariance, as_frame, random_state)
 
 
+@documented(_GENERATOR)
 def make_neyman_scott(
     n_groups: int = 100, *, as_frame: bool = False, random_state: Any = None
 ) -> tuple[Any, Any]:
@@ -161,15 +165,6 @@ def make_neyman_scott(
 
     Groups have 1 to 5 rows in turn. A group's mean is 0 with probability 0.7 and
     otherwise 4, and the standard deviation within groups is 3.
-
-    Parameters
-    ----------
-    n_groups : int, default=100
-        The number of groups.
-    as_frame : bool, default=False
-        Whether X and y are pandas objects.
-    random_state : int, RandomState or Generator, default=None
-        The seed, or the source of random numbers.
 
     Returns
     -------
@@ -189,6 +184,7 @@ def make_neyman_scott(
     return pack({"group": group}, rng.normal(means, 3), "y", as_frame)
 
 
+@documented(_GENERATOR)
 def make_logistic_mixture(
     n_groups: int = 100, *, as_frame: bool = False, random_state: Any = None
 ) -> tuple[Any, Any]:
@@ -197,15 +193,6 @@ def make_logistic_mixture(
     Groups have 2 or 3 rows, of 6 to 10 trials each. The log odds are ``θ + a + 3 * b``,
     where a and b are normal with mean -0.5 and variance 1, and a group's intercept θ is
     0 with probability 0.7 and otherwise 4.
-
-    Parameters
-    ----------
-    n_groups : int, default=100
-        The number of groups.
-    as_frame : bool, default=False
-        Whether X and y are pandas objects.
-    random_state : int, RandomState or Generator, default=None
-        The seed, or the source of random numbers.
 
     Returns
     -------

@@ -12,9 +12,26 @@ from typing import Any
 import numpy as np
 from sklearn.utils import Bunch
 
+from skmix._utils.docstrings import documented
 from skmix.datasets._bundle import pack
 
+_LOADER = """
+Parameters
+----------
+return_X_y : bool, default=False
+    Whether to return ``(X, y)`` in place of a Bunch.
+as_frame : bool, default=False
+    Whether X and y are pandas objects.
 
+Returns
+-------
+Bunch or tuple
+    With ``data``, ``target``, ``feature_names``, ``target_name``, ``frame``
+    and ``DESCR``; or ``(X, y)``.
+"""
+
+
+@documented(_LOADER)
 def load_toenail(*, return_X_y: bool = False, as_frame: bool = False) -> Any:
     """Load the toenail trial: a binary outcome at up to 7 visits of 294 patients.
 
@@ -24,19 +41,6 @@ def load_toenail(*, return_X_y: bool = False, as_frame: bool = False) -> Any:
 
     From De Backer et al. (1998), as analysed by Lesaffre and Spiessens (2001) and
     distributed with the R package mice.
-
-    Parameters
-    ----------
-    return_X_y : bool, default=False
-        Whether to return ``(X, y)`` in place of a Bunch.
-    as_frame : bool, default=False
-        Whether X and y are pandas objects.
-
-    Returns
-    -------
-    Bunch or tuple
-        With ``data``, ``target``, ``feature_names``, ``target_name``, ``frame``
-        and ``DESCR``; or ``(X, y)``.
 
     Examples
     --------
@@ -49,6 +53,7 @@ def load_toenail(*, return_X_y: bool = False, as_frame: bool = False) -> Any:
     return _deliver(load_toenail, columns, target, return_X_y, as_frame)
 
 
+@documented(_LOADER)
 def load_cbpp(*, return_X_y: bool = False, as_frame: bool = False) -> Any:
     """Load the incidence of contagious bovine pleuropneumonia in 15 herds.
 
@@ -57,19 +62,6 @@ def load_cbpp(*, return_X_y: bool = False, as_frame: bool = False) -> Any:
     ``period2``, ``period3`` and ``period4``.
 
     From Lesnoff et al. (2004), as distributed with the R package lme4.
-
-    Parameters
-    ----------
-    return_X_y : bool, default=False
-        Whether to return ``(X, y)`` in place of a Bunch.
-    as_frame : bool, default=False
-        Whether X and y are pandas objects.
-
-    Returns
-    -------
-    Bunch or tuple
-        With ``data``, ``target``, ``feature_names``, ``target_name``, ``frame``
-        and ``DESCR``; or ``(X, y)``.
 
     Examples
     --------
@@ -84,6 +76,7 @@ def load_cbpp(*, return_X_y: bool = False, as_frame: bool = False) -> Any:
     return _deliver(load_cbpp, columns, target, return_X_y, as_frame)
 
 
+@documented(_LOADER)
 def load_sleepstudy(*, return_X_y: bool = False, as_frame: bool = False) -> Any:
     """Load the reaction times of 18 subjects over 10 days of restricted sleep.
 
@@ -91,19 +84,6 @@ def load_sleepstudy(*, return_X_y: bool = False, as_frame: bool = False) -> Any:
     and ``days``.
 
     From Belenky et al. (2003), as distributed with the R package lme4.
-
-    Parameters
-    ----------
-    return_X_y : bool, default=False
-        Whether to return ``(X, y)`` in place of a Bunch.
-    as_frame : bool, default=False
-        Whether X and y are pandas objects.
-
-    Returns
-    -------
-    Bunch or tuple
-        With ``data``, ``target``, ``feature_names``, ``target_name``, ``frame``
-        and ``DESCR``; or ``(X, y)``.
 
     Examples
     --------
@@ -115,6 +95,7 @@ def load_sleepstudy(*, return_X_y: bool = False, as_frame: bool = False) -> Any:
     return _deliver(load_sleepstudy, columns, target, return_X_y, as_frame)
 
 
+@documented(_LOADER)
 def load_epilepsy(*, return_X_y: bool = False, as_frame: bool = False) -> Any:
     """Load the seizure counts of 59 patients in four periods of two weeks.
 
@@ -123,19 +104,6 @@ def load_epilepsy(*, return_X_y: bool = False, as_frame: bool = False) -> Any:
     centred log of age), ``v4`` (1 in the last period) and ``lbase:progabide``.
 
     From Thall and Vail (1990), as distributed with the R package MASS.
-
-    Parameters
-    ----------
-    return_X_y : bool, default=False
-        Whether to return ``(X, y)`` in place of a Bunch.
-    as_frame : bool, default=False
-        Whether X and y are pandas objects.
-
-    Returns
-    -------
-    Bunch or tuple
-        With ``data``, ``target``, ``feature_names``, ``target_name``, ``frame``
-        and ``DESCR``; or ``(X, y)``.
 
     Examples
     --------
@@ -149,6 +117,7 @@ def load_epilepsy(*, return_X_y: bool = False, as_frame: bool = False) -> Any:
     return _deliver(load_epilepsy, columns, target, return_X_y, as_frame)
 
 
+@documented(_LOADER)
 def load_overdispersed(*, return_X_y: bool = False, as_frame: bool = False) -> Any:
     """Load 20 overdispersed binomial rows.
 
@@ -157,19 +126,6 @@ def load_overdispersed(*, return_X_y: bool = False, as_frame: bool = False) -> A
 
     From Table 1 of Wang (2010), "Maximum likelihood computation for fitting
     semiparametric mixture models".
-
-    Parameters
-    ----------
-    return_X_y : bool, default=False
-        Whether to return ``(X, y)`` in place of a Bunch.
-    as_frame : bool, default=False
-        Whether X and y are pandas objects.
-
-    Returns
-    -------
-    Bunch or tuple
-        With ``data``, ``target``, ``feature_names``, ``target_name``, ``frame``
-        and ``DESCR``; or ``(X, y)``.
 
     Examples
     --------
@@ -182,6 +138,7 @@ def load_overdispersed(*, return_X_y: bool = False, as_frame: bool = False) -> A
     return _deliver(load_overdispersed, columns, target, return_X_y, as_frame)
 
 
+@documented(_LOADER)
 def load_penicillin(*, return_X_y: bool = False, as_frame: bool = False) -> Any:
     """Load an assay of 6 samples of penicillin, each on all of 24 plates.
 
@@ -189,19 +146,6 @@ def load_penicillin(*, return_X_y: bool = False, as_frame: bool = False) -> Any:
     not grow. X has the crossed factors ``plate`` and ``sample``, as text.
 
     From Davies and Goldsmith (1972), as distributed with the R package lme4.
-
-    Parameters
-    ----------
-    return_X_y : bool, default=False
-        Whether to return ``(X, y)`` in place of a Bunch.
-    as_frame : bool, default=False
-        Whether X and y are pandas objects.
-
-    Returns
-    -------
-    Bunch or tuple
-        With ``data``, ``target``, ``feature_names``, ``target_name``, ``frame``
-        and ``DESCR``; or ``(X, y)``.
 
     Examples
     --------
@@ -214,6 +158,7 @@ def load_penicillin(*, return_X_y: bool = False, as_frame: bool = False) -> Any:
     )
 
 
+@documented(_LOADER)
 def load_oats(*, return_X_y: bool = False, as_frame: bool = False) -> Any:
     """Load a split-plot trial of 3 varieties of oats at 4 levels of nitrogen.
 
@@ -222,19 +167,6 @@ def load_oats(*, return_X_y: bool = False, as_frame: bool = False) -> Any:
     ``variety``, as text, and ``nitrogen`` in hundredweight per acre.
 
     From Yates (1935), as distributed with the R package nlme.
-
-    Parameters
-    ----------
-    return_X_y : bool, default=False
-        Whether to return ``(X, y)`` in place of a Bunch.
-    as_frame : bool, default=False
-        Whether X and y are pandas objects.
-
-    Returns
-    -------
-    Bunch or tuple
-        With ``data``, ``target``, ``feature_names``, ``target_name``, ``frame``
-        and ``DESCR``; or ``(X, y)``.
 
     Examples
     --------

@@ -7,6 +7,6 @@ The matrices Σs and Σe are known. X has rank p, and Z has q columns. The modul
 *ratio*. The *criterion* f is the likelihood or the restricted likelihood, times any
 prior. A *held* residual variance is one that the user has fixed.
 
-`rotation` makes the rows independent, `criterion` evaluates f on them, and `search`
-finds its global maximum with a bound on the error, the *gap*.
+`rotation` makes the rows independent, `criterion` evaluates f on them, and
+`branch_and_bound` finds its global maximum with a bound on the error, the *gap*.
 """

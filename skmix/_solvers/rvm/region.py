@@ -57,7 +57,7 @@ class TrustRegion:
 
     def __init__(self, surface: Surface, threshold: float, near: float = NEAR) -> None:
         self._surface, self._threshold, self._near = surface, threshold, near
-        self._delta, self._radius, self._climb_radius = 0.0, 1.0, 1.0
+        self._delta, self._radius, self._ascent_radius = 0.0, 1.0, 1.0
         self.overshoot = np.inf  # how far beyond the threshold a step may land
 
     def advance(self, sub: Subproblem, delta: float) -> Attempt:
@@ -114,7 +114,7 @@ class TrustRegion:
     def ascend(self, sub: Subproblem, least: float) -> Attempt:
         """Raise the likelihood by the nuisance parameters, by more than ``least``."""
         model, refused = sub.model, None
-        radius = max(_GROWTH * self._climb_radius, 1)
+        radius = max(_GROWTH * self._ascent_radius, 1)
         for _ in range(_MAX_TRIALS):
             x = sub.constrained(0, radius)
             promised, length = -model.change(x - model.x), sub.length(x - model.x)
@@ -124,7 +124,7 @@ class TrustRegion:
             if model.value - trial.cost < promised / 4:
                 better = self._correct(sub, trial)
             if model.value - better.cost > max(least, promised / 10):
-                self._climb_radius = length
+                self._ascent_radius = length
                 return Attempt(better, refused if better is trial else None)
             refused, radius = trial, length / _GROWTH
         return Attempt(None, refused)
