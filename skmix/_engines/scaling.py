@@ -106,13 +106,16 @@ def whiten(
     return Scaling(intercept, center, transform)
 
 
-def normalize(features: Floats, weights: Floats, *, intercept: bool) -> Scaling:
+def normalize(
+    features: Floats, weights: Floats, *, intercept: bool, alike: bool = False
+) -> Scaling:
     """Find the scaling that changes units alone, dropping columns of zeros.
 
     A diagonal covariance is a statement about the user's own columns, which
-    centring or mixing them would change.
+    centring or mixing them would change. A tied one needs them all scaled ``alike``.
     """
     squares = np.r_[[1.0] * intercept, weights @ features**2 / weights.sum()]
+    squares = np.full_like(squares, squares.mean()) if alike else squares
     kept = squares > 0
     transform = np.eye(len(squares))[:, kept] / np.sqrt(squares[kept])
     return Scaling(intercept, np.zeros(features.shape[1]), transform)

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from skmix._engines.multilevel.local_search import Limits
-from skmix._engines.selection import Choices, fit_design
+from skmix._engines.normal_effects.settings import Settings
+from skmix._engines.selection import fit_design
 from skmix._estimators import method_docs as docs
 from skmix._estimators.base import MixedModel, fitted_model, read_rows
 from skmix._estimators.quadrature import read_points
@@ -274,14 +274,16 @@ class FormulaModel(MixedModel[FittedModel]):
         return observed, predicted[source.rows], source.weights
 
     def _run(self, design: Design, previous: FittedModel | None) -> FittedModel:
-        choices = Choices(
-            self._is_restricted(design.family),
-            read_points(self.n_quadrature_points),
-            float(self.alpha),
-            Limits(self.tol, self.max_iter, self.verbose),
-            self.n_jobs,
+        settings = Settings(
+            tol=self.tol,
+            max_iter=self.max_iter,
+            verbose=self.verbose,
+            alpha=float(self.alpha),
+            restricted=self._is_restricted(design.family),
+            n_points=read_points(self.n_quadrature_points),
+            n_jobs=self.n_jobs,
         )
-        return fit_design(design, choices, previous)
+        return fit_design(design, settings, previous)
 
     def _attributes(self, fitted: FittedModel) -> dict[str, Any]:
         columns, effects = fitted.columns, [term.effects for term in fitted.terms]

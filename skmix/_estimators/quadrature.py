@@ -3,11 +3,10 @@
 from dataclasses import replace
 from typing import Any
 
-from skmix._engines.multilevel.linear_engine import LinearSettings, fit_linear
-from skmix._engines.multilevel.local_search import Limits
-from skmix._engines.normal_effects.node_search import QuadratureSettings
+from skmix._engines.multilevel.linear_engine import fit_linear
 from skmix._engines.normal_effects.record import NormalEffectsFit
 from skmix._engines.normal_effects.rules import check_size
+from skmix._engines.normal_effects.settings import Settings
 from skmix._engines.quadrature.engine import fit_quadrature
 from skmix._estimators.marquardt import MarquardtLevenberg, read_tolerances
 from skmix._model.design import Design
@@ -53,7 +52,6 @@ def run(
             "columns in random_slopes."
         )
     check_size(n_points or 1, dimension)
-    alpha = float(estimator.alpha)
     linear, local = (
         design.distribution.is_normal and optimizer is None,
         not design.remote,
@@ -63,26 +61,22 @@ def run(
         "n_points": n_points or 1,
         "enough_points": None if n_points else True,
     }
-    if linear and local and design.term.grouped:
-        limits = Limits(estimator.tol, estimator.max_iter, estimator.verbose)
-        fitted = fit_linear(
-            design, LinearSettings(False, alpha, limits, observed=True), previous
-        )
-        return replace(fitted, **nominal)
-    settings = QuadratureSettings(
-        n_points,
-        estimator.tol,
-        estimator.max_iter,
+    settings = Settings(
+        tol=estimator.tol,
+        max_iter=estimator.max_iter,
         verbose=estimator.verbose or getattr(optimizer, "verbose", 0),
+        alpha=float(estimator.alpha),
+        n_points=1 if linear and not local else n_points,
         n_jobs=estimator.n_jobs if local else None,
         row_effects=estimator.row_effects,
         marquardt=optimizer
         and (read_tolerances(optimizer), optimizer.n_jobs if local else None),
+        observed=True,
     )
-    if linear and not local:
-        settings = replace(settings, n_points=1)
-        return replace(fit_quadrature(design, alpha, settings, previous), **nominal)
-    return fit_quadrature(design, alpha, settings, previous)
+    if linear and local and design.term.grouped:
+        return replace(fit_linear(design, settings, previous), **nominal)
+    fitted = fit_quadrature(design, settings, previous)
+    return replace(fitted, **nominal) if linear and not local else fitted
 
 
 def attributes(fitted: NormalEffectsFit) -> dict[str, Any]:

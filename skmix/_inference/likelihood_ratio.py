@@ -166,9 +166,9 @@ def _check_comparable(small: Signature, large: Signature, spanned: bool) -> None
     if small.setting != large.setting:
         raise ValueError(
             "The test's chi-squared distribution does not hold between these models. "
-            "Both need the same precision() or residual_covariance, and a mixture can "
-            "be tested only against one with the same max_components and support. "
-            "Compare them by log_likelihood_scorer."
+            "Both need the same precision(), residual_covariance and tied structures, "
+            "and a mixture can be tested only against one with the same max_components "
+            "and support. Compare them by log_likelihood_scorer."
         )
 
 

@@ -13,6 +13,9 @@ as many degrees of freedom as its factor has groups, less one. The error of η r
 the same v_k, so it has Student's distribution, with Satterthwaite's degrees of freedom.
 """
 
+from functools import partial
+from typing import Any
+
 import numpy as np
 from scipy.special import chdtri
 
@@ -86,14 +89,23 @@ def _variances(
     parameters, factors = fitted.parameters, fitted.columns.factors
     owners = np.repeat(np.arange(len(factors)), [len(f.entries[0]) for f in factors])
     positions, p = np.array(parameters.block("random")), rows.shape[1]
-    # v is linear in the entries of each Σ.
-    gradient = np.empty((len(rows), len(owners)))
+    known, values = np.nan_to_num(parameters.covariance), parameters.values[positions]
+
+    def variance(move: float, unit: Floats) -> Any:
+        moved = values + move * unit
+        return grid.effect_variance(
+            [f.covariance(moved[owners == k]) for k, f in enumerate(factors)]
+        )
+
+    # v is linear in Σ, and so in its parameters unless their structure is tied.
+    gradient, step = (
+        np.empty((len(rows), len(owners))),
+        1e-6 * (np.abs(values).max() or 1),
+    )
     for j, unit in enumerate(np.eye(len(owners))):
-        matrices = [f.covariance(unit[owners == k]) for k, f in enumerate(factors)]
-        gradient[:, j] = grid.effect_variance(matrices)
+        gradient[:, j] = derivative(partial(variance, unit=unit), step)
     own = owners == np.arange(len(factors))[:, None]
     parts = gradient[:, None] * own  # (cells, factors, entries)
-    known, values = np.nan_to_num(parameters.covariance), parameters.values[positions]
     covariance = np.zeros((len(rows), *[1 + len(factors)] * 2))
     covariance[:, 1:, 1:] = parts @ known[np.ix_(positions, positions)] @ parts.mT
     covariance[:, 0, 1:] = (rows @ known[:p, positions] * gradient) @ own.T

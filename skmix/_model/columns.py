@@ -2,10 +2,14 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import accumulate
 from typing import Any, Self
 
 import numpy as np
 
+from skmix._model.structures import Structure, structures_of
+from skmix._utils.linalg import block_diagonal
 from skmix._utils.typing import Floats, Ints, Labels
 from skmix.families import Family
 from skmix.families._distribution import Distribution
@@ -18,12 +22,16 @@ class Factor:
     name: str | None  # None for an estimator without a formula
     effects: list[str]
     blocks: tuple[int, ...]  # the sizes of the runs of effects that may be correlated
+    structures: tuple[str, ...] = ()  # each block's, unless all are unstructured
 
-    @property
+    @cached_property
     def entries(self) -> tuple[Ints, Ints]:
         """The rows and columns of the entries of Σ that are parameters."""
-        block = np.repeat(np.arange(len(self.blocks)), self.blocks)
-        rows, columns = np.nonzero(np.tril(block[:, None] == block))
+        starts = accumulate(self.blocks, initial=0)
+        each = [
+            np.add(structure.entries(d), next(starts)) for structure, d in self._parts
+        ]
+        rows, columns = np.hstack([np.zeros((2, 0), dtype=np.intp), *each])
         return rows, columns
 
     @property
@@ -39,9 +47,19 @@ class Factor:
 
     def covariance(self, values: Floats) -> Floats:
         """Return Σ from those entries."""
-        matrix, (rows, columns) = np.zeros((len(self.effects),) * 2), self.entries
-        matrix[rows, columns] = matrix[columns, rows] = values
-        return matrix
+        stops = np.cumsum(
+            [len(structure.entries(d)[0]) for structure, d in self._parts]
+        )
+        pairs = zip(self._parts, np.split(values, stops[:-1]), strict=True)
+        return block_diagonal(
+            [structure.covariance(own, d) for (structure, d), own in pairs]
+        )
+
+    @property
+    def _parts(self) -> list[tuple[Structure, int]]:
+        return list(
+            zip(structures_of(self.blocks, self.structures), self.blocks, strict=True)
+        )
 
 
 @dataclass(frozen=True, kw_only=True)

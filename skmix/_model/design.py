@@ -28,6 +28,7 @@ class RandomTerm:
     slopes: Floats  # (n_rows, n_slopes)
     blocks: tuple[int, ...]  # the sizes of the runs of effects that may be correlated
     matrix: Any = None  # Z, dense or sparse, in place of the groups
+    structures: tuple[str, ...] = ()  # each block's, unless all are unstructured
 
     def select(self, rows: Mask | Ints) -> Self:
         """Return some of the rows, dropping the groups that become empty."""

@@ -53,6 +53,9 @@ class Signature:
     ) -> Self:
         """Return a design's signature, given each effect's block (-1 if held at 0)."""
         signatures, shared["setting"] = [], describe_noise(design)
+        # Nothing below can tell whether one tied structure contains another.
+        tied = [(t.factor, t.structures) for t in design.terms if t.structures]
+        shared["setting"] += repr(tied) * bool(tied)
         for alone, block in zip(
             one_term_each(design), blocks or [np.array([-1])], strict=True
         ):

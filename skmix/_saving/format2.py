@@ -101,6 +101,8 @@ _CONVERTERS: dict[str, Any] = {
     "expression": _expression,
     "variable": _variable,
     "formula": _formula,
+    "grouping": lambda record: record | {"structures": ()},
+    "random term": lambda record: record | {"structures": ()},
     "columns": lambda record: record | {"n_dropped": 0},
     "parameters": _parameters,
 }

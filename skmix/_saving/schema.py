@@ -70,7 +70,7 @@ SCHEMA: dict[str, tuple[type, str]] = {
     "expression": (Expression, "name code columns states checksums"),
     "variable": (Variable, "expression levels full contrasts reduced logical shares"),
     "term": (Term, "variables parts"),
-    "grouping": (Grouping, "name labels intercept slopes blocks"),
+    "grouping": (Grouping, "name labels intercept slopes blocks structures"),
     "moments": (Moments, "typical pairs nests offsets means root"),
     "nest": (Nest, "variables occupied"),
     "design": (
@@ -79,7 +79,7 @@ SCHEMA: dict[str, tuple[type, str]] = {
     ),
     "random term": (
         RandomTerm,
-        "factor labels codes grouped intercept slopes blocks",
+        "factor labels codes grouped intercept slopes blocks structures",
     ),
     "parameters": (Parameters, "names blocks values covariance positive"),
     "fixed effects": (

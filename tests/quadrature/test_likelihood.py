@@ -8,9 +8,9 @@ from numpy.testing import assert_allclose
 from scipy.special import logsumexp
 from scipy.stats import multivariate_normal, norm
 
+from skmix._engines.normal_effects.covariance import Covariance, upper_factor
 from skmix._engines.normal_effects.rows import ScaledRows
 from skmix._engines.normal_effects.rules import DENSE_POINTS, product_rule
-from skmix._engines.normal_effects.structure import CovarianceStructure, upper_factor
 from skmix._engines.quadrature import patterns
 from skmix._engines.quadrature.likelihood import Likelihood
 from skmix._engines.quadrature.posterior import find_posterior
@@ -53,7 +53,7 @@ def problem(sizes, d, seed=0, kind="full", weighted=False, intercept=True):
         group_weights=np.ones(len(sizes)),
         penalty=np.zeros((3, 3)),
     )
-    structure = CovarianceStructure.of(d, kind)
+    structure = Covariance.of(d, kind)
     factor = np.triu(rng.normal(size=(d, d)) / 3) + np.eye(d)
     return arrays, structure, np.r_[rng.normal(size=3), factor[structure.entries]]
 

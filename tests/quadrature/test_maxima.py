@@ -15,7 +15,7 @@ from sklearn.linear_model import PoissonRegressor
 
 from benchmarks._hard_designs import DESIGNS, FAMILIES, simulate
 from skmix import AGHQLogisticMixedModel, AGHQMixedRegressor, MarquardtLevenberg
-from skmix._engines.normal_effects.structure import CovarianceStructure
+from skmix._engines.normal_effects.covariance import Covariance
 from skmix.exceptions import (
     CollinearityWarning,
     GroupsWarning,
@@ -111,7 +111,7 @@ def test_pivoting_keeps_the_covariance_and_bounds_the_factor(seed, d):
     root = rng.normal(size=(d, rng.integers(1, d + 1))) * 10 ** rng.uniform(
         -4, 1, (d, 1)
     )
-    structure = CovarianceStructure.of(d, "full").pivoted(root @ root.T)
+    structure = Covariance.of(d, "full").pivoted(root @ root.T)
     factor = structure.cholesky(structure.root(root @ root.T)[structure.entries])
     assert_allclose(factor @ factor.T, root @ root.T, atol=1e-9 * np.sum(root**2))
     assert np.all(np.abs(factor) <= 10.001 * np.diag(factor) + 1e-4)

@@ -1,8 +1,6 @@
 """Fitting a generalised linear mixed model with any number of grouping factors."""
 
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -10,9 +8,9 @@ from skmix._engines.diagnosis import Diagnosis
 from skmix._engines.multilevel.identifiability import find_unidentified
 from skmix._engines.multilevel.joint import JointPosterior, find_posteriors
 from skmix._engines.multilevel.laplace import LaplaceEvaluation, LaplaceLikelihood
-from skmix._engines.multilevel.laplace_error import LaplaceError, describe_moves
+from skmix._engines.multilevel.laplace_error import LaplaceError
 from skmix._engines.multilevel.layout import Layout
-from skmix._engines.multilevel.local_search import Limits, LocalSearch, find_maxima
+from skmix._engines.multilevel.local_search import LocalSearch, find_maxima
 from skmix._engines.multilevel.nested_likelihood import NestedLikelihood, find_nesting
 from skmix._engines.multilevel.nested_search import (
     NestedSurface,
@@ -24,35 +22,22 @@ from skmix._engines.multilevel.record import (
     MultilevelSurface,
     without_idle_factors,
 )
-from skmix._engines.normal_effects.checks import has_infinite_variance
+from skmix._engines.normal_effects.checks import check_optimum, has_infinite_variance
+from skmix._engines.normal_effects.covariance import Covariance, Parts
 from skmix._engines.normal_effects.maxima import LocalMaximum
-from skmix._engines.normal_effects.node_search import QuadratureSettings
-from skmix._engines.normal_effects.optimum import Optimum
 from skmix._engines.normal_effects.parametrisation import Parametrisation
 from skmix._engines.normal_effects.posterior import Posterior
 from skmix._engines.normal_effects.problem import SearchProblem, has_residual
 from skmix._engines.normal_effects.record import NormalEffectsFit, record_fields
 from skmix._engines.normal_effects.rows import ScaledRows
 from skmix._engines.normal_effects.rules import check_size, warn_unless_settled
-from skmix._engines.normal_effects.structure import CovarianceStructure
-from skmix._engines.resampling import Refit
+from skmix._engines.normal_effects.settings import Settings
 from skmix._model.design import Design
-from skmix._model.fitted import RandomEffects, Resampler
+from skmix._model.fitted import RandomEffects
 from skmix._solvers.quasi_newton import Point
-from skmix._solvers.rvm.surface import Profile
 from skmix._utils.messages import warn
 from skmix._utils.typing import Floats
 from skmix.exceptions import QuadratureWarning
-
-
-@dataclass(frozen=True)
-class GeneralisedSettings:
-    """How to fit; ``n_points`` is None for the automatic choice."""
-
-    n_points: int | None
-    alpha: float
-    limits: Limits
-    judge: bool = True  # whether to estimate the approximation's error
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -92,30 +77,20 @@ class GeneralisedFit(MultilevelFit):
             )
         ]
 
-    def profile(self, depth: float, *, coefficients: bool) -> Profile | None:
-        """Return the likelihood to profile, or None if it has no maximum."""
-        design = self.training_design("Profiling")
-        if self.diagnostics.no_maximum:
-            return None
-        model, maxima = self.parametrisation(design)
-        arrays, order = ScaledRows.for_fit(design, model), find_nesting(design)
-        laplace = LaplaceLikelihood(arrays, _layout(design, model), model.structure)
-        vectors = [model.structure.express(parts) for parts in maxima]
-        surface: MultilevelSurface
-        if order and self.n_points > 1:
-            nested, automatic = self._nested(laplace, order), bool(self.enough_points)
-            surface = NestedSurface(nested, vectors[0], automatic=automatic)
-        else:
-            surface = MultilevelSurface(laplace, vectors[0])
-        return self.as_profile(model, surface, [*map(surface.locate, vectors)])
+    def surface(
+        self, design: Design, model: Parametrisation, fit: Parts
+    ) -> MultilevelSurface:
+        """Return the training rows' likelihood, set up for profiles."""
+        rows, x = ScaledRows.for_fit(design, model), model.structure.express(fit)
+        laplace = LaplaceLikelihood(rows, _layout(design, model), model.structure)
+        if self.n_points > 1 and (order := find_nesting(design)):
+            nested = self._nested(laplace, order)
+            return NestedSurface(nested, x, automatic=bool(self.enough_points))
+        return MultilevelSurface(laplace, x)
 
-    def resampler(self) -> Resampler:
-        """Return a function from a seed to the parameters of one bootstrap refit."""
-        design = self.training_design("The bootstrap").expanded()
-        limits = Limits(self.tol, self.max_iter)
-        settings = GeneralisedSettings(self.n_points, self.alpha, limits, judge=False)
-        fit = partial(fit_generalised, settings=settings, previous=self)
-        return Refit(self, design, fit, self.diagnostics.unidentified)
+    def refit(self, design: Design) -> "GeneralisedFit":
+        """Fit the same model to other rows, starting also from this fit."""
+        return fit_generalised(design, self.settings, self)
 
     def _nested(self, laplace: LaplaceLikelihood, order: list[int]) -> NestedLikelihood:
         nested = NestedLikelihood(laplace, order)
@@ -139,7 +114,7 @@ class GeneralisedFit(MultilevelFit):
         arrays = ScaledRows.of(
             design, self.response, random, self.fixed.predictor(design)
         )
-        structure = CovarianceStructure.of(len(sds), "diag")
+        structure = Covariance.of(len(sds), "diag")
         layout = Layout(design.terms, [len(z) for z in columns])
         laplace = LaplaceLikelihood(arrays, layout, structure)
         parts = np.zeros(0), np.diag(sds), self.family_params
@@ -150,77 +125,52 @@ class GeneralisedFit(MultilevelFit):
         )
 
 
-@dataclass(frozen=True)
-class _Outcome:
-    """The local maxima, best first, and the approximation that found them."""
-
-    maxima: list[LocalMaximum]
-    nested: NestedLikelihood | None
-    n_points: int = 1
-    enough_points: bool | None = None
-
-
 def fit_generalised(
-    design: Design, settings: GeneralisedSettings, previous: NormalEffectsFit | None
+    design: Design, settings: Settings, previous: NormalEffectsFit | None
 ) -> GeneralisedFit:
     """Maximise the likelihood, starting also from a previous fit of the same model."""
+    # Choose the approximation, and scale the model.
     order = find_nesting(design)
     _check_points(design, order, settings.n_points)
     if order and has_infinite_variance(design):  # no node count would be enough
         settings, order = replace(settings, n_points=1), None
     diagnosis = Diagnosis(design.columns.parameter_names(design.family))
     model = Parametrisation.build(design, settings.alpha)
-    model, warm, expected = without_idle_factors(design, model, diagnosis), None, 0
-    if previous is not None and previous.can_start(diagnosis.names, design.family):
-        warm = model.from_user(previous.parameters.values, *previous.roots)
-        expected = previous.n_points
+    model = without_idle_factors(design, model, diagnosis)
+    warm = previous.start_for(design, model) if previous else None
+    if previous and warm:
+        settings = replace(settings, expected_points=previous.n_points)
     with (layout := _layout(design, model)).blas_threads():
-        problem = SearchProblem.of(
-            ScaledRows.for_fit(design, model), model.structure, warm
-        )
+        # Start from the regression, and find what the design leaves undetermined.
+        rows = ScaledRows.for_fit(design, model)
+        problem = SearchProblem.of(rows, model.structure, warm)
         laplace = LaplaceLikelihood(problem.arrays, layout, problem.structure)
         products = laplace.random.cross_products(design.weights)
-        residual = has_residual(problem.given) and bool(design.weights.max() <= 1)
-        unidentified = find_unidentified(
+        residual = has_residual(rows) and bool(design.weights.max() <= 1)
+        flat = find_unidentified(
             laplace, products, design.weights, None, residual=residual
         )
-        outcome = _search(laplace, problem, order, settings, expected)
-        point, nested, error = outcome.maxima[0].search.point, outcome.nested, 0.0
-        outer_points = nested.outer_points if nested else []
-        if nested is not None and settings.judge and not outcome.enough_points:
+        # Search, and find the effects at the highest maximum.
+        maxima, nested, enough = _search(laplace, problem, order, settings)
+        point, error = maxima[0].search.point, 0.0
+        n_points, outer = (nested.n_points, nested.outer_points) if nested else (1, [])
+        if nested and settings.one_factor and not enough:
             error = settle_nodes(nested, point.x, inner=True)[0].value - point.value
         scalings = [scaling.to_user for scaling in model.random]
         posteriors, joint = _find_posteriors(laplace, point, nested, scalings)
+        found = problem.conclude(maxima, posteriors, (flat.changes, flat.in_residual))
         found = replace(
-            problem.conclude(
-                outcome.maxima,
-                posteriors,
-                (unidentified.changes, unidentified.in_residual),
-            ),
-            n_points=outcome.n_points,
-            enough_points=outcome.enough_points,
-            quadrature_error=error,
+            found, n_points=n_points, enough_points=enough, quadrature_error=error
         )
-        fields = record_fields(design, model, found, diagnosis)
+        # Say how far the result can be trusted.
+        check_optimum(diagnosis, design, model, found)
         sound = diagnosis.converged and not diagnosis.no_maximum
-        if nested is None and settings.judge and sound and found.structure.blocks:
+        if sound and found.structure.blocks and not nested and settings.one_factor:
             assert isinstance(point, LaplaceEvaluation)
-            estimate = LaplaceError.estimate(laplace, point)
-            fields |= _judge(
-                estimate,
-                replace(model, structure=found.structure),
-                found,
-                problem,
-                fields,
-            )
-    limits = settings.limits
-    return GeneralisedFit(
-        **fields,
-        joint=joint,
-        outer_points=outer_points,
-        tol=limits.tol,
-        max_iter=limits.max_iter,
-    )
+            estimate = LaplaceError.estimate(laplace, point, settings.one_factor)
+            found = estimate.judge(diagnosis, design, model, found, problem.basis)
+    fields = record_fields(design, model, found, diagnosis, settings)
+    return GeneralisedFit(**fields, joint=joint, outer_points=outer)
 
 
 def _layout(design: Design, model: Parametrisation) -> Layout:
@@ -244,28 +194,24 @@ def _search(
     laplace: LaplaceLikelihood,
     problem: SearchProblem,
     order: list[int] | None,
-    settings: GeneralisedSettings,
-    expected_points: int,
-) -> _Outcome:
-    """Maximise by nested quadrature if possible and wanted, or else by Laplace."""
-    limits, searched = settings.limits, bool(problem.structure.blocks)
-    limits = replace(limits, max_iter=0) if laplace.response.exact else limits
-    local = LocalSearch(laplace, limits)
+    settings: Settings,
+) -> tuple[list[LocalMaximum], NestedLikelihood | None, bool | None]:
+    """Maximise by nested quadrature if possible and wanted, or else by Laplace.
+
+    Return the maxima, best first; any nested likelihood; and if its nodes sufficed.
+    """
+    searched = bool(problem.structure.blocks)
+    settings = replace(settings, max_iter=0) if laplace.response.exact else settings
+    local = LocalSearch(laplace, settings)
     point = local.approach(local.begin(problem.starts))
     nested = NestedLikelihood(laplace, order) if order and searched else None
     if nested is None or settings.n_points == 1:
-        maxima = find_maxima(laplace, local.finish(point), limits)
+        maxima = find_maxima(laplace, local.finish(point), settings)
         laplace.structure = maxima[0].structure
-        return _Outcome(maxima, nested, enough_points=None if searched else True)
-    nodes = QuadratureSettings(
-        settings.n_points, limits.tol, limits.max_iter, limits.verbose, expected_points
-    )
+        return maxima, nested, None if searched else True
     starts = [*problem.starts[1:], laplace.split(point.x)]
-    best, *_ = results = search_nested(nested, nodes, starts)
-    maxima = [result.maximum for result in results]
-    return _Outcome(
-        maxima, best.likelihood, best.likelihood.n_points, best.enough_points
-    )
+    best, *_ = results = search_nested(nested, settings, starts)
+    return [result.maximum for result in results], best.likelihood, best.enough_points
 
 
 def _find_posteriors(
@@ -288,30 +234,3 @@ def _find_posteriors(
     if len(found) < 2:
         return found, None
     return found, JointPosterior.of(system, point.inverse, 1.0, scalings)
-
-
-def _judge(
-    error: LaplaceError,
-    model: Parametrisation,
-    found: Optimum,
-    problem: SearchProblem,
-    fields: dict[str, Any],
-) -> dict[str, Any]:
-    """Return the fields that say how far Laplace's approximation can be trusted."""
-    diagnostics, basis = fields["diagnostics"], problem.basis
-    errors = model.jacobian(found.x) @ found.error_root
-    errors[diagnostics.unidentified | diagnostics.unbounded.any(axis=1)] = 0
-    searched = np.vstack(
-        [basis.T @ found.error_root[: len(basis)], found.error_root[len(basis) :]]
-    )
-    factors = [term.factor for term in fields["design"].terms]
-    finding = describe_moves(
-        error.moves(searched, errors), factors, fields["parameters"].names
-    )
-    findings = (*diagnostics.findings, finding) if finding else diagnostics.findings
-    complete = bool(np.isfinite(error.values).all())
-    return {
-        "quadrature_error": float(np.nansum(error.values)),
-        "enough_points": False if finding else complete or None,
-        "diagnostics": replace(diagnostics, findings=findings),
-    }

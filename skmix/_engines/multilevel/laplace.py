@@ -24,8 +24,8 @@ from skmix._engines.multilevel.layout import Layout
 from skmix._engines.multilevel.modes import ModeSearch
 from skmix._engines.multilevel.objective import Evaluation, MultilevelObjective
 from skmix._engines.multilevel.products import RandomDesign
+from skmix._engines.normal_effects.covariance import Covariance
 from skmix._engines.normal_effects.rows import ScaledRows
-from skmix._engines.normal_effects.structure import CovarianceStructure
 from skmix._solvers.quasi_newton import Point, positive_definite, spectrum
 from skmix._utils.linalg import block_diagonal, weighted_gram
 from skmix._utils.typing import Floats
@@ -66,7 +66,7 @@ class LaplaceLikelihood(MultilevelObjective):
     scoring_steps = 2
 
     def __init__(
-        self, arrays: ScaledRows, layout: Layout, structure: CovarianceStructure
+        self, arrays: ScaledRows, layout: Layout, structure: Covariance
     ) -> None:
         stops = np.cumsum([d for d, _ in layout.shapes], dtype=int)
         columns = np.split(np.ascontiguousarray(arrays.random.T), stops)[:-1]
@@ -176,15 +176,12 @@ class LaplaceLikelihood(MultilevelObjective):
         if self.response.size:
             own = self._family_slopes(eta, family_params, 2)
             in_family = (own[0] + moved * own[1] + leverages * own[2] / 2) @ weights
-        gradient = self.structure.join(
-            (first + rates + second * moved) @ self.fixed - shrinkage,
-            (squares - traces) @ cholesky,
-            in_family,
-        )
+        in_fixed = (first + rates + second * moved) @ self.fixed - shrinkage
+        slopes = in_fixed, (squares - traces) @ cholesky, in_family
         return LaplaceEvaluation(
             x=x,
             value=float(weights @ distribution.log_density(*rows) - cost / 2),
-            gradient=gradient,
+            gradient=self.structure.gradient(slopes, cholesky),
             system=system,
             products=products,
             inverse=inverse,

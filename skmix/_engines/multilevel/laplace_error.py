@@ -6,16 +6,19 @@ a correction of the log-likelihood. The inverse information times the gradient o
 correction is roughly how far the estimates would move under exact integration.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
+from skmix._engines.diagnosis import Diagnosis
 from skmix._engines.multilevel.laplace import LaplaceEvaluation, LaplaceLikelihood
+from skmix._engines.normal_effects.node_search import NodeLikelihood
+from skmix._engines.normal_effects.optimum import Optimum
+from skmix._engines.normal_effects.parametrisation import Parametrisation
 from skmix._engines.normal_effects.rules import node_counts
-from skmix._engines.normal_effects.structure import CovarianceStructure
-from skmix._engines.quadrature.likelihood import Likelihood
-from skmix._model.diagnostics import Finding
+from skmix._model.design import Design
 from skmix._utils.messages import listing
 from skmix._utils.typing import Floats
 
@@ -38,11 +41,18 @@ class LaplaceError:
     gradients: Floats  # (n_factors, size), in the solver's vector
 
     @classmethod
-    def estimate(cls, likelihood: LaplaceLikelihood, point: LaplaceEvaluation) -> Self:
-        """Compute the corrections at a point."""
+    def estimate(
+        cls,
+        likelihood: LaplaceLikelihood,
+        point: LaplaceEvaluation,
+        quadrature: Callable[..., NodeLikelihood],
+    ) -> Self:
+        """Compute the corrections at a point, given one factor's likelihood class."""
         slopes = likelihood.mode_slopes(point)
         factors = range(len(likelihood.spans))
-        table = np.array([_correct(likelihood, point, slopes, k) for k in factors])
+        table = np.array(
+            [_correct(likelihood, point, slopes, k, quadrature) for k in factors]
+        )
         return cls(table[:, 0], table[:, 1:])
 
     def moves(self, error_root: Floats, errors: Floats) -> Floats:
@@ -55,28 +65,48 @@ class LaplaceError:
         moves = np.nan_to_num(self.gradients) @ error_root @ errors.T
         return moves / np.where(sds > 0, sds, np.inf)
 
+    def judge(
+        self,
+        diagnosis: Diagnosis,
+        design: Design,
+        model: Parametrisation,
+        found: Optimum,
+        basis: Floats,
+    ) -> Optimum:
+        """Name the factors that move some estimate notably, and record the error.
 
-def describe_moves(moves: Floats, factors: list, names: list[str]) -> Finding | None:
-    """Name the factors that move some estimate notably, if any do."""
-    total = moves.sum(axis=0)
-    worst = int(np.abs(total).argmax())
-    if abs(total[worst]) <= _NOTABLE:
-        return None
-    shares = moves[:, worst] / total[worst]
-    blamed = [factors[k] for k in np.flatnonzero(shares >= min(_BLAMED, shares.max()))]
-    return Finding(
-        "quadrature",
-        f"Laplace's approximation is too coarse for {listing(blamed)}, whose groups "
-        "say little about their effects. Exact integration would move "
-        f"'{names[worst]}' by roughly {total[worst]:+.1f} standard errors. Only one "
-        "factor, or the intercepts of two or three nested ones, can be integrated "
-        "exactly. To check this fit, compare it with such a model, for example by "
-        "making a factor with few levels a fixed effect.",
-    )
+        ``basis`` maps the coefficients that were searched to the solver's.
+        """
+        root, p = found.error_root, len(basis)
+        errors = replace(model, structure=found.structure).jacobian(found.x) @ root
+        errors[diagnosis.unidentified | diagnosis.unbounded.any(axis=1)] = 0
+        moves = self.moves(np.vstack([basis.T @ root[:p], root[p:]]), errors)
+        total = moves.sum(axis=0)
+        enough: bool | None = bool(np.isfinite(self.values).all()) or None
+        if abs(total[worst := int(np.abs(total).argmax())]) > _NOTABLE:
+            shares, enough = moves[:, worst] / total[worst], False
+            blamed = np.flatnonzero(shares >= min(_BLAMED, shares.max()))
+            diagnosis.add(
+                "quadrature",
+                "Laplace's approximation is too coarse for "
+                f"{listing(design.terms[k].factor for k in blamed)}, whose groups say "
+                "little about their effects. Exact integration would move "
+                f"'{diagnosis.names[worst]}' by roughly {total[worst]:+.1f} standard "
+                "errors. Only one factor, or the intercepts of two or three nested "
+                "ones, can be integrated exactly. To check this fit, compare it with "
+                "such a model, for example by making a factor with few levels a fixed "
+                "effect.",
+            )
+        error = float(np.nansum(self.values))
+        return replace(found, quadrature_error=error, enough_points=enough)
 
 
 def _correct(
-    likelihood: LaplaceLikelihood, point: LaplaceEvaluation, slopes: Floats, k: int
+    likelihood: LaplaceLikelihood,
+    point: LaplaceEvaluation,
+    slopes: Floats,
+    k: int,
+    quadrature: Callable[..., NodeLikelihood],
 ) -> Floats:
     """Return factor k's correction followed by its gradient, in one vector."""
     layout, span, arrays = likelihood.layout, likelihood.spans[k], likelihood.arrays
@@ -104,20 +134,15 @@ def _correct(
         codes=layout.codes[k],
         group_weights=np.ones(n_levels),
     )
-    blocks = (
-        tuple(j - span.start for j in block)
-        for block in likelihood.structure.blocks
-        if span.start <= block[0] < span.stop
-    )
-    one_factor = Likelihood(alone, CovarianceStructure(d, tuple(blocks)), 1)
-    x = one_factor.join(np.zeros(size), cholesky[span, span], family_params)
+    own = likelihood.structure.within(span)
+    one_factor = quadrature(alone, own, 1)
+    x = own.join(np.zeros(size), cholesky[span, span], family_params)
     coarse, one_factor.n_points = one_factor.evaluate(x), n_points
     fine = one_factor.evaluate(x)
     if not np.isfinite(fine.value + coarse.value):
         return np.full(1 + size, np.nan)
-    through_rest, own, in_family = one_factor.split(fine.gradient - coarse.gradient)
-    in_cholesky = np.zeros_like(cholesky)
-    in_cholesky[span, span] = own
-    none = np.zeros(likelihood.n_coefficients)
-    direct = likelihood.structure.join(none, in_cholesky, in_family)
-    return np.r_[fine.value - coarse.value, through_rest + direct]
+    gradient, direct = np.split(fine.gradient - coarse.gradient, [size])
+    rows, p = likelihood.structure.entries[0], likelihood.n_coefficients
+    inside = (span.start <= rows) & (rows < span.stop)
+    gradient[p:][np.r_[inside, np.ones(len(family_params), dtype=bool)]] += direct
+    return np.r_[fine.value - coarse.value, gradient]

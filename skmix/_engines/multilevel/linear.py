@@ -20,8 +20,8 @@ from skmix._engines.multilevel.elimination import Elimination
 from skmix._engines.multilevel.layout import Layout
 from skmix._engines.multilevel.objective import Evaluation, MultilevelObjective
 from skmix._engines.multilevel.products import Blocks, RandomDesign
+from skmix._engines.normal_effects.covariance import Covariance
 from skmix._engines.normal_effects.parametrisation import Parametrisation
-from skmix._engines.normal_effects.structure import CovarianceStructure
 from skmix._engines.response import Response
 from skmix._model.design import Design
 from skmix._solvers.quasi_newton import Point
@@ -62,7 +62,12 @@ class LinearRows:
             weights = weights / design.variances
         Z = RandomDesign(Layout(design.terms, [len(z) for z in random]), random)
         return cls(
-            *(Z, columns, shift, weights, float(design.weights.sum()), log_variances),
+            random=Z,
+            columns=columns,
+            shift=shift,
+            weights=weights,
+            n_rows=float(design.weights.sum()),
+            log_variances=log_variances,
             products=Z.cross_products(weights),
             mixed=Z.gather(columns, weights),
             gram=weighted_gram(columns.T, weights),
@@ -107,7 +112,7 @@ class LinearLikelihood(MultilevelObjective):
     def __init__(
         self,
         rows: LinearRows,
-        structure: CovarianceStructure,
+        structure: Covariance,
         response: Response,
         penalty: Floats,
         *,
@@ -186,6 +191,7 @@ class LinearLikelihood(MultilevelObjective):
         if (
             self.response.may_vanish
             or self.penalty.any()
+            or self.structure.tied
             or not isinstance(point, LinearEvaluation)
         ):
             return self._differenced(point, slice(p, None))
@@ -273,15 +279,13 @@ class LinearLikelihood(MultilevelObjective):
         slopes, covariance = (squares - traces) / 2, cholesky @ cholesky.T
         square = deviance - np.vdot(squares, covariance)
         trace = self.df - np.vdot(traces, covariance)
-        gradient = self.structure.join(
-            (with_residual[:-1] - shrinkage)[: self.n_coefficients],
-            2 * slopes @ cholesky,
-            self.response.slopes(family_params) * (square - trace) / (2 * scale),
-        )
+        in_fixed = (with_residual[:-1] - shrinkage)[: self.n_coefficients]
+        in_family = self.response.slopes(family_params) * (square - trace) / (2 * scale)
+        in_parts = in_fixed, 2 * slopes @ cholesky, in_family
         return LinearEvaluation(
             x=x,
             value=-float(value) / 2,
-            gradient=gradient,
+            gradient=self.structure.gradient(in_parts, cholesky),
             system=system,
             inverse=inverse,
             products=rows.products,

@@ -1,7 +1,6 @@
 """Fitting a linear mixed model with any number of grouping factors."""
 
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
@@ -13,7 +12,7 @@ from skmix._engines.multilevel.linear import (
     LinearLikelihood,
     LinearRows,
 )
-from skmix._engines.multilevel.local_search import Limits, LocalSearch, find_maxima
+from skmix._engines.multilevel.local_search import LocalSearch, find_maxima
 from skmix._engines.multilevel.record import (
     MultilevelFit,
     MultilevelSurface,
@@ -21,15 +20,16 @@ from skmix._engines.multilevel.record import (
     without_spanned_effects,
 )
 from skmix._engines.multilevel.small_sample import sensitivities
+from skmix._engines.normal_effects.checks import check_optimum
+from skmix._engines.normal_effects.covariance import Covariance, Parts
 from skmix._engines.normal_effects.maxima import LocalMaximum
 from skmix._engines.normal_effects.optimum import Optimum, invert_information
 from skmix._engines.normal_effects.parametrisation import Parametrisation
 from skmix._engines.normal_effects.record import NormalEffectsFit, record_fields
-from skmix._engines.normal_effects.structure import CovarianceStructure, Parts
-from skmix._engines.resampling import Refit
+from skmix._engines.normal_effects.settings import Settings
 from skmix._engines.response import Response
 from skmix._model.design import Design
-from skmix._model.fitted import RandomEffects, Resampler, SmallSample
+from skmix._model.fitted import RandomEffects, SmallSample
 from skmix._solvers.quasi_newton import Search
 from skmix._solvers.rvm.surface import Profile
 from skmix._utils.linalg import block_diagonal
@@ -40,18 +40,6 @@ _VANISHING = 1e-8
 # When an exact fit is applied to given rows, its residual variance is raised to this
 # share of the random effects' variance, so that the system can be solved.
 _LEAST_SHARE = 1e-13
-
-
-@dataclass(frozen=True)
-class LinearSettings:
-    """The criterion, and the limits of the search."""
-
-    restricted: bool
-    alpha: float
-    limits: Limits
-    # Whether the coefficients' errors come from the observed information of all
-    # parameters, in place of generalised least squares at the fitted variances.
-    observed: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -90,24 +78,25 @@ class LinearFit(MultilevelFit):
 
     def profile(self, depth: float, *, coefficients: bool) -> Profile | None:
         """Profile the variances under the criterion, and the coefficients under ML."""
-        design = self.training_design("Profiling")
-        if self.diagnostics.no_maximum:
-            return None
-        if coefficients and self.restricted:
+        self.training_design("Profiling")
+        if coefficients and self.restricted and not self.diagnostics.no_maximum:
             return self._by_ml().profile(depth, coefficients=True)
-        model, maxima = self.parametrisation(design)
+        return super().profile(depth, coefficients=coefficients)
+
+    def surface(
+        self, design: Design, model: Parametrisation, fit: Parts
+    ) -> MultilevelSurface:
+        """Return the training rows' criterion, set up for profiles."""
         likelihood = LinearLikelihood.for_fit(
             design, model, restricted=self.restricted, profiled=False
         )
-        vectors = [model.structure.express(parts) for parts in maxima]
-        surface = MultilevelSurface(likelihood, vectors[0])
-        return self.as_profile(model, surface, [*map(surface.locate, vectors)])
+        return MultilevelSurface(likelihood, model.structure.express(fit))
 
-    def resampler(self) -> Resampler:
-        """Return a function from a seed to the parameters of one bootstrap refit."""
-        design = self.training_design("The bootstrap").expanded()
-        fit = partial(fit_linear, settings=self._settings, previous=self)
-        return Refit(self, design, fit, self.diagnostics.unidentified)
+    def refit(self, design: Design) -> "LinearFit":
+        """Fit the same model to other rows, starting also from this fit."""
+        return fit_linear(
+            design, replace(self.settings, restricted=self.restricted), self
+        )
 
     def unrestricted(self) -> tuple[float, bool]:
         """Return the maximum under ML in place of REML, and whether it was reached."""
@@ -115,21 +104,14 @@ class LinearFit(MultilevelFit):
         return refit.log_likelihood, refit.diagnostics.converged
 
     def _by_ml(self) -> "LinearFit":
-        design = self.training_design("A refit by ML")
-        return fit_linear(design, replace(self._settings, restricted=False), self)
-
-    @property
-    def _settings(self) -> LinearSettings:
-        return LinearSettings(
-            self.restricted, self.alpha, Limits(self.tol, self.max_iter)
-        )
+        return fit_linear(self.training_design("A refit by ML"), self.settings, self)
 
     def _evaluate(self, design: Design) -> LinearEvaluation:
         """Integrate over the effects of any rows, with the fixed part as an offset."""
         random, none = self.standardised_columns(design), np.zeros(0)
         residuals = design.y - self.fixed.predictor(design)
         rows = LinearRows.build(design, random, residuals[None], none)
-        structure = CovarianceStructure.of(sum(map(len, random)), "diag")
+        structure = Covariance.of(sum(map(len, random)), "diag")
         response = Response.of(self.distribution, self.scale)
         likelihood = LinearLikelihood(
             rows, structure, response, np.eye(0), restricted=False
@@ -145,7 +127,7 @@ class LinearFit(MultilevelFit):
 
 
 def fit_linear(
-    design: Design, settings: LinearSettings, previous: NormalEffectsFit | None = None
+    design: Design, settings: Settings, previous: NormalEffectsFit | None = None
 ) -> LinearFit:
     """Maximise the criterion, starting also from a previous fit of the same model."""
     diagnosis = Diagnosis(design.columns.parameter_names(design.family))
@@ -171,11 +153,10 @@ def fit_linear(
     model = without_spanned_effects(design, model, diagnosis, unidentified.effects)
     likelihood.structure, likelihood.response = model.structure, model.response
     starts = [_even_start(model)]
-    if previous is not None and previous.can_start(diagnosis.names, design.family):
-        warm = model.from_user(previous.parameters.values, *previous.roots)
+    if previous and (warm := previous.start_for(design, model)):
         starts.append((np.zeros(0), *warm[1:]))
     with likelihood.layout.blas_threads():
-        maxima, exact = _search(likelihood, starts, settings.limits)
+        maxima, exact = _search(likelihood, starts, settings)
         found, joint = _conclude(likelihood, maxima, model, unidentified, settings)
     if exact:
         tiny = model.response.with_dispersion(model.response.rounding / 4)
@@ -185,13 +166,9 @@ def fit_linear(
         pairs = zip(likelihood.roots(found.cholesky), rows.random.columns, strict=True)
         squares = sum(np.sum((root.T @ z) ** 2 @ design.weights) for root, z in pairs)
         found = replace(found, mean_variance=float(squares / rows.n_rows))
-    return LinearFit(
-        **record_fields(design, model, found, diagnosis),
-        joint=joint,
-        restricted=settings.restricted,
-        tol=settings.limits.tol,
-        max_iter=settings.limits.max_iter,
-    )
+    check_optimum(diagnosis, design, model, found)
+    fields = record_fields(design, model, found, diagnosis, settings)
+    return LinearFit(**fields, joint=joint, restricted=settings.restricted)
 
 
 def _even_start(model: Parametrisation) -> Parts:
@@ -207,10 +184,10 @@ def _even_start(model: Parametrisation) -> Parts:
 
 
 def _search(
-    likelihood: LinearLikelihood, starts: list[Parts], limits: Limits
+    likelihood: LinearLikelihood, starts: list[Parts], settings: Settings
 ) -> tuple[list[LocalMaximum], bool]:
     """Return the local maxima, best first, and whether the model reproduces y."""
-    response, local = likelihood.response, LocalSearch(likelihood, limits)
+    response, local = likelihood.response, LocalSearch(likelihood, settings)
     point, exact = local.begin(starts), response.exact
     if not exact:
         point = local.approach(point, _VANISHING * response.dispersion_unit)
@@ -221,7 +198,7 @@ def _search(
         search = Search(point, np.eye(len(point.x)), np.inf, local.n_iter, False)
         return [LocalMaximum.of(likelihood, search)], True
     first = local.finish(local.approach(point) if tiny else point)
-    return find_maxima(likelihood, first, limits), False
+    return find_maxima(likelihood, first, settings), False
 
 
 def _conclude(
@@ -229,7 +206,7 @@ def _conclude(
     maxima: list[LocalMaximum],
     model: Parametrisation,
     unidentified: Unidentified,
-    settings: LinearSettings,
+    settings: Settings,
 ) -> tuple[Optimum, JointPosterior | None]:
     """Add the coefficients, the errors and the effects to the highest maximum."""
     best, *others = maxima

@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator
 from copy import copy
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from skmix._engines.diagnosis import CLOSE_MAXIMUM
 from skmix._engines.multilevel.objective import Evaluation, MultilevelObjective
-from skmix._engines.normal_effects.boundary import repivot
+from skmix._engines.normal_effects.covariance import Covariance, Parts
 from skmix._engines.normal_effects.maxima import (
     FEW_FOR_DISPERSION,
     FEW_GROUPS,
@@ -23,7 +23,8 @@ from skmix._engines.normal_effects.maxima import (
     is_oblique,
     screen,
 )
-from skmix._engines.normal_effects.structure import CovarianceStructure, Parts
+from skmix._engines.normal_effects.objective import require_finite
+from skmix._engines.normal_effects.settings import Settings
 from skmix._solvers.quasi_newton import Point, Search, ascend, maximize, spectrum
 from skmix._utils.typing import Floats
 
@@ -49,32 +50,16 @@ _SMALL_SHARE, _SCANNED = 0.05, 300
 _BALANCED = 1e-4
 
 
-@dataclass(frozen=True)
-class Limits:
-    """How closely and for how long to search."""
-
-    tol: float
-    max_iter: int
-    verbose: int = 0
-
-
 class LocalSearch:
     """The search from one start, with its budget of iterations."""
 
-    def __init__(self, objective: MultilevelObjective, limits: Limits) -> None:
-        self.objective, self._limits, self.n_iter = objective, limits, 0
+    def __init__(self, objective: MultilevelObjective, settings: Settings) -> None:
+        self.objective, self._settings, self.n_iter = objective, settings, 0
 
     def begin(self, starts: list[Parts]) -> Evaluation:
         """Return the best of some starts."""
-        objective, last = self.objective, starts[-1][1]
-        objective.structure = objective.structure.pivoted(last @ last.T)
-        points = (objective.evaluate(objective.structure.express(s)) for s in starts)
-        point = max(points, key=lambda at: at.value)
-        if not isinstance(point, Evaluation):
-            raise ValueError(
-                "The likelihood is not finite at the starting values. Check the scale "
-                "of the offset and of sample_weight."
-            )
+        point = require_finite(self.objective.start_at(starts))
+        assert isinstance(point, Evaluation)
         return point
 
     def approach(self, point: Evaluation, least: float = 0.0) -> Evaluation:
@@ -85,7 +70,7 @@ class LocalSearch:
         σ² below ``least``.
         """
         objective, response = self.objective, self.objective.response
-        while self.n_iter < min(_MAX_UPDATES, self._limits.max_iter):
+        while self.n_iter < min(_MAX_UPDATES, self._settings.max_iter):
             _, cholesky, before = objective.split(point.x)
             cholesky, change = _rebalance(objective.structure, cholesky, point)
             coefficients, after = objective.rebalanced(point)
@@ -105,15 +90,15 @@ class LocalSearch:
 
     def finish(self, point: Point) -> LocalMaximum:
         """Go on to the nearest maximum."""
-        objective, limits = self.objective, self._limits
+        objective, settings = self.objective, self._settings
         for _ in range(objective.scoring_steps):
-            point = repivot(objective, point)
+            point = objective.repivot(point)
             search = ascend(
                 objective,
                 point,
                 objective.rough_information(point),
                 tol=_NEAR,
-                max_iter=min(1, limits.max_iter - self.n_iter),
+                max_iter=min(1, settings.max_iter - self.n_iter),
                 report=self._report,
             )
             point = search.point
@@ -123,8 +108,8 @@ class LocalSearch:
             objective,
             point,
             search.information,
-            tol=max(limits.tol, self._measure_rounding(point, search.information)),
-            max_iter=limits.max_iter - self.n_iter,
+            tol=max(settings.tol, self._measure_rounding(point, search.information)),
+            max_iter=settings.max_iter - self.n_iter,
             report=self._report,
         )
         return LocalMaximum.of(objective, replace(search, n_iter=self.n_iter))
@@ -152,7 +137,7 @@ class LocalSearch:
 
     def _report(self, point: Point, decrement: float) -> None:
         self.n_iter += 1
-        if self._limits.verbose:
+        if self._settings.verbose:
             print(
                 f"iteration {self.n_iter:3d}  objective {point.value:.6f}  "
                 f"decrement {decrement:.2e}"
@@ -160,13 +145,13 @@ class LocalSearch:
 
 
 def find_maxima(
-    objective: MultilevelObjective, first: LocalMaximum, limits: Limits
+    objective: MultilevelObjective, first: LocalMaximum, settings: Settings
 ) -> list[LocalMaximum]:
     """Return the highest local maximum, and then the others that were met."""
     maxima = [first]
-    if first.search.n_iter < limits.max_iter and not _is_balanced(objective, first):
+    if first.search.n_iter < settings.max_iter and not _is_balanced(objective, first):
         for start in screen_starts(objective, first):
-            local = LocalSearch(copy(objective), limits)
+            local = LocalSearch(copy(objective), settings)
             maxima.append(local.finish(local.begin([start])))
     return [maxima[k] for k in distinct(maxima)]
 
@@ -189,7 +174,9 @@ def screen_starts(
 
     def approach(point: Point) -> Point:
         assert isinstance(point, Evaluation)
-        return LocalSearch(rough, Limits(0, _MAX_UPDATES)).approach(point)
+        return LocalSearch(rough, Settings(tol=0, max_iter=_MAX_UPDATES)).approach(
+            point
+        )
 
     known = [first] if exact or not starts else screen(rough, [first.parts])
     _, *new = screened = screen(rough, starts, known, approach)
@@ -235,7 +222,7 @@ def extra_starts(objective: MultilevelObjective, found: LocalMaximum) -> list[Pa
     starts += [(coefficients, without, plain), wide]
     if any(doubtful.values()):
         blocks = tuple(block for block in structure.blocks if weak[block[0]])
-        starts += faces(CovarianceStructure(d, blocks), found.parts, wide)
+        starts += faces(Covariance(d, blocks), found.parts, wide)
     return starts
 
 
@@ -322,7 +309,7 @@ def _regression_estimate(
 
 
 def _rebalance(
-    structure: CovarianceStructure, cholesky: Floats, point: Evaluation
+    structure: Covariance, cholesky: Floats, point: Evaluation
 ) -> tuple[Floats, float]:
     """Return the Fellner-Schall update of Λ, and the largest ratio of change in Σ."""
     observed, expected = (

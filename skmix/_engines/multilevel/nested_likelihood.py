@@ -19,10 +19,9 @@ from skmix._engines.multilevel.nested import (
     make_batches,
 )
 from skmix._engines.multilevel.objective import difference_information
-from skmix._engines.normal_effects.boundary import settle_both
+from skmix._engines.normal_effects.node_search import NodeLikelihood
 from skmix._engines.normal_effects.posterior import Posterior
 from skmix._engines.normal_effects.rules import node_counts
-from skmix._engines.normal_effects.structure import Parts
 from skmix._model.design import Design
 from skmix._solvers.quasi_newton import Point, spectrum
 from skmix._utils.typing import Floats
@@ -67,7 +66,7 @@ def find_nesting(design: Design) -> list[int] | None:
     return order if all(find_parents(b, a) is not None for a, b in pairs) else None
 
 
-class NestedLikelihood:
+class NestedLikelihood(NodeLikelihood):
     """The log-likelihood by nested quadrature.
 
     ``n_points`` is the innermost rule's node count, and `calibrate` sets the others.
@@ -78,7 +77,7 @@ class NestedLikelihood:
     def __init__(self, laplace: LaplaceLikelihood, order: list[int]) -> None:
         self.laplace, self.order, self.structure = laplace, order, laplace.structure
         self.response, self.n_points = laplace.response, 1
-        self.even = laplace.even
+        self.n_coefficients = laplace.n_coefficients
         self.outer_points, self._error = [_FEWEST_OUTER] * (len(order) - 1), 1e-3
         codes = [laplace.layout.codes[k] for k in order]
         self._batches = make_batches(laplace.arrays, codes)
@@ -89,14 +88,6 @@ class NestedLikelihood:
         other = object.__new__(type(self))
         vars(other).update(vars(self), laplace=copy(self.laplace))
         return other
-
-    def split(self, x: Floats) -> Parts:
-        """Return the coefficients, Λ and the dispersion parameter."""
-        return self.structure.split(x, self.laplace.n_coefficients)
-
-    def settle(self, point: Point) -> Point:
-        """Move to a variance or a dispersion of 0, if it is a maximum."""
-        return settle_both(self, point)
 
     def evaluate(self, x: Floats) -> Point:
         """Return the value and the gradient; -inf if they cannot be had."""

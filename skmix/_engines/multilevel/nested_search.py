@@ -10,17 +10,17 @@ import numpy as np
 from skmix._engines.multilevel.local_search import as_maximum, screen_starts
 from skmix._engines.multilevel.nested_likelihood import NestedLikelihood
 from skmix._engines.multilevel.record import MultilevelSurface
-from skmix._engines.normal_effects.boundary import CovarianceObjective
+from skmix._engines.normal_effects.covariance import Parts
 from skmix._engines.normal_effects.maxima import distinct
 from skmix._engines.normal_effects.node_search import (
     SETTLED,
     STAGE_TOL,
     NodeSearch,
     NodeSearchResult,
-    QuadratureSettings,
 )
+from skmix._engines.normal_effects.objective import LogLikelihood
 from skmix._engines.normal_effects.rules import node_counts
-from skmix._engines.normal_effects.structure import Parts
+from skmix._engines.normal_effects.settings import Settings
 from skmix._solvers.quasi_newton import Point, Search
 from skmix._utils.typing import Floats
 
@@ -67,7 +67,7 @@ class _NestedSearch(NodeSearch[NestedLikelihood]):
 
 
 def search_nested(
-    likelihood: NestedLikelihood, settings: QuadratureSettings, starts: list[Parts]
+    likelihood: NestedLikelihood, settings: Settings, starts: list[Parts]
 ) -> list[NodeSearchResult[NestedLikelihood]]:
     """Return the highest local maximum, and then the others that were met."""
 
@@ -133,5 +133,5 @@ class NestedSurface(MultilevelSurface):
         errors = [fine.value(x) - coarse.value(x) for x in (best, widest)]
         return fine if abs(errors[1] - errors[0]) > SETTLED else None
 
-    def _screening(self) -> CovarianceObjective:
+    def _screening(self) -> LogLikelihood:
         return copy(self._laplace)

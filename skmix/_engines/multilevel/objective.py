@@ -7,18 +7,18 @@ between two changes E and F of Σ is (Ea)ᵀ ZᵀV⁻¹Z (Fa) / 2 (Gilmour, Thom
 Cullis), which costs one more solve.
 """
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
 
 from skmix._engines.multilevel.elimination import Elimination, Inverse
 from skmix._engines.multilevel.products import Blocks, RandomDesign
-from skmix._engines.normal_effects.boundary import settle_both
-from skmix._engines.normal_effects.structure import CovarianceStructure, Parts
+from skmix._engines.normal_effects.covariance import Covariance
+from skmix._engines.normal_effects.objective import LogLikelihood
 from skmix._engines.response import Response
 from skmix._solvers.quasi_newton import Differentiable, Point, spectrum
-from skmix._utils.typing import Floats, Mask
+from skmix._utils.typing import Floats
 
 # The step for differencing an accurate gradient, in standard errors. Where the
 # likelihood is flat, a standard error counts as at most _LONGEST in the solver's units.
@@ -45,8 +45,8 @@ class Evaluation(Point):
         return max(super().noise, self.error)
 
 
-class MultilevelObjective(ABC):
-    """A log-likelihood over some coefficients, Λ and a dispersion."""
+class MultilevelObjective(LogLikelihood):
+    """A log-likelihood over some coefficients, Λ and s."""
 
     # How many steps are worth taking with fresh average information, before BFGS.
     scoring_steps = 8
@@ -54,7 +54,7 @@ class MultilevelObjective(ABC):
     def __init__(
         self,
         random: RandomDesign,
-        structure: CovarianceStructure,
+        structure: Covariance,
         response: Response,
         n_coefficients: int,
     ) -> None:
@@ -64,19 +64,6 @@ class MultilevelObjective(ABC):
         self.spans = list(map(slice, [0, *stops], stops))
         self.value_error, self.step = 0.0, _STEP
 
-    @property
-    def even(self) -> Mask:
-        """Which of the family's parameters enter only through their squares."""
-        return self.response.even
-
-    @abstractmethod
-    def evaluate(self, x: Floats) -> Point:
-        """Return the value and the exact gradient; -inf if they cannot be had."""
-
-    @abstractmethod
-    def rough_information(self, point: Point) -> Floats:
-        """Return a cheap guess at minus the Hessian."""
-
     @abstractmethod
     def wide_effects(self, point: Evaluation, cholesky: Floats) -> Floats:
         """Return roughly the modes of the effects, (q,), under another Λ."""
@@ -85,17 +72,9 @@ class MultilevelObjective(ABC):
     def rebalanced(self, point: Evaluation) -> tuple[Floats, Floats]:
         """Return the coefficients and dispersion parameter for a fixed-point update."""
 
-    def split(self, x: Floats) -> Parts:
-        """Return the coefficients, Λ and the dispersion parameter."""
-        return self.structure.split(x, self.n_coefficients)
-
     def roots(self, cholesky: Floats) -> list[Floats]:
         """Return each factor's block of Λ."""
         return [cholesky[span, span] for span in self.spans]
-
-    def settle(self, point: Point) -> Point:
-        """Move to a singular covariance, or a dispersion of 0, if it is a maximum."""
-        return settle_both(self, point)
 
     def information(self, point: Point) -> Floats:
         """Return minus the Hessian, by differences of the gradient."""
@@ -145,13 +124,14 @@ class MultilevelObjective(ABC):
         That term is linear in G. The absolute values of G's eigenvalues are used, so
         that the result is positive semidefinite.
         """
-        rows, columns = self.structure.entries
+        rows, columns = self.structure.untied.entries
         size = np.abs(point.slopes)
         for block in self.structure.correlated:
             square = np.ix_(block, block)
             values, vectors = np.linalg.eigh(point.slopes[square])
             size[square] = vectors * np.abs(values) @ vectors.T
-        return 2 * size[rows[:, None], rows] * (columns[:, None] == columns)
+        curvature = 2 * size[rows[:, None], rows] * (columns[:, None] == columns)
+        return self.structure.project(curvature, self.split(point.x)[1], 0)
 
 
 def difference_information(

@@ -2,7 +2,7 @@
 
 from copy import copy
 from dataclasses import dataclass
-from typing import Protocol, Self
+from typing import Self
 
 import numpy as np
 
@@ -10,14 +10,14 @@ from skmix._engines.diagnosis import Diagnosis, describe_single_rows
 from skmix._engines.multilevel.joint import JointPosterior
 from skmix._engines.multilevel.local_search import as_maximum, extra_starts
 from skmix._engines.multilevel.objective import MultilevelObjective
-from skmix._engines.normal_effects.boundary import CovarianceObjective
+from skmix._engines.normal_effects.objective import LogLikelihood
 from skmix._engines.normal_effects.parametrisation import Parametrisation
-from skmix._engines.normal_effects.profiling import CovarianceSurface
+from skmix._engines.normal_effects.profiling import ProfileSurface
 from skmix._engines.normal_effects.record import NormalEffectsFit
 from skmix._engines.response import shows_effects
 from skmix._model.design import Design
 from skmix._solvers.quadratic import Quadratic
-from skmix._solvers.quasi_newton import Objective, bfgs_update
+from skmix._solvers.quasi_newton import bfgs_update
 from skmix._utils.typing import Floats, Ints, Mask
 
 # A profile search uses BFGS updates for this many steps, and exact Hessians after that.
@@ -42,11 +42,7 @@ class MultilevelFit(NormalEffectsFit):
         return [np.ascontiguousarray(term.times(root).T) for term, root in pairs]
 
 
-class _Profiled(CovarianceObjective, Objective, Protocol):
-    """An objective that has an exact information."""
-
-
-class MultilevelSurface(CovarianceSurface[_Profiled]):
+class MultilevelSurface(ProfileSurface[LogLikelihood]):
     """Minus the log-likelihood over the solver's vector, for profile intervals."""
 
     def __init__(self, objective: MultilevelObjective, fit: Floats) -> None:
@@ -80,7 +76,7 @@ class MultilevelSurface(CovarianceSurface[_Profiled]):
         other._objective, other._n_models = copy(self._objective), 0
         return other
 
-    def _screening(self) -> CovarianceObjective:
+    def _screening(self) -> LogLikelihood:
         return copy(self._objective)
 
 

@@ -72,6 +72,8 @@ def kenward_roger(fitted: NormalEffectsFit) -> SmallSample:
     as parameters. Here they are changes vvᵀ of Σ, and the scale of V itself.
     """
     likelihood, point, root = _rebuild(fitted)
+    if likelihood.structure.tied:
+        raise ValueError("Kenward and Roger's method needs covariances without ties.")
     rows, columns = likelihood.structure.entries
     unit = np.eye(likelihood.structure.dimension)
     lines = np.maximum(unit[rows], unit[columns])

@@ -1,5 +1,7 @@
 """Diagnostics of a fit with normal random effects."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from skmix._engines.diagnosis import Diagnosis, moved_by
@@ -21,6 +23,7 @@ def check_optimum(
     diagnosis: Diagnosis, design: Design, model: Parametrisation, found: Optimum
 ) -> None:
     """Run every check on an optimum, and record the findings in ``diagnosis``."""
+    model = replace(model, structure=found.structure)
     diagnosis.add_aliased(design, model.fixed.aliased)
     _check_boundary(diagnosis, design, model, found)
     if found.separation is not None:

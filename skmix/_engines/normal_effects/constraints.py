@@ -17,15 +17,12 @@ from typing import Self
 
 import numpy as np
 
-from skmix._engines.normal_effects.boundary import (
-    CovarianceObjective,
-    settle_covariance,
-)
+from skmix._engines.normal_effects.covariance import Covariance, Parts
 from skmix._engines.normal_effects.maxima import screen
-from skmix._engines.normal_effects.structure import CovarianceStructure, Parts
+from skmix._engines.normal_effects.objective import LogLikelihood
 from skmix._solvers.differences import jacobian
 from skmix._solvers.quasi_newton import Point, ascend
-from skmix._utils.typing import Floats, Mask
+from skmix._utils.typing import Floats
 
 # K is this multiple of λ². At the end of a 95% interval, a quadratic profile has a
 # curvature of about λ² / 4, so the penalty is well above it.
@@ -42,41 +39,33 @@ _FACE_ITER = 25
 
 
 @dataclass
-class _AugmentedLagrangian:
+class _AugmentedLagrangian(LogLikelihood):
     """The augmented Lagrangian."""
 
-    base: CovarianceObjective
+    base: LogLikelihood
     quantity: Callable[[Parts], float]
     target: float
     multiplier: float
     stiffness: float
     slopes: Callable[[Parts], Parts] | None  # of the quantity, if they are known
 
-    @property
-    def structure(self) -> CovarianceStructure:
-        return self.base.structure
-
-    @structure.setter
-    def structure(self, structure: CovarianceStructure) -> None:
-        self.base.structure = structure
-
-    @property
-    def even(self) -> Mask:
-        return self.base.even
-
-    def split(self, x: Floats) -> Parts:
-        return self.base.split(x)
+    def __post_init__(self) -> None:
+        self.structure, self.response = self.base.structure, self.base.response
+        self.n_coefficients = self.base.n_coefficients
 
     def expand(self, x: Floats) -> tuple[float, Floats]:
         """Return q - c and its gradient."""
         if self.slopes is not None:
-            slope = self.structure.join(*self.slopes(self.split(x)))
+            slope = self.structure.gradient(
+                self.slopes(parts := self.split(x)), parts[1]
+            )
         else:
             steps = np.full(len(x), _STEP)
             slope = jacobian(lambda y: self.quantity(self.split(y)), x, steps)
         return self.quantity(self.split(x)) - self.target, slope
 
     def evaluate(self, x: Floats) -> Point:
+        self.base.structure = self.structure
         point, (miss, slope) = self.base.evaluate(x), self.expand(x)
         force = self.multiplier + self.stiffness * miss
         value = point.value - miss * (self.multiplier + force) / 2
@@ -85,12 +74,12 @@ class _AugmentedLagrangian:
         return replace(point, value=value, gradient=point.gradient - force * slope)
 
     def rough_information(self, point: Point) -> Floats:
-        slope = self.expand(point.x)[1]
+        slope, self.base.structure = self.expand(point.x)[1], self.structure
         penalty = self.stiffness * np.outer(slope, slope)
         return self.base.rough_information(point) + penalty
 
     def settle(self, point: Point) -> Point:
-        return settle_covariance(self, point)
+        return self.settle_covariance(point)
 
 
 @dataclass(frozen=True)
@@ -104,7 +93,7 @@ class _Linear:
     def measure(
         cls,
         quantity: Callable[[Parts], float],
-        structure: CovarianceStructure,
+        structure: Covariance,
         at: Parts,
     ) -> Self:
         p, unit = len(at[0]), np.eye(structure.dimension)
@@ -130,7 +119,7 @@ class _Linear:
         return self.weights, 2 * self.matrix @ parts[1], 0 * parts[2]
 
 
-def face_height(objective: CovarianceObjective, starts: Iterable[Parts]) -> float:
+def face_height(objective: LogLikelihood, starts: Iterable[Parts]) -> float:
     """Return the highest log-likelihood that the singular starts reach on their faces.
 
     The result is +inf if any search fails to converge, and -inf if no start is
@@ -149,7 +138,7 @@ def face_height(objective: CovarianceObjective, starts: Iterable[Parts]) -> floa
 
 
 def higher_under_constraint(
-    objective: CovarianceObjective,
+    objective: LogLikelihood,
     end: Floats,
     quantity: Callable[[Parts], float],
     starts: Iterable[Parts],
@@ -159,21 +148,27 @@ def higher_under_constraint(
     """Return a point above ``end`` with about the same ``quantity``, or None."""
     parts, point = objective.split(end), objective.evaluate(end)
     slopes = None
-    if is_parameter:
+    if is_parameter and not objective.structure.tied:
         linear = _Linear.measure(quantity, objective.structure, parts)
-        if linear.weights.any() or linear.matrix.any():  # it is not the dispersion
+        if linear.weights.any() or linear.matrix.any():  # it is not the family's
             quantity, slopes = linear.value, linear.slopes
-    held = _AugmentedLagrangian(objective, quantity, quantity(parts), 0.0, 0.0, slopes)
-    slope = held.expand(end)[1]
+    constrained = _AugmentedLagrangian(
+        objective, quantity, quantity(parts), 0.0, 0.0, slopes
+    )
+    slope = constrained.expand(end)[1]
     if not slope @ slope > 0:
         return None
-    held.multiplier = float(slope @ point.gradient / (slope @ slope))
-    held.stiffness = _STIFFNESS * held.multiplier**2
+    constrained.multiplier = float(slope @ point.gradient / (slope @ slope))
+    constrained.stiffness = _STIFFNESS * constrained.multiplier**2
     room = _ROOM * np.eye(objective.structure.dimension)
     widened = ((b, np.hstack([root, room]), s) for b, root, s in starts)
-    best = max(screen(held, widened), key=lambda found: found.value, default=None)
+    best = max(
+        screen(constrained, widened), key=lambda found: found.value, default=None
+    )
     if best is None or best.value < point.value + _WORTHWHILE:
         return None
     # One update of the multiplier takes the quantity back to its value.
-    held.multiplier += held.stiffness * (quantity(best.parts) - held.target)
-    return screen(held, [best.parts])[0].parts
+    constrained.multiplier += constrained.stiffness * (
+        quantity(best.parts) - constrained.target
+    )
+    return screen(constrained, [best.parts])[0].parts

@@ -14,8 +14,8 @@ from itertools import combinations, pairwise
 
 import numpy as np
 
-from skmix._engines.normal_effects.boundary import CovarianceObjective
-from skmix._engines.normal_effects.structure import CovarianceStructure, Parts
+from skmix._engines.normal_effects.covariance import Covariance, Parts
+from skmix._engines.normal_effects.objective import LogLikelihood
 from skmix._solvers.quasi_newton import Point, Search, ascend, positive_definite
 from skmix._utils.typing import Floats, Mask
 
@@ -53,16 +53,16 @@ WIDE_SD, LEAST_SHARE = 3.0, 1e-3
 class LocalMaximum:
     """Where a search ended, with the order of the effects that it used."""
 
-    structure: CovarianceStructure
+    structure: Covariance
     parts: Parts
     search: Search
     even: Mask
 
     @classmethod
-    def of(cls, objective: CovarianceObjective, search: Search) -> "LocalMaximum":
+    def of(cls, objective: LogLikelihood, search: Search) -> "LocalMaximum":
         """Record a search that has just ended."""
         parts = objective.split(search.point.x)
-        return cls(objective.structure, parts, search, objective.even)
+        return cls(objective.structure, parts, search, objective.response.even)
 
     @property
     def value(self) -> float:
@@ -125,7 +125,7 @@ def groups_per_effect(
     return float(max(at_zero, at_fit) / d)
 
 
-def is_oblique(structure: CovarianceStructure, gram: Floats) -> bool:
+def is_oblique(structure: Covariance, gram: Floats) -> bool:
     """Tell whether columns of Z in different blocks of Σ are far from orthogonal."""
     lengths = np.sqrt(np.diag(gram))
     cosines = np.abs(gram) / np.maximum(np.outer(lengths, lengths), 1e-300)
@@ -134,7 +134,7 @@ def is_oblique(structure: CovarianceStructure, gram: Floats) -> bool:
     return bool(cosines.max() > _OBLIQUE)
 
 
-def faces(structure: CovarianceStructure, fit: Parts, wide: Parts) -> Iterator[Parts]:
+def faces(structure: Covariance, fit: Parts, wide: Parts) -> Iterator[Parts]:
     """Yield starts on the boundary: variances at 0, and correlations of ±1.
 
     ``wide`` is an estimate from each group's own regression, which is never singular.
@@ -160,7 +160,7 @@ def faces(structure: CovarianceStructure, fit: Parts, wide: Parts) -> Iterator[P
 
 
 def screen(
-    objective: CovarianceObjective,
+    objective: LogLikelihood,
     starts: Iterable[Parts],
     known: Iterable[LocalMaximum] = (),
     approach: Callable[[Point], Point] = lambda point: point,
@@ -172,9 +172,7 @@ def screen(
     """
     maxima = list(known)
     for start in starts:
-        objective.structure = objective.structure.pivoted(start[1] @ start[1].T)
-        point = objective.evaluate(objective.structure.express(start))
-        found = None
+        point, found = objective.start_at([start]), None
         if np.isfinite(point.value):
             found = _follow(objective, point, maxima, approach)
         if found is not None and not any(map(found.same_as, maxima)):
@@ -198,7 +196,7 @@ def distinct(maxima: list[LocalMaximum]) -> list[int]:
 
 
 def _follow(
-    objective: CovarianceObjective,
+    objective: LogLikelihood,
     point: Point,
     known: list[LocalMaximum],
     approach: Callable[[Point], Point],

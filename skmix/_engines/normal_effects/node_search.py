@@ -7,21 +7,20 @@ norm that the information defines. The latter bounds the move of every estimate,
 scale, by 1% of its standard error. The finer of the two fits is kept.
 """
 
+from abc import abstractmethod
 from bisect import bisect_right
 from dataclasses import dataclass, replace
-from typing import Generic, Protocol, TypeVar
+from typing import Generic, TypeVar
 
 import numpy as np
 
-from skmix._engines.normal_effects.boundary import CovarianceObjective, repivot
 from skmix._engines.normal_effects.checks import CERTAIN_SD
+from skmix._engines.normal_effects.covariance import Parts
 from skmix._engines.normal_effects.maxima import LocalMaximum
+from skmix._engines.normal_effects.objective import LogLikelihood, require_finite
 from skmix._engines.normal_effects.rules import node_counts
-from skmix._engines.normal_effects.structure import Parts
-from skmix._engines.response import Response
-from skmix._solvers.marquardt.descent import Tolerances
+from skmix._engines.normal_effects.settings import Settings
 from skmix._solvers.quasi_newton import (
-    Objective,
     Point,
     Search,
     ascend,
@@ -48,36 +47,22 @@ _TELLING_POINTS = 25
 _NEWTON_SIZE, _NEWTON_TOL = 40, 1e-3
 
 
-@dataclass(frozen=True)
-class QuadratureSettings:
-    """How to search; ``n_points`` is None for the automatic choice."""
-
-    n_points: int | None
-    tol: float
-    max_iter: int
-    verbose: int = 0
-    expected_points: int = 0  # the node count that an earlier fit needed
-    n_jobs: int | None = None
-    row_effects: bool = True  # if False, warn when no groups were given
-    # The limits and workers of a `MarquardtLevenberg` to use as the search.
-    marquardt: tuple[Tolerances, int | None] | None = None
-
-
-class NodeObjective(CovarianceObjective, Objective, Protocol):
+class NodeLikelihood(LogLikelihood):
     """A likelihood by a rule with ``n_points`` in each of some dimensions."""
 
     n_points: int
-    response: Response
 
     @property
+    @abstractmethod
     def rule_dimension(self) -> int:
         """The dimension of the rule."""
 
-    def rough_information(self, point: Point, n_points: int = ...) -> Floats:
+    @abstractmethod
+    def rough_information(self, point: Point, n_points: int = 1) -> Floats:
         """Return a cheap guess at minus the Hessian, from at most ``n_points``."""
 
 
-_Likelihood = TypeVar("_Likelihood", bound=NodeObjective)
+_Likelihood = TypeVar("_Likelihood", bound=NodeLikelihood)
 
 
 @dataclass(frozen=True)
@@ -92,18 +77,14 @@ class NodeSearchResult(Generic[_Likelihood]):
 class NodeSearch(Generic[_Likelihood]):
     """The search from one start, with its budget of iterations."""
 
-    def __init__(self, likelihood: _Likelihood, settings: QuadratureSettings) -> None:
+    def __init__(self, likelihood: _Likelihood, settings: Settings) -> None:
         self._likelihood, self._settings = likelihood, settings
         self._n_iter = 0
 
     def run(self, starts: list[Parts]) -> NodeSearchResult[_Likelihood]:
         """Search from the best start, to the nearest maximum."""
         likelihood, counts_to_try = self._likelihood, self._counts_to_try()
-        first = starts[-1][1]
-        likelihood.structure = likelihood.structure.pivoted(first @ first.T)
-        point, information = self._approach(
-            [*map(likelihood.structure.express, starts)], counts_to_try[0]
-        )
+        point, information = self._approach(starts, counts_to_try[0])
         if self._settings.n_points is not None:
             return self._result(self._finish(point, information), None)
         if self._exact:
@@ -150,13 +131,13 @@ class NodeSearch(Generic[_Likelihood]):
         """Make any further test of the node count, once two counts agree."""
         return True
 
-    def _approach(self, starts: list[Floats], n_points: int) -> tuple[Point, Floats]:
+    def _approach(self, starts: list[Parts], n_points: int) -> tuple[Point, Floats]:
         """Get within a standard error or so of the maximum, at little cost."""
         likelihood = self._likelihood
         cheap = n_points**likelihood.rule_dimension <= _CHEAP_NODES
         coarse = min(n_points, _APPROACH_POINTS)
         likelihood.n_points = n_points if cheap or len(starts) > 1 else coarse
-        point = self._best(starts)
+        point = require_finite(likelihood.start_at(starts))
         information = likelihood.rough_information(point)
         if n_points == 1 and len(point.x) <= _NEWTON_SIZE:
             search = self._ascend(point, information, _NEWTON_TOL, newton=True)
@@ -171,15 +152,6 @@ class NodeSearch(Generic[_Likelihood]):
             likelihood.n_points = n_points
             point, information = likelihood.evaluate(search.point.x), search.information
         return point, information
-
-    def _best(self, starts: list[Floats]) -> Point:
-        point = max(map(self._likelihood.evaluate, starts), key=lambda at: at.value)
-        if not np.isfinite(point.value):
-            raise ValueError(
-                "The likelihood is not finite at the starting values. Check the scale "
-                "of the offset and of sample_weight."
-            )
-        return point
 
     def _counts_to_try(self) -> list[int]:
         if self._settings.n_points is not None:
@@ -220,10 +192,7 @@ class NodeSearch(Generic[_Likelihood]):
                 report=self._report,
                 refresh=likelihood.rough_information if newton else None,
             )
-            if (
-                not again
-                or (point := repivot(likelihood, search.point)) is search.point
-            ):
+            if not again or (point := likelihood.repivot(search.point)) is search.point:
                 break
             information = likelihood.rough_information(point)
         return search

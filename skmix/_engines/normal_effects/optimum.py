@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from skmix._engines.normal_effects.covariance import Covariance
 from skmix._engines.normal_effects.maxima import LocalMaximum
 from skmix._engines.normal_effects.posterior import Posterior
-from skmix._engines.normal_effects.structure import CovarianceStructure
 from skmix._engines.regression import Separation
 from skmix._model.fitted import SmallSample
 from skmix._solvers.quasi_newton import FLAT
@@ -22,7 +22,7 @@ _RIDGE = 1e-6
 class Optimum:
     """What a search found."""
 
-    structure: CovarianceStructure
+    structure: Covariance
     coefficients: Floats  # (p,)
     cholesky: Floats  # (d, d)
     family_params: Floats

@@ -1,19 +1,23 @@
 """The map between the user's parameters and the solver's scaled ones.
 
-The solver concatenates the random effects of all terms, so its Σ is block diagonal.
+Both come in the same named blocks: the coefficients, the covariances, and the family's
+own. The solver joins the random effects of all terms, so its Σ is block diagonal.
 """
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import accumulate, pairwise
-from typing import Self
+from typing import Protocol, Self
 
 import numpy as np
 
-from skmix._engines.normal_effects.structure import CovarianceStructure, Parts
+from skmix._engines.normal_effects.covariance import Covariance, Parts
 from skmix._engines.response import Response
 from skmix._engines.scaling import Scaling, normalize, whiten
+from skmix._model.columns import Factor
 from skmix._model.design import Design, RandomTerm
+from skmix._model.structures import TiedStructure, structures_of
 from skmix._utils.linalg import block_diagonal
 from skmix._utils.typing import Floats, Ints, Mask
 
@@ -22,15 +26,65 @@ from skmix._utils.typing import Floats, Ints, Mask
 _RIDGE_PER_ALPHA = 4.0
 
 
+class ParameterBlock(Protocol):
+    """A run of the solver's vector, with its map to some of the user's parameters."""
+
+    @property
+    def size(self) -> int:
+        """Its length in the solver's vector."""
+
+    @property
+    def positive(self) -> Mask:
+        """For each of the user's parameters, whether it cannot be negative."""
+
+    def to_user(self, x: Floats, /) -> Floats:
+        """Return the user's parameters."""
+
+    def jacobian(self, x: Floats, /) -> Floats:
+        """Return the derivative of `to_user`."""
+
+
+class _Coefficients:
+    def __init__(self, scaling: Scaling, level: float) -> None:
+        self._matrix, self._level = scaling.to_user, level
+        self.size, self.positive = (
+            self._matrix.shape[1],
+            np.zeros(len(self._matrix), bool),
+        )
+
+    def to_user(self, x: Floats) -> Floats:
+        values = self._matrix @ x
+        values[:1] += self._level
+        return values
+
+    def jacobian(self, x: Floats) -> Floats:
+        return self._matrix
+
+
+class _Covariances:
+    def __init__(self, model: "Parametrisation") -> None:
+        self._model, self.size = model, model.structure.size
+        self.positive = np.equal(*model.entries)
+
+    def to_user(self, x: Floats) -> Floats:
+        root = self._model.to_effects @ self._model.structure.cholesky(x)
+        return (root @ root.T)[self._model.entries]
+
+    def jacobian(self, x: Floats) -> Floats:
+        structure = self._model.structure
+        return self._model.entry_changes(structure.jacobian(structure.cholesky(x)))
+
+
 @dataclass(frozen=True)
 class Parametrisation:
-    """The scalings that the training rows give a model, and the free entries of Λ."""
+    """The scalings that the training rows give a model, and the coordinates of Λ."""
 
     response: Response
     fixed: Scaling
     random: tuple[Scaling, ...]  # for each term
     block_of: Ints  # for each of the user's effects, its block of Σ
-    structure: CovarianceStructure
+    entries: tuple[Ints, Ints]  # the row and column of Σ for each of its parameters
+    structure: Covariance
     alpha: float
 
     @classmethod
@@ -52,16 +106,31 @@ class Parametrisation:
         sizes = [size for term in design.terms for size in term.blocks]
         block_of = np.repeat(np.arange(len(sizes)), sizes)
         kept = block_of[~_aliased(random)]
-        blocks = (tuple(np.flatnonzero(kept == k).tolist()) for k in np.unique(kept))
-        structure = CovarianceStructure(len(kept), tuple(blocks))
-        fixed = fixed.times(response.unit)
-        return cls(response, fixed, tuple(random), block_of, structure, alpha)
+        names = [
+            k for t in design.terms for k in t.structures or ["us"] * len(t.blocks)
+        ]
+        forms = structures_of(sizes, names)
+        blocks = {
+            tuple(np.flatnonzero(kept == k).tolist()): forms[k] for k in np.unique(kept)
+        }
+        tied = {
+            b: form for b, form in blocks.items() if isinstance(form, TiedStructure)
+        }
+        return cls(
+            response=response,
+            fixed=fixed.times(response.unit),
+            random=tuple(random),
+            block_of=block_of,
+            entries=Factor(None, [], tuple(sizes), tuple(names)).entries,
+            structure=Covariance(len(kept), tuple(blocks), tied),
+            alpha=alpha,
+        )
 
     @cached_property
-    def entries(self) -> tuple[Ints, Ints]:
-        """The row and column of each entry of Σ, in the order of the parameters."""
-        rows, columns = np.nonzero(np.tril(self.block_of[:, None] == self.block_of))
-        return rows, columns
+    def blocks(self) -> dict[str, ParameterBlock]:
+        """The parameters, in their order."""
+        fixed = _Coefficients(self.fixed, self.response.level)
+        return {"fixed": fixed, "random": _Covariances(self), "family": self.response}
 
     @cached_property
     def spans(self) -> list[slice]:
@@ -109,11 +178,7 @@ class Parametrisation:
 
     def parameters(self, x: Floats) -> Floats:
         """Return the user's parameter vector for the solver's."""
-        coefficients, cholesky, family_params = self._split(x)
-        fixed, root = self.fixed.to_user @ coefficients, self.to_effects @ cholesky
-        fixed[:1] += self.response.level
-        dispersions = self.response.to_user(family_params)
-        return np.concatenate([fixed, (root @ root.T)[self.entries], dispersions])
+        return np.concatenate([block.to_user(own) for block, own in self._pieces(x)])
 
     def entry_changes(self, changes: Floats) -> Floats:
         """Map changes of the solver's Σ, (k, d, d), to the user's entries, (s, k)."""
@@ -122,10 +187,7 @@ class Parametrisation:
 
     def jacobian(self, x: Floats) -> Floats:
         """Return the derivative of `parameters`."""
-        _, cholesky, family_params = self._split(x)
-        random = self.entry_changes(self.structure.jacobian(cholesky))
-        slopes = np.diag(self.response.slopes(family_params))
-        return block_diagonal([self.fixed.to_user, random, slopes])
+        return block_diagonal([block.jacobian(own) for block, own in self._pieces(x)])
 
     def directions(self, size: int) -> Floats:
         """Return, for each parameter, a vector c such that it increases with cᵀx.
@@ -142,8 +204,10 @@ class Parametrisation:
     def forms(self, size: int) -> dict[int, Floats]:
         """Return, for each entry of the user's Σ, its matrix A as a quadratic form.
 
-        The entry equals xᵀAx for the solver's vector x.
+        The entry equals xᵀAx for the solver's vector x, unless some structure is tied.
         """
+        if self.structure.tied:
+            return {}
         (rows, columns), forms = self.structure.entries, {}
         own = self.fixed.transform.shape[1] + np.arange(len(rows))
         for k, (i, j) in enumerate(zip(*self.entries, strict=True)):
@@ -163,17 +227,21 @@ class Parametrisation:
             self.response.from_user(parameters[len(parameters) - self.response.size :]),
         )
 
-    def _split(self, x: Floats) -> Parts:
-        return self.structure.split(x, self.fixed.transform.shape[1])
+    def _pieces(self, x: Floats) -> Iterator[tuple[ParameterBlock, Floats]]:
+        start = 0
+        for block in self.blocks.values():
+            yield block, x[start : (start := start + block.size)]
 
 
 def scale_effects(term: RandomTerm, weights: Floats) -> Scaling:
-    """Whiten the columns of each block of Σ, which leaves the model as it is."""
-    parts = []
-    for span in _spans(term.blocks):
+    """Whiten or rescale the columns of each block of Σ, as far as keeps the model."""
+    parts, structures = [], structures_of(term.blocks, term.structures)
+    for span, structure in zip(_spans(term.blocks), structures, strict=True):
         intercept = term.intercept and span.start == 0
         start, stop = span.start - term.intercept, span.stop - term.intercept
-        scale = whiten if stop - start > 1 else normalize
+        scale: Callable[..., Scaling] = whiten if stop - start > 1 else normalize
+        if isinstance(structure, TiedStructure):
+            scale = partial(normalize, alike=True)
         parts.append(
             scale(term.slopes[:, max(start, 0) : stop], weights, intercept=intercept)
         )

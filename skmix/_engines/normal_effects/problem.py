@@ -5,12 +5,12 @@ from typing import Self
 
 import numpy as np
 
+from skmix._engines.normal_effects.covariance import Covariance, Parts
 from skmix._engines.normal_effects.maxima import LocalMaximum
 from skmix._engines.normal_effects.optimum import Optimum, invert_information
 from skmix._engines.normal_effects.posterior import Posterior
 from skmix._engines.normal_effects.rows import ScaledRows
 from skmix._engines.normal_effects.starting_values import StartingValues
-from skmix._engines.normal_effects.structure import CovarianceStructure, Parts
 from skmix._engines.normal_effects.subsample import start_from_sample
 from skmix._engines.regression import Separation
 from skmix._utils.typing import Floats
@@ -33,14 +33,12 @@ class SearchProblem:
     given: ScaledRows
     arrays: ScaledRows  # that limit, or the given arrays without separation
     basis: Floats  # maps the coefficients of ``arrays`` to those of ``given``
-    structure: CovarianceStructure
+    structure: Covariance
     initial: StartingValues
     starts: list[Parts]
 
     @classmethod
-    def of(
-        cls, given: ScaledRows, structure: CovarianceStructure, warm: Parts | None
-    ) -> Self:
+    def of(cls, given: ScaledRows, structure: Covariance, warm: Parts | None) -> Self:
         """Fit the GLM, and add a warm start if there is one."""
         initial = (
             start_from_sample(given)

@@ -1,4 +1,4 @@
-"""A likelihood over coefficients, Λ and a dispersion, set up for profile intervals.
+"""A likelihood over the coefficients, Λ and s, set up for profile intervals.
 
 The *cost* is minus the log-likelihood, and an *end* is a limit of an interval.
 """
@@ -10,17 +10,17 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from skmix._engines.normal_effects.boundary import CovarianceObjective
 from skmix._engines.normal_effects.constraints import (
     face_height,
     higher_under_constraint,
 )
-from skmix._engines.normal_effects.structure import Parts
+from skmix._engines.normal_effects.covariance import Parts
+from skmix._engines.normal_effects.objective import LogLikelihood
 from skmix._solvers.quasi_newton import Point
 from skmix._solvers.rvm.surface import Surface
 from skmix._utils.typing import Floats
 
-_Objective = TypeVar("_Objective", bound=CovarianceObjective)
+_Objective = TypeVar("_Objective", bound=LogLikelihood)
 
 # Further maxima arise where the dispersion can replace the random effects, or on the
 # faces of the cone of Σ. The extra starts are skipped at an end if both are ruled out:
@@ -29,7 +29,7 @@ _Objective = TypeVar("_Objective", bound=CovarianceObjective)
 _REPLICATED, _CLEAR = 3.0, 7.0
 
 
-class CovarianceSurface(Surface, Generic[_Objective]):
+class ProfileSurface(Surface, Generic[_Objective]):
     """The cost over the solver's vector; the SD of a block of one effect is >= 0."""
 
     def __init__(
@@ -39,7 +39,7 @@ class CovarianceSurface(Surface, Generic[_Objective]):
         starts: list[Parts],
         rows_per_effect: float,
     ) -> None:
-        self._objective, self._starts = objective, starts
+        self._objective, self._starts, self.fit = objective, starts, fit
         # The cost at the fit, and the least amount by which a face's cost exceeds it.
         self._best, self._faces = 0.0, -np.inf
         if starts and rows_per_effect >= _REPLICATED:
@@ -48,16 +48,8 @@ class CovarianceSurface(Surface, Generic[_Objective]):
             self._best = -copy(objective).evaluate(fit).value
             with np.errstate(all="ignore"):
                 self._faces = height - face_height(rough, starts)
-        structure = objective.structure
-        free, cholesky, _ = objective.split(fit)
-        # Pivots in a larger block have no bound: a covariance changes sign as one
-        # passes through 0.
-        lowest = np.full_like(cholesky, -np.inf)
-        for block in structure.blocks:
-            lowest[block[0], block[0]] = 0 if len(block) == 1 else -np.inf
-        self.lower = structure.join(
-            np.full_like(free, -np.inf), lowest, np.where(objective.even, 0, -np.inf)
-        )
+        free = np.full(objective.n_coefficients, -np.inf)
+        self.lower = np.r_[free, objective.structure.lower, objective.response.lower]
         self.upper = np.full(len(self.lower), np.inf)
         self._last: Point | None = None
 
@@ -100,7 +92,7 @@ class CovarianceSurface(Surface, Generic[_Objective]):
         return None if higher is None else self.locate(structure.express(higher))
 
     @abstractmethod
-    def _screening(self) -> CovarianceObjective:
+    def _screening(self) -> LogLikelihood:
         """Return a copy of the objective, cheap enough to follow many starts."""
 
     def _at(self, x: Floats) -> Point:

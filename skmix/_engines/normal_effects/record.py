@@ -1,23 +1,32 @@
 """A fitted model whose factors have normal effects, whichever engine fitted it."""
 
+from abc import abstractmethod
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 
 from skmix._engines.diagnosis import Diagnosis
-from skmix._engines.normal_effects.checks import check_optimum
+from skmix._engines.normal_effects.covariance import Parts
 from skmix._engines.normal_effects.gibbs import draw_predictor
 from skmix._engines.normal_effects.optimum import Optimum
 from skmix._engines.normal_effects.parametrisation import Parametrisation
 from skmix._engines.normal_effects.posterior import Posterior
-from skmix._engines.normal_effects.structure import Parts
+from skmix._engines.normal_effects.profiling import ProfileSurface
+from skmix._engines.normal_effects.settings import Settings
+from skmix._engines.resampling import Refit
 from skmix._engines.response import Response, shows_effects
 from skmix._model.design import Design
-from skmix._model.fitted import Description, FittedModel, FittedTerm, FixedEffects
+from skmix._model.fitted import (
+    Description,
+    FittedModel,
+    FittedTerm,
+    FixedEffects,
+    Resampler,
+)
 from skmix._model.predictor import Predictor
 from skmix._model.signature import Signature
-from skmix._solvers.rvm.surface import Profile, Surface
+from skmix._solvers.rvm.surface import Profile
 from skmix._utils.linalg import square_root
 from skmix._utils.typing import Floats, Ints, Mask
 
@@ -89,6 +98,38 @@ class NormalEffectsFit(FittedModel[Posterior]):
         return self.response.from_user(
             self.parameters.values[self.parameters.block("family")]
         )
+
+    @property
+    def settings(self) -> Settings:
+        """How to refit it."""
+        return Settings(
+            tol=self.tol,
+            max_iter=self.max_iter,
+            alpha=self.alpha,
+            n_points=self.n_points,
+        )
+
+    @abstractmethod
+    def refit(self, design: Design) -> "NormalEffectsFit":
+        """Fit the same model to other rows, starting also from this fit."""
+
+    @abstractmethod
+    def surface(
+        self, design: Design, model: Parametrisation, fit: Parts
+    ) -> ProfileSurface:
+        """Return the training rows' likelihood, set up for profiles."""
+
+    def resampler(self) -> Resampler:
+        """Return a function from a seed to the parameters of one bootstrap refit."""
+        design = self.training_design("The bootstrap").expanded()
+        return Refit(self, design, self.refit, self.diagnostics.unidentified)
+
+    def start_for(self, design: Design, model: Parametrisation) -> Parts | None:
+        """Return this fit as a start for another, if that has the same parameters."""
+        names = design.columns.parameter_names(design.family)
+        if not self.can_start(names, design.family):
+            return None
+        return model.from_user(self.parameters.values, *self.roots)
 
     def configured(self, attributes: dict[str, Any]) -> Self:
         """Also copy the estimator's node count, and its limits for refits."""
@@ -248,20 +289,23 @@ class NormalEffectsFit(FittedModel[Posterior]):
             maxima.append(model.from_user(values, *map(square_root, other.covariances)))
         return replace(model, structure=structure), maxima
 
-    def as_profile(
-        self, model: Parametrisation, surface: Surface, maxima: list[Floats]
-    ) -> Profile:
-        """Tie a surface over the solver's vector to the user's parameters."""
-        known = self.parameters.positive, self.diagnostics.unbounded
-        directions = model.directions(len(maxima[0]))
+    def profile(self, depth: float, *, coefficients: bool) -> Profile | None:
+        """Return the likelihood to profile, or None if it has no maximum."""
+        design = self.training_design("Profiling")
+        if self.diagnostics.no_maximum:
+            return None
+        model, (fit, *others) = self.parametrisation(design)
+        surface = self.surface(design, model, fit)
+        maxima = [surface.fit, *map(model.structure.express, others)]
         return Profile(
             surface,
-            maxima,
+            [*map(surface.locate, maxima)],
             self.parameters.names,
             model.parameters,
-            directions,
-            *known,
-            forms=model.forms(len(maxima[0])),
+            model.directions(len(surface.fit)),
+            self.parameters.positive,
+            self.diagnostics.unbounded,
+            forms=model.forms(len(surface.fit)),
         )
 
     def _notes(self, ratios: str | None) -> list[str]:
@@ -288,17 +332,17 @@ class NormalEffectsFit(FittedModel[Posterior]):
 
 
 def record_fields(
-    design: Design, model: Parametrisation, found: Optimum, diagnosis: Diagnosis
+    design: Design,
+    model: Parametrisation,
+    found: Optimum,
+    diagnosis: Diagnosis,
+    settings: Settings,
 ) -> dict[str, Any]:
-    """Check an optimum, and return the fields of its `NormalEffectsFit`."""
+    """Return the fields of a `NormalEffectsFit`, given an optimum that was checked."""
     model = replace(model, structure=found.structure)
-    check_optimum(diagnosis, design, model, found)
     to_user, p = model.fixed.to_user, len(model.fixed.transform)
     values = model.parameters(found.x)
     errors = model.jacobian(found.x) @ found.error_root
-    positive = np.r_[
-        np.zeros(p), np.equal(*model.entries), np.ones(model.response.size)
-    ]
     free = found.separation.undetermined if found.separation else to_user.T[:, :0]
     error_root = square_root((fixed := found.error_root[: to_user.shape[1]]) @ fixed.T)
     terms = []
@@ -317,12 +361,8 @@ def record_fields(
         design,
         values,
         errors @ errors.T,
-        positive > 0,
-        blocks={
-            "fixed": p,
-            "random": len(model.entries[0]),
-            "family": model.response.size,
-        },
+        np.concatenate([block.positive for block in model.blocks.values()]),
+        blocks={name: len(block.positive) for name, block in model.blocks.items()},
         singular=bool(singular),
         n_iter=max(found.n_iter, 1),
     ) | {
@@ -348,4 +388,6 @@ def record_fields(
         "scale": model.response.unit,
         "least_dispersion": model.response.floor,
         "alpha": model.alpha,
+        "tol": settings.tol,
+        "max_iter": settings.max_iter,
     }

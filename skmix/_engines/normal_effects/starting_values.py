@@ -5,8 +5,8 @@ from typing import Self
 
 import numpy as np
 
+from skmix._engines.normal_effects.covariance import Covariance, Parts
 from skmix._engines.normal_effects.rows import ScaledRows
-from skmix._engines.normal_effects.structure import CovarianceStructure, Parts
 from skmix._engines.regression import Regression, Separation
 from skmix._engines.response import Response
 from skmix._engines.tuned import tuned_kernel
@@ -69,7 +69,7 @@ class StartingValues:
         gram = weighted_gram(arrays.random, shares)
         return cls(response, coefficients, separation, dispersion, gram, sd, constant)
 
-    def start(self, structure: CovarianceStructure) -> Parts:
+    def start(self, structure: Covariance) -> Parts:
         """Share the GLM's excess variation between the effects and the dispersion."""
         if not structure.blocks:
             return self.without_effects(structure)
@@ -83,17 +83,15 @@ class StartingValues:
         )
         return coefficients - self.constant * self.sd**2 / 2, rest[0], rest[1]
 
-    def without_effects(self, structure: CovarianceStructure) -> Parts:
+    def without_effects(self, structure: Covariance) -> Parts:
         """Return the GLM itself."""
         return self._parts(structure, 0.0, self.dispersion)
 
-    def mostly_effects(self, structure: CovarianceStructure) -> Parts:
+    def mostly_effects(self, structure: Covariance) -> Parts:
         """Return a start with large random effects and a small dispersion."""
         return self._parts(structure, 3 * self.sd, self.dispersion / 30)
 
-    def _parts(
-        self, structure: CovarianceStructure, sd: float, dispersion: float
-    ) -> Parts:
+    def _parts(self, structure: Covariance, sd: float, dispersion: float) -> Parts:
         distribution, coefficients = self.response.distribution, self.coefficients
         if distribution.is_proportion:
             flattening = _FLATTENING.get(distribution.link.name, _FLATTENING["logit"])

@@ -1,12 +1,12 @@
 """Fitting a model with one grouping factor by quadrature, and using the fit."""
 
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
 from skmix._engines.diagnosis import Diagnosis
-from skmix._engines.normal_effects.node_search import QuadratureSettings
+from skmix._engines.normal_effects.checks import check_optimum
+from skmix._engines.normal_effects.covariance import Covariance, Parts
 from skmix._engines.normal_effects.optimum import Optimum
 from skmix._engines.normal_effects.parametrisation import Parametrisation
 from skmix._engines.normal_effects.problem import SearchProblem, has_residual
@@ -17,22 +17,19 @@ from skmix._engines.normal_effects.rules import (
     node_counts,
     warn_unless_settled,
 )
-from skmix._engines.normal_effects.structure import CovarianceStructure, Parts
+from skmix._engines.normal_effects.settings import Settings
 from skmix._engines.quadrature.identifiability import unidentified_directions
 from skmix._engines.quadrature.likelihood import Likelihood
 from skmix._engines.quadrature.maxima import find_maxima
 from skmix._engines.quadrature.posterior import find_posterior
 from skmix._engines.quadrature.profiling import QuadratureSurface
 from skmix._engines.quadrature.small_sample import satterthwaite
-from skmix._engines.resampling import Refit
 from skmix._engines.response import shows_effects
 from skmix._model.design import Design
 from skmix._model.fitted import (
     RandomEffects,
-    Resampler,
 )
 from skmix._solvers.quasi_newton import Point
-from skmix._solvers.rvm.surface import Profile
 from skmix._utils.threads import single_threaded_blas, thread_map
 
 # In scoring, nodes are added until the log-likelihood changes by less than this for
@@ -69,28 +66,19 @@ class QuadratureFit(NormalEffectsFit):
         posterior = replace(posterior, root=self.term.posterior.root)
         return [posterior.effects(design.term.labels)]
 
-    def profile(self, depth: float, *, coefficients: bool) -> Profile | None:
-        """Return the likelihood to profile, or None if it has no maximum."""
-        design = self.training_design("Profiling")
-        if self.diagnostics.no_maximum:
-            return None
-        model, (fit, *others) = self.parametrisation(design)
-        maxima = [model.structure.join(*fit), *map(model.structure.express, others)]
-        arrays = ScaledRows.for_fit(design, model)
-        likelihood = Likelihood(arrays, model.structure, self.n_points)
-        surface = QuadratureSurface(
-            likelihood, arrays, maxima[0], automatic=bool(self.enough_points)
+    def surface(
+        self, design: Design, model: Parametrisation, fit: Parts
+    ) -> QuadratureSurface:
+        """Return the training rows' likelihood, set up for profiles."""
+        rows, x = ScaledRows.for_fit(design, model), model.structure.join(*fit)
+        likelihood = Likelihood(rows, model.structure, self.n_points)
+        return QuadratureSurface(
+            likelihood, rows, x, automatic=bool(self.enough_points)
         )
-        return self.as_profile(model, surface, [*map(surface.locate, maxima)])
 
-    def resampler(self) -> Resampler:
-        """Return a function from a seed to the parameters of one bootstrap refit."""
-        design = self.training_design("The bootstrap").expanded()
-        settings = QuadratureSettings(self.n_points, self.tol, self.max_iter)
-        fit = partial(
-            fit_quadrature, alpha=self.alpha, settings=settings, previous=self
-        )
-        return Refit(self, design, fit, self.diagnostics.unidentified)
+    def refit(self, design: Design) -> "QuadratureFit":
+        """Fit the same model to other rows, starting also from this fit."""
+        return fit_quadrature(design, self.settings, self)
 
     def _evaluate(self, design: Design, n_points: int) -> tuple[Likelihood, Point]:
         """Integrate over the effects of any rows, with the fixed part as an offset."""
@@ -102,7 +90,7 @@ class QuadratureFit(NormalEffectsFit):
         arrays = ScaledRows.of(
             design, self.response, random, self.fixed.predictor(design)
         )
-        structure = CovarianceStructure.of(len(cholesky), "diag")
+        structure = Covariance.of(len(cholesky), "diag")
         likelihood = Likelihood(arrays, structure, n_points)
         x = structure.join(np.zeros(0), cholesky, self.family_params)
         return likelihood, likelihood.evaluate(x)
@@ -110,22 +98,21 @@ class QuadratureFit(NormalEffectsFit):
 
 @single_threaded_blas()
 def fit_quadrature(
-    design: Design,
-    alpha: float,
-    settings: QuadratureSettings,
-    previous: NormalEffectsFit | None,
+    design: Design, settings: Settings, previous: NormalEffectsFit | None
 ) -> QuadratureFit:
     """Maximise the likelihood, starting also from a previous fit of the same model."""
-    model, identified = Parametrisation.build(design, alpha), shows_effects(design)
+    model, identified = (
+        Parametrisation.build(design, settings.alpha),
+        shows_effects(design),
+    )
     if not identified:
         model = model.without(model.structure.searched)
     diagnosis = Diagnosis(design.columns.parameter_names(design.family))
     diagnosis.check_grouping(
         design, identified=identified, intended=settings.row_effects
     )
-    start = None
-    if previous is not None and previous.can_start(diagnosis.names, design.family):
-        start = model.from_user(previous.parameters.values, *previous.roots)
+    start = previous.start_for(design, model) if previous else None
+    if previous and start:
         settings = replace(settings, expected_points=previous.n_points)
     arrays = ScaledRows.for_fit(design, model)
     found = _find_optimum(arrays, model.structure, settings, start)
@@ -133,17 +120,14 @@ def fit_quadrature(
         found = replace(
             found, posteriors=[found.posteriors[0].take(design.group_order)]
         )
-    return QuadratureFit(
-        **record_fields(design, model, found, diagnosis),
-        tol=settings.tol,
-        max_iter=settings.max_iter,
-    )
+    check_optimum(diagnosis, design, model, found)
+    return QuadratureFit(**record_fields(design, model, found, diagnosis, settings))
 
 
 def _find_optimum(
     arrays: ScaledRows,
-    structure: CovarianceStructure,
-    settings: QuadratureSettings,
+    structure: Covariance,
+    settings: Settings,
     warm_start: Parts | None,
 ) -> Optimum:
     """Maximise the likelihood, from the GLM or from a better warm start."""

@@ -16,7 +16,7 @@ parameter. The parameters are on the last axis but one, before the groups.
 
 import numpy as np
 
-from skmix._engines.normal_effects.structure import CovarianceStructure
+from skmix._engines.normal_effects.covariance import Covariance
 from skmix._engines.quadrature.blocks import Block
 from skmix._engines.quadrature.modes import Peak
 from skmix._engines.stacked import identity, product, transpose
@@ -28,7 +28,7 @@ _STEP = 1e-7
 
 
 def laplace_information(
-    block: Block, cholesky: Floats, peak: Peak, structure: CovarianceStructure
+    block: Block, cholesky: Floats, peak: Peak, structure: Covariance
 ) -> Floats:
     """Return a block's information in the coefficients, Λ and s."""
     random, root, curvature = block.random, peak.root, peak.curvature

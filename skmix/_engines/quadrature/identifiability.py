@@ -9,7 +9,7 @@ search stopped.
 
 import numpy as np
 
-from skmix._engines.normal_effects.structure import CovarianceStructure
+from skmix._engines.normal_effects.covariance import Covariance
 from skmix._utils.shards import Shards
 from skmix._utils.typing import Floats, Ints
 
@@ -18,7 +18,7 @@ _NULL = 1e-13
 
 
 def unidentified_directions(
-    structure: CovarianceStructure,
+    structure: Covariance,
     rows: Shards[tuple[Floats, Ints, Floats]],
     *,
     residual: bool,

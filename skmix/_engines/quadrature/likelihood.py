@@ -1,7 +1,6 @@
 """The approximate marginal log-likelihood as a function of one vector.
 
-The vector holds the p coefficients, the free entries of Λ, and the parameter of any
-dispersion.
+The vector holds the p coefficients, the coordinates of Λ, and s.
 """
 
 from collections.abc import Callable
@@ -12,15 +11,15 @@ from typing import Any, Self, TypeVar
 
 import numpy as np
 
-from skmix._engines.normal_effects.boundary import settle_both
-from skmix._engines.normal_effects.maxima import LEAST_SHARE, WIDE_SD
-from skmix._engines.normal_effects.rows import ScaledRows
-from skmix._engines.normal_effects.rules import node_counts
-from skmix._engines.normal_effects.structure import (
-    CovarianceStructure,
+from skmix._engines.normal_effects.covariance import (
+    Covariance,
     Parts,
     upper_factor,
 )
+from skmix._engines.normal_effects.maxima import LEAST_SHARE, WIDE_SD
+from skmix._engines.normal_effects.node_search import NodeLikelihood
+from skmix._engines.normal_effects.rows import ScaledRows
+from skmix._engines.normal_effects.rules import node_counts
 from skmix._engines.quadrature import passes
 from skmix._engines.quadrature.arrangement import Arrangement, arrange
 from skmix._engines.quadrature.blocks import Block
@@ -54,7 +53,7 @@ class Evaluation(Point):
     integrals: Shards[list[Any]]
 
 
-class Likelihood:
+class Likelihood(NodeLikelihood):
     """The penalised log-likelihood, with ``n_points`` nodes in each dimension.
 
     Each evaluation starts its search for the modes from those of the last one.
@@ -63,15 +62,14 @@ class Likelihood:
     def __init__(
         self,
         arrays: ScaledRows,
-        structure: CovarianceStructure,
+        structure: Covariance,
         n_points: int,
         mapper: Callable = map,
     ) -> None:
         self.structure, self.n_points = structure, n_points
         self.shards = arrays.shards.keep(arrange)
         self.penalty, self.response = arrays.penalty, arrays.response
-        self.even = arrays.response.even
-        self._mapper = mapper
+        self.n_coefficients, self._mapper = len(arrays.penalty), mapper
         self._last: Shards[Any] = self.shards.keep(lambda _: None)
         self._laplace: tuple[Point, Floats] | None = None  # the last information
 
@@ -85,16 +83,6 @@ class Likelihood:
         other = copy(self)
         other._mapper = map
         return other
-
-    def split(self, x: Floats) -> Parts:
-        """Return the coefficients, Λ and the dispersion parameter."""
-        return self.structure.split(x, len(self.penalty))
-
-    def join(
-        self, coefficients: Floats, cholesky: Floats, family_params: Floats
-    ) -> Floats:
-        """Return the vector for the coefficients, Λ and the dispersion parameter."""
-        return self.structure.join(coefficients, cholesky, family_params)
 
     def evaluate(self, x: Floats) -> Point:
         """Return the value and the exact gradient; -inf if they cannot be had."""
@@ -138,18 +126,20 @@ class Likelihood:
         p, parts = len(self.penalty), self.revisit(point, visit, lambda _, a: sum(a))
         information = np.sum(parts, axis=0)
         information[:p, :p] += self.penalty
-        return information
+        return self.structure.project(information, self.split(point.x)[1], p)
 
     def louis_information(self, point: Point, n_points: int) -> Floats:
         """Return the information by Louis's identity with ``n_points``."""
         same_rule = isinstance(point, Evaluation) and point.n_points == n_points
-        visit = partial(passes.louis_information, self.structure, n_points, same_rule)
+        visit = partial(
+            passes.louis_information, self.structure.untied, n_points, same_rule
+        )
         return self._summed_information(point, visit)
 
     def laplace_information(self, point: Point) -> Floats:
         """Return minus the Hessian of Laplace's approximation."""
         if self._laplace is None or self._laplace[0] is not point:
-            visit = partial(passes.exact_information, self.structure)
+            visit = partial(passes.exact_information, self.structure.untied)
             self._laplace = point, self._summed_information(point, visit)
         return self._laplace[1]
 
@@ -173,7 +163,7 @@ class Likelihood:
         """
         if not self.structure.blocks:
             return self.louis_information(point, 1)
-        if self.n_points == 1:
+        if self.n_points == 1 and not self.structure.tied:
             return self.laplace_information(point)
         if self.n_points < _LOUIS_POINTS:
             louis = self.rough_information(point)
@@ -200,10 +190,6 @@ class Likelihood:
                 return np.full_like(louis, np.nan)
         information = np.linalg.solve(directions.T, columns.T)
         return (information + information.T) / 2
-
-    def settle(self, point: Point) -> Point:
-        """Move to a singular covariance, or a dispersion of 0, if it is a maximum."""
-        return settle_both(self, point)
 
     def group_curvatures(self, point: Point) -> tuple[Floats, Floats]:
         """Return each distinct group's ZᵀWZ at its mode, (d, d, g), and its count."""

@@ -12,7 +12,7 @@ with the parameters, and so becomes exact only as their number grows.
 
 import numpy as np
 
-from skmix._engines.normal_effects.structure import CovarianceStructure
+from skmix._engines.normal_effects.covariance import Covariance
 from skmix._engines.quadrature.blocks import Block
 from skmix._engines.quadrature.kernels import at_nodes
 from skmix._engines.quadrature.nodes import Nodes, accumulate
@@ -21,7 +21,7 @@ from skmix._utils.typing import Floats, Ints
 
 
 def block_information(
-    nodes: Nodes, log_likelihood: Floats, structure: CovarianceStructure
+    nodes: Nodes, log_likelihood: Floats, structure: Covariance
 ) -> Floats:
     """Return a block's information in the coefficients, Λ and s."""
     block = nodes.block
@@ -74,7 +74,7 @@ def _chain(
 
 
 def _expected_hessian(
-    nodes: Nodes, curvatures: Floats, structure: CovarianceStructure
+    nodes: Nodes, curvatures: Floats, structure: Covariance
 ) -> Floats:
     """Return E[∂²h] from each row's averages of f'' [1, z][1, z]ᵀ."""
     block, effects = nodes.block, nodes.effects

@@ -4,7 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from skmix._engines.normal_effects.covariance import Parts
 from skmix._engines.normal_effects.node_search import NodeSearch
+from skmix._engines.normal_effects.objective import require_finite
 from skmix._engines.quadrature.likelihood import Likelihood
 from skmix._solvers.marquardt.descent import Descent, Iterate, Status
 from skmix._solvers.problem import Problem
@@ -41,9 +43,9 @@ class MarquardtSearch(NodeSearch[Likelihood]):
     def _exhausted(self) -> bool:
         return self._n_iter > 0 and not self._converged
 
-    def _approach(self, starts: list[Floats], n_points: int) -> tuple[Point, Floats]:
+    def _approach(self, starts: list[Parts], n_points: int) -> tuple[Point, Floats]:
         self._likelihood.n_points = n_points
-        return self._best(starts), np.empty((0, 0))
+        return require_finite(self._likelihood.start_at(starts)), np.empty((0, 0))
 
     def _ascend(
         self,

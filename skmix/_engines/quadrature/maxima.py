@@ -4,6 +4,7 @@ from copy import copy
 from dataclasses import replace
 
 from skmix._engines.diagnosis import CLOSE_MAXIMUM
+from skmix._engines.normal_effects.covariance import Parts
 from skmix._engines.normal_effects.maxima import (
     FEW_FOR_DISPERSION,
     FEW_GROUPS,
@@ -19,11 +20,10 @@ from skmix._engines.normal_effects.maxima import (
 from skmix._engines.normal_effects.node_search import (
     NodeSearch,
     NodeSearchResult,
-    QuadratureSettings,
 )
 from skmix._engines.normal_effects.rules import node_counts
+from skmix._engines.normal_effects.settings import Settings
 from skmix._engines.normal_effects.starting_values import StartingValues
-from skmix._engines.normal_effects.structure import Parts
 from skmix._engines.quadrature.likelihood import Likelihood
 from skmix._engines.quadrature.marquardt_search import MarquardtSearch
 
@@ -34,7 +34,7 @@ _SCREENING_POINTS, _SCREENING_NODES = 7, 50
 
 def find_maxima(
     likelihood: Likelihood,
-    settings: QuadratureSettings,
+    settings: Settings,
     starts: list[Parts],
     initial: StartingValues,
 ) -> list[NodeSearchResult]:

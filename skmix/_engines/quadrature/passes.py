@@ -10,8 +10,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from skmix._engines.normal_effects.covariance import Covariance, Parts
 from skmix._engines.normal_effects.rules import product_rule
-from skmix._engines.normal_effects.structure import CovarianceStructure, Parts
 from skmix._engines.quadrature.arrangement import Arrangement
 from skmix._engines.quadrature.blocks import Block
 from skmix._engines.quadrature.gradient import block_gradient
@@ -56,7 +56,7 @@ def over_blocks(
 
 def integrate(
     parts: Parts,
-    structure: CovarianceStructure,
+    structure: Covariance,
     n_points: int,
     block: Block,
     last: Integrals | None,
@@ -71,7 +71,9 @@ def integrate(
     else:
         rule = product_rule(n_points, len(cholesky))
         averages = Nodes(block, cholesky, peak, rule).integrate()
-    gradient = structure.join(*block_gradient(block, cholesky, peak, averages))
+    gradient = structure.gradient(
+        block_gradient(block, cholesky, peak, averages), parts[1]
+    )
     sums = np.concatenate([[block.counts @ averages.log_likelihood], gradient])
     return Integrals(
         peak.without_rows(), averages.log_likelihood, averages.moments, sums
@@ -96,7 +98,7 @@ def restore(
 
 
 def louis_information(
-    structure: CovarianceStructure,
+    structure: Covariance,
     n_points: int,
     same_rule: bool,
     block: Block,
@@ -110,7 +112,7 @@ def louis_information(
 
 
 def exact_information(
-    structure: CovarianceStructure, block: Block, cholesky: Floats, seen: Integrals
+    structure: Covariance, block: Block, cholesky: Floats, seen: Integrals
 ) -> Floats:
     """Return a block's information under Laplace's approximation."""
     return laplace_information(block, cholesky, seen.peak, structure)

@@ -11,7 +11,7 @@ import numpy as np
 
 from skmix._engines.normal_effects.maxima import LocalMaximum
 from skmix._engines.normal_effects.node_search import SETTLED
-from skmix._engines.normal_effects.profiling import CovarianceSurface
+from skmix._engines.normal_effects.profiling import ProfileSurface
 from skmix._engines.normal_effects.rows import ScaledRows
 from skmix._engines.normal_effects.rules import DENSE_POINTS, node_counts
 from skmix._engines.normal_effects.starting_values import StartingValues
@@ -42,7 +42,7 @@ _WIDEST_SD, _LEVEL = 200.0, 0.1
 _GAUSSIAN_SD = 25.0
 
 
-class QuadratureSurface(CovarianceSurface[Likelihood]):
+class QuadratureSurface(ProfileSurface[Likelihood]):
     """Minus the log-likelihood, for profiling; its node count can be raised."""
 
     @np.errstate(all="ignore")
@@ -72,13 +72,11 @@ class QuadratureSurface(CovarianceSurface[Likelihood]):
             if len(arrays.y) <= min(_FEW_ROWS, _TINY_GROUP * n_effects):
                 likelihood.n_points = DENSE_POINTS
         if not likelihood.penalty.any():
-            free, cholesky, none = likelihood.split(fit)
+            free, cholesky, _ = likelihood.split(fit)
             widest = max(
                 _WIDEST_SD if dense else _GAUSSIAN_SD, 4 * np.abs(cholesky).max()
             )
-            self.upper = likelihood.join(
-                free + np.inf, 0 * cholesky + widest, none + np.inf
-            )
+            self.upper[len(free) :][: likelihood.structure.size] = widest
             self.lower = np.maximum(self.lower, -self.upper)
 
     def open_ray(self, x: Floats) -> bool | None:

@@ -28,6 +28,7 @@ class Grouping:
     intercept: bool
     slopes: tuple[Term, ...]
     blocks: tuple[int, ...]
+    structures: tuple[str, ...]  # each block's, unless all are unstructured
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -57,6 +58,7 @@ class FormulaColumns(Columns):
                 g.name,
                 ["intercept"] * g.intercept + self._column_names(g.slopes),
                 g.blocks,
+                g.structures,
             )
             for g in self.groupings
         )

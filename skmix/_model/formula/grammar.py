@@ -7,7 +7,7 @@
     nesting   crossing, joined by %in%
     crossing  power, joined by :
     power     primary ["**" or "^" and a whole number]
-    primary   atom | 0 | 1 | . | "(" group ")"
+    primary   atom | 0 | 1 | . | [structure] "(" group ")"
 
 An atom is a column's name or a piece of code. A term is a set of atoms, and the empty
 one is the intercept.
@@ -49,7 +49,7 @@ class Bar(NamedTuple):
 
     effects: tuple[Term, ...]
     factor: Term
-    diagonal: bool
+    structure: str
 
 
 @dataclass(frozen=True)
@@ -231,6 +231,11 @@ class _Parser:
             return _Sum.of([()]) if token.text == "1" else _Sum({}, zero=True)
         if token.kind in ("name", "code"):
             return self._leaf(token)
+        if token.kind == "structure":
+            bars = self._primary().bars
+            if not bars or bars[0].structure != "us":
+                raise self._error(f"{token.text}() takes one term such as x | g", token)
+            return _Sum({}, bars=[bar._replace(structure=token.text) for bar in bars])
         if token.text != "(":
             raise self._error("A term is missing", token)
         self._depth += 1
@@ -270,7 +275,11 @@ class _Parser:
         if dotted or not (factors and all(factors)):
             raise self._error("The name of a grouping factor must follow", bar)
         return _Sum(
-            {}, bars=[Bar(effects, factor, bar.text == "||") for factor in factors]
+            {},
+            bars=[
+                Bar(effects, factor, "diag" if bar.text == "||" else "us")
+                for factor in factors
+            ],
         )
 
     def _cross(self, left: _Sum, right: _Sum, operator: Token) -> _Sum:

@@ -13,6 +13,7 @@ from skmix._model.formula.source import Source
 from skmix._model.formula.terms import Term, code_terms
 from skmix._model.formula.values import MAX_COLUMNS, MAX_VALUES, Basis, Categorical
 from skmix._model.formula.variables import Variable, first_value
+from skmix._model.structures import STRUCTURES
 
 MAX_EFFECTS = 50
 
@@ -167,11 +168,14 @@ class _Coder:
         name = ":".join(atom.text for atom in bars[0].factor)
         bars = sorted(bars, key=lambda bar: () not in bar.effects)
         slopes: list[Term] = []
-        blocks, effects = [], []
+        blocks: list[int] = []
+        structures, effects = [], []
         for bar in bars:
             terms, intercept = self.code(bar.effects), () in bar.effects
             size = intercept + sum(term.width(self.variables) for term in terms)
-            blocks += [1] * size if bar.diagonal or not size else [size]
+            own = STRUCTURES[bar.structure].blocks(size) if size else ()
+            blocks += own
+            structures += [bar.structure if d > 1 else "us" for d in own]
             if not 0 < sum(blocks) <= MAX_EFFECTS:
                 raise ValueError(
                     f"The factor '{name}' has {sum(blocks):,} random effects for each "
@@ -190,5 +194,10 @@ class _Coder:
             )
         labels = tuple(self._outline.labels[atom] for atom in bars[0].factor)
         return Grouping(
-            name, labels, () in bars[0].effects, tuple(slopes), tuple(blocks)
+            name,
+            labels,
+            () in bars[0].effects,
+            tuple(slopes),
+            tuple(blocks),
+            tuple(structures) * (set(structures) != {"us"}),
         )

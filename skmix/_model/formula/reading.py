@@ -325,6 +325,7 @@ class _Reader:
             grouping.intercept,
             slopes,
             grouping.blocks,
+            structures=grouping.structures,
         )
 
     def _groups(self, grouping: Grouping) -> Groups:

@@ -5,7 +5,9 @@ of code.
 """
 
 import re
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
+
+from skmix._model.structures import STRUCTURES
 
 MAX_LENGTH, MAX_DEPTH = 100_000, 40
 
@@ -28,7 +30,7 @@ _SHOWN = 35
 class Token(NamedTuple):
     """A piece of a formula, and where it starts."""
 
-    kind: Literal["operator", "name", "number", "dot", "code", "end"]
+    kind: Literal["operator", "name", "number", "dot", "code", "structure", "end"]
     text: str
     position: int
 
@@ -65,12 +67,11 @@ def tokenise(formula: str) -> list[Token]:
         elif text == "." or re.fullmatch(r"[0-9]+\.?[0-9]*|\.[0-9]+", text):
             tokens.append(Token("dot" if text == "." else "number", text, start))
         elif formula[(bracket := _skip(_BLANKS, formula, stop)) :][:1] in ("(", "["):
-            # In "x (1 | g)" a + is missing, and x is no function.
-            if (
-                bracket > stop
-                and "|" in formula[bracket : _skip_brackets(formula, bracket)]
-            ):
-                tokens.append(Token("name", text, start))
+            # Before a bar stands a structure, or in "x (1 | g)" a term that lacks a +.
+            barred = "|" in formula[bracket : _skip_brackets(formula, bracket)]
+            if barred and (text in STRUCTURES or bracket > stop):
+                kind: Any = "structure" if text in STRUCTURES else "name"
+                tokens.append(Token(kind, text, start))
                 continue
             stop = bracket
             while formula[stop : stop + 1] in ("(", "["):
