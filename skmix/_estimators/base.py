@@ -270,9 +270,8 @@ class MixedModel(TablesMixin, BaseEstimator, Generic[_Fitted]):
         return self._each_row(X, given, compute, (2,), noise=kind == "observation")
 
     def _residuals(self, X: Any, given: Input, kind: str, random_state: Any) -> Floats:
-        compute = partial(
-            residuals, kind=kind, rng=arguments.read_generator(random_state)
-        )
+        rng = arguments.read_generator(random_state)
+        compute = partial(residuals, kind=kind, rng=rng)
         return self._each_row(X, given, compute, noise=kind != "response")
 
     def _simulate(self, X: Any, given: Input, random_state: Any) -> Floats:

@@ -103,12 +103,8 @@ def lazily(estimator: Any, name: str, X: Any, arguments: dict[str, Any]) -> Any:
         )
     task = delayed(partial(_predict, name, options, meta), "predict", pure=False)
     model = delayed(_portable(estimator), pure=False, traverse=False)
-    return array.concatenate(
-        [
-            array.from_delayed(task(each, model), (np.nan, *shape[1:]), meta=meta)
-            for each in partitions
-        ]
-    )
+    lazy = partial(array.from_delayed, shape=(np.nan, *shape[1:]), meta=meta)
+    return array.concatenate([lazy(task(each, model)) for each in partitions])
 
 
 def score(estimator: Any, client: Any, X: Any, given: Input) -> float:
@@ -175,12 +171,8 @@ def _score_sums(estimator: Any, partition: Partition) -> tuple[float, ...]:
     weights = vectors.read_weights(given.sample_weight, n_rows)
     predicted = estimator.predict(partition.X, given.groups)
     if is_classifier(estimator):
-        return (
-            weights.sum(),
-            1 - accuracy_score(given.y, predicted, sample_weight=weights),
-            0,
-            0,
-        )
+        accuracy = accuracy_score(given.y, predicted, sample_weight=weights)
+        return weights.sum(), 1 - accuracy, 0, 0
     y, shares = vectors.read_numbers(given.y, n_rows), weights / weights.sum()
     mean = shares @ y
     return weights.sum(), shares @ (y - predicted) ** 2, mean, shares @ (y - mean) ** 2

@@ -254,13 +254,12 @@ class FormulaModel(MixedModel[FittedModel]):
         self, X: Any, effects: str, factors: Any, summary: Callable[[Predictor], Floats]
     ) -> Floats:
         """Return a summary of each row's linear predictor."""
-        return self._each_row(
-            X,
-            Input(factors=factors),
-            lambda fitted, design: summary(fitted.predictor(design, effects)),
-            (),
-            **self._needs(effects),
-        )
+
+        def compute(fitted: FittedModel, design: Design) -> Floats:
+            return summary(fitted.predictor(design, effects))
+
+        given = Input(factors=factors)
+        return self._each_row(X, given, compute, (), **self._needs(effects))
 
     def _scored(
         self, predicted: Labels, X: Any, y: Any, sample_weight: Any

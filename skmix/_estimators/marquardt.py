@@ -13,11 +13,7 @@ from sklearn.base import BaseEstimator, clone
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_random_state
 
-from skmix._estimators.protocols import (
-    TOLERANCES,
-    is_gaussian_process,
-    read_scipy_call,
-)
+from skmix._estimators.protocols import TOLERANCES, is_gaussian_process, read_scipy_call
 from skmix._inference.optimizer_result import MarquardtLevenbergResult, make_result
 from skmix._inference.own_likelihood import OWN_FUNCTION
 from skmix._solvers.marquardt.descent import (

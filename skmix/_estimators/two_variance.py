@@ -319,12 +319,8 @@ default=None
         random_state: Any = None,
     ) -> Floats:
         """Return how far each row lies from the fit."""
-        return self._residuals(
-            X,
-            Input(y, groups, Z=Z, residual_covariance=residual_covariance),
-            kind,
-            random_state,
-        )
+        given = Input(y, groups, Z=Z, residual_covariance=residual_covariance)
+        return self._residuals(X, given, kind, random_state)
 
     @documented(docs.SIMULATE, docs.ROWS)
     def simulate(

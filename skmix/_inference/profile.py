@@ -13,14 +13,8 @@ import numpy as np
 from skmix._inference.intervals import ConfidenceIntervals, warn_of_failures
 from skmix._inference.request import Request
 from skmix._solvers.quadratic import Quadratic
-from skmix._solvers.rvm.end_search import (
-    MAX_ITER,
-    TOLERANCE,
-    End,
-    EndSearch,
-    Goal,
-    region_units,
-)
+from skmix._solvers.rvm import end_search
+from skmix._solvers.rvm.end_search import TOLERANCE, End, EndSearch, Goal
 from skmix._solvers.rvm.extreme import ExtremeSearch
 from skmix._solvers.rvm.region import NEAR, TrustRegion
 from skmix._solvers.rvm.subproblem import Subproblem
@@ -58,6 +52,11 @@ class _Searches:
     starts: list[Quadratic]
     scales: list[Floats]
     goal: Goal
+
+    def quantity(self, position: int, x: Floats) -> float:
+        """Return a parameter, or an element of the function, at a point."""
+        values = self.profile.parameters(x)
+        return float((self.function(values) if self.function else values)[position])
 
 
 def profile_intervals(
@@ -176,10 +175,10 @@ def _maximize(surface: Surface, x: Floats) -> tuple[Quadratic, Floats]:
             "the objective."
         )
     scales, region = surface.scales(model), TrustRegion(surface, -np.inf)
-    for iteration in range(MAX_ITER):
+    for iteration in range(end_search.MAX_ITER):
         # A maximum at infinity is approached ever more slowly.
         least = TOLERANCE / 100 if iteration < _POLISHING else NEAR / 10
-        units = region_units(model, scales, x)
+        units = end_search.region_units(model, scales, x)
         sub = Subproblem.of(model, (surface.lower, surface.upper), units, None, 1)
         better = region.ascend(sub, max(least, 2 * model.noise)).accepted
         if better is None or not (moved := surface.expand(*better)).finite:
@@ -188,19 +187,13 @@ def _maximize(surface: Surface, x: Floats) -> tuple[Quadratic, Floats]:
     return model, scales if model.value > value - NEAR else surface.scales(model)
 
 
-def _quantity(searches: _Searches, position: int, x: Floats) -> float:
-    parameters = searches.profile.parameters(x)
-    function = searches.function
-    return float((function(parameters) if function else parameters)[position])
-
-
 @np.errstate(all="ignore")
 def _find(searches: _Searches, task: tuple[int, float]) -> End:
     """Search from each maximum, and return the widest end."""
-    position, sign = task
+    (position, sign), goal = task, searches.goal
     if not searches.function and searches.profile.unbounded[position, int(sign > 0)]:
         return End(searches.starts[0].x, "unbounded")
-    if searches.goal.drowned:
+    if goal.drowned:
         return End(searches.starts[0].x, "failed")
     ends = [
         _search(searches, start, scales, position, sign)
@@ -208,10 +201,10 @@ def _find(searches: _Searches, task: tuple[int, float]) -> End:
     ]
 
     def width(end: End) -> tuple[bool, bool, float]:
-        reach = sign * _quantity(searches, position, end.x)
+        reach = sign * searches.quantity(position, end.x)
         return end.status == "higher", end.status == "unbounded", reach
 
-    end, quantity = max(ends, key=width), partial(_quantity, searches, position)
+    end, quantity = max(ends, key=width), partial(searches.quantity, position)
     for _ in range(_MAX_RESTARTS):
         if beyond := _beyond_the_box(searches, end, position, sign):
             return beyond
@@ -222,13 +215,9 @@ def _find(searches: _Searches, task: tuple[int, float]) -> End:
         x = surface.lowest_under_constraint(
             end.x, quantity, is_parameter=not searches.function
         )
-        if (
-            x is None
-            or not (cost := surface.value(x))
-            < searches.goal.threshold - searches.goal.near
-        ):
+        if x is None or not (cost := surface.value(x)) < goal.threshold - goal.near:
             return end
-        if cost < searches.goal.best - searches.goal.near:
+        if cost < goal.best - goal.near:
             return End(x, "higher")
         start = surface.expand(x, cost)
         further = _search(searches, start, surface.scales(start), position, sign)
@@ -246,7 +235,7 @@ def _beyond_the_box(
     if is_open is None or end.status not in ("found", "bound"):
         return None
     here, far, further = (
-        sign * _quantity(searches, position, multiple * end.x) for multiple in _RAY
+        sign * searches.quantity(position, multiple * end.x) for multiple in _RAY
     )
     if not far > here:
         return None
@@ -258,18 +247,14 @@ def _beyond_the_box(
 
 
 def _search(
-    searches: _Searches,
-    start: Quadratic,
-    scales: Floats,
-    position: int,
-    sign: float,
+    searches: _Searches, start: Quadratic, scales: Floats, position: int, sign: float
 ) -> End:
     profile, goal = searches.profile, searches.goal
     surface = profile.surface.fork()
     if searches.function or np.isnan(profile.directions[position]).any():
 
         def signed(x: Floats) -> float:
-            return sign * _quantity(searches, position, x)
+            return sign * searches.quantity(position, x)
 
         if searches.function or position not in profile.forms:
             return ExtremeSearch(surface, start, scales, goal, signed).run()
@@ -284,9 +269,8 @@ def _search(
     sign *= float(np.sign(direction[pivot]))
     if np.count_nonzero(direction) > 1:
         reparametrised = Reparametrisation(surface, pivot, direction)
-        end = EndSearch(
-            reparametrised, reparametrised.from_base(start), scales, goal, pivot, sign
-        ).run()
+        model = reparametrised.from_base(start)
+        end = EndSearch(reparametrised, model, scales, goal, pivot, sign).run()
         return replace(end, x=reparametrised.to_base(end.x))
     end = EndSearch(surface, start, scales, goal, pivot, sign).run()
     if end.status == "bound":  # exactly, even if it was only approached
@@ -308,10 +292,8 @@ def _assemble(
     profile, shape = searches.profile, (len(names), 2)
     words = ["failed" if end.status == "higher" else end.status for end in ends]
     status = np.array(words, dtype="U9").reshape(shape)
-    values = np.reshape(
-        [_quantity(searches, positions[i // 2], end.x) for i, end in enumerate(ends)],
-        shape,
-    )
+    reached = [searches.quantity(positions[i // 2], e.x) for i, e in enumerate(ends)]
+    values = np.reshape(reached, shape)
     points = np.array([profile.parameters(end.x) for end in ends])
     points = points.reshape(*shape, len(profile.names))
     for row, position in enumerate(positions):
@@ -322,7 +304,7 @@ def _assemble(
     values[status == "failed"] = points[status == "failed"] = np.nan
     return ConfidenceIntervals(
         names=names,
-        estimate=np.array([_quantity(searches, k, estimate) for k in positions]),
+        estimate=np.array([searches.quantity(k, estimate) for k in positions]),
         lower=values[:, 0],
         upper=values[:, 1],
         status=status,

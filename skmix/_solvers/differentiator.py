@@ -222,11 +222,8 @@ class Differentiator:
     def _probe(self, task: Task, x: Floats, center: Floats, step: Floats) -> Floats:
         """Measure the noise along a line that stays within the bounds."""
         here, movable = x[self._movable], self._movable
-        ahead = np.where(
-            step > 0,
-            self.problem.upper[movable] - here,
-            here - self.problem.lower[movable],
-        )
+        lower, upper = self.problem.lower[movable], self.problem.upper[movable]
+        ahead = np.where(step > 0, upper - here, here - lower)
         room = np.minimum(ahead, BLIND_STEP * np.maximum(np.abs(here), 1))
         reach = np.min(room / np.abs(step), where=step != 0, initial=1 / _QUIETEST)
         if not np.isfinite(step).all() or not step.any():

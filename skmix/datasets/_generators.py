@@ -259,6 +259,5 @@ def _draw(
         np.zeros(d), covariance, group[-1] + 1, check_valid="raise"
     )
     probability = expit(fixed @ coef + np.sum(random * effects[group], axis=1))
-    return pack(
-        columns, (rng.random(len(group)) < probability).astype(int), "y", as_frame
-    )
+    y = (rng.random(len(group)) < probability).astype(int)
+    return pack(columns, y, "y", as_frame)

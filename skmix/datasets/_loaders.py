@@ -153,9 +153,8 @@ def load_penicillin(*, return_X_y: bool = False, as_frame: bool = False) -> Any:
     >>> load_penicillin().data.shape
     (144, 2)
     """
-    return _deliver(
-        load_penicillin, _read("penicillin"), "diameter", return_X_y, as_frame
-    )
+    columns = _read("penicillin")
+    return _deliver(load_penicillin, columns, "diameter", return_X_y, as_frame)
 
 
 @documented(_LOADER)

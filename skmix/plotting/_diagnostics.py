@@ -13,17 +13,9 @@ from skmix._inference.tables import locate_factor
 from skmix._model.formula.source import Source
 from skmix._model.frame import Frame
 from skmix._model.reading import Input
+from skmix._utils import drawing
 from skmix._utils.arguments import check_integer, read_generator
-from skmix._utils.drawing import (
-    GUIDE,
-    PLAIN,
-    Display,
-    axes,
-    display,
-    label_text,
-    legend,
-    require,
-)
+from skmix._utils.drawing import GUIDE, PLAIN, Display, axes, display, legend, require
 from skmix._utils.typing import Floats, Ints
 
 # A quantile residual is drawn as a normal score, and no further out than this.
@@ -78,12 +70,8 @@ def plot_residuals(
     places, means = quantile_residuals(fitted_model(model), design, rng)
     scores, n = np.clip(ndtri(places), -_FARTHEST, _FARTHEST), len(places)
     left, right = _two_axes(ax)
-    dots = {
-        "color": "C0",
-        "markersize": 4 if n < 500 else 2,
-        "alpha": 0.6,
-        "markeredgewidth": 0,
-    }
+    size = 4 if n < 500 else 2
+    dots = {"color": "C0", "markersize": size, "alpha": 0.6, "markeredgewidth": 0}
     artists = {"residuals": left.plot(means, scores, "o", **dots)[0]}
     bins = np.array_split(np.argsort(means), int(np.clip(n // 40, 1, _BINS)))
     quartiles = [np.quantile(scores[rows], [0.25, 0.5, 0.75]) for rows in bins]
@@ -97,15 +85,11 @@ def plot_residuals(
 
     ranks = np.arange(1, n + 1)
     expected = ndtri((ranks - 0.375) / (n + 0.25))
-    some = np.unique(
-        np.searchsorted(expected, np.linspace(expected[0], expected[-1], 200))
-    )
-    band = [
-        ndtri(betaincinv(ranks[some], n + 1 - ranks[some], p)) for p in (0.025, 0.975)
-    ]
-    artists["band"] = right.fill_between(
-        expected[some], *band, color="0.87", linewidth=0
-    )
+    grid = np.linspace(expected[0], expected[-1], 200)
+    some = np.unique(np.searchsorted(expected, grid))
+    band = ndtri(betaincinv(ranks[some], n + 1 - ranks[some], [[0.025], [0.975]]))
+    shade = {"color": "0.87", "linewidth": 0}
+    artists["band"] = right.fill_between(expected[some], *band, **shade)
     right.axline((0, 0), slope=1, **GUIDE)
     artists["quantiles"] = right.plot(expected, np.sort(scores), "o", **dots)[0]
     right.set(xlabel="normal quantile", ylabel="sorted residual")
@@ -184,16 +168,8 @@ def plot_groups(
         grid = np.linspace(x[rows].min(), x[rows].max(), _GRID)
         grid = grid if levels is None else np.unique(x[rows])
         values = grid if levels is None else levels[grid]
-        means = _partial_means(
-            model,
-            X,
-            frame,
-            name,
-            values,
-            used[_some(rows, _MAX_AVERAGED)],
-            effects,
-            given,
-        )
+        averaged = used[_some(rows, _MAX_AVERAGED)]
+        means = _partial_means(model, X, frame, name, values, averaged, effects, given)
         return ax.plot(grid, means, **style)[0]
 
     ax, chosen = axes(ax), _some(np.arange(len(term.labels)), max_groups)
@@ -205,12 +181,9 @@ def plot_groups(
         )
         lines.append(line(rows, "posterior", color=color, linewidth=1))
     population = line(np.arange(len(x)), "marginal", color="black", linewidth=3)
-    few = len(chosen) <= _MAX_LEGEND
-    labels = (
-        [*map(label_text, term.labels[chosen])]
-        if few
-        else [f"each {term.factor or 'group'}"]
-    )
+    labels = [f"each {term.factor or 'group'}"]
+    if len(chosen) <= _MAX_LEGEND:
+        labels = [*map(drawing.label_text, term.labels[chosen])]
     legend(ax, [population, *lines[: len(labels)]], ["population", *labels])
     if levels is not None:
         ax.set_xticks(range(len(levels)), [*map(str, levels)], **PLAIN)
@@ -259,36 +232,32 @@ def plot_means(
     names, numbers = list(table.columns[:-5]), table.iloc[:, -5:].to_numpy().T
     cells = [*map(tuple, table.iloc[:, :-5].to_numpy(dtype=object))]
     for k, name in enumerate(names):
-        alone = (
-            len({cell[k] for cell in cells}) == 1 and table.dtypes.iloc[k].kind == "f"
-        )
-        if alone and name not in (options.get("at") or {}):
+        alone = len({cell[k] for cell in cells}) == 1
+        numeric = table.dtypes.iloc[k].kind == "f"
+        if alone and numeric and name not in (options.get("at") or {}):
             raise ValueError(
                 f"'{name}' is numeric, so the plot would show it only at its mean. "
                 f"Give the values to draw with at=, as in at={{{name!r}: [0, 1, 2]}}."
             )
-    ticks = list(dict.fromkeys(label_text(cell[:n_of]) for cell in cells))
+    ticks = list(dict.fromkeys(drawing.label_text(cell[:n_of]) for cell in cells))
     x, n_lines = np.arange(len(ticks), dtype=float), len(cells) // len(ticks)
-    if (
-        along_numbers := n_of == 1
-        and len(x) > 1
-        and table.iloc[:, 0].dtype.kind in "iuf"
-    ):
+    along_numbers = n_of == 1 and len(x) > 1 and table.iloc[:, 0].dtype.kind in "iuf"
+    if along_numbers:
         x = table.iloc[: len(x), 0].to_numpy(dtype=float)
     gap = np.diff(np.sort(x)).min(initial=np.ptp(x) or 1) * min(0.08, 0.6 / n_lines)
     ax, means, bars = axes(ax), [], []
-    for k, (estimate, _, _, lower, upper) in enumerate(
-        np.split(numbers, n_lines, axis=1)
-    ):
+    style = "o-" if n_lines > 1 or along_numbers else "o"
+    for k, line in enumerate(np.split(numbers, n_lines, axis=1)):
+        estimate, _, _, lower, upper = line
         at, color = x + gap * (k - (n_lines - 1) / 2), f"C{k % 10}"
-        means += ax.plot(
-            at, estimate, "o-" if n_lines > 1 or along_numbers else "o", color=color
-        )
+        means += ax.plot(at, estimate, style, color=color)
         # One broken line, since a legend keeps clear of lines but not of collections.
         ends = np.c_[lower, upper, np.full(len(at), np.nan)]
         bars += ax.plot(np.repeat(at, 3), ends.ravel(), color=color)
     if n_lines > 1:
-        box = legend(ax, means, [label_text(cell[n_of:]) for cell in cells[:: len(x)]])
+        box = legend(
+            ax, means, [drawing.label_text(cell[n_of:]) for cell in cells[:: len(x)]]
+        )
         box.set_title(":".join(names[n_of:]), {"size": "small"})
         box.get_title().set(**PLAIN)
     if not along_numbers or len(x) <= _MAX_LEGEND:
@@ -308,17 +277,15 @@ def _two_axes(ax: Any) -> Any:
         return list(ax)
     if ax is None:
         (ax := axes(None)).figure.set_size_inches(9, 4)
-    pair = ax.get_subplotspec().subgridspec(
-        1, 2, wspace=0.05 if ax.figure.get_layout_engine() else 0.3
-    )
+    space = 0.05 if ax.figure.get_layout_engine() else 0.3
+    pair = ax.get_subplotspec().subgridspec(1, 2, wspace=space)
     ax.set_subplotspec(pair[0])
     return ax, ax.figure.add_subplot(pair[1])
 
 
 def _some(items: Ints, count: int) -> Ints:
-    return items[
-        np.unique(np.linspace(0, len(items) - 1, count).round().astype(np.intp))
-    ]
+    places = np.linspace(0, len(items) - 1, count).round().astype(np.intp)
+    return items[np.unique(places)]
 
 
 def _is_coded(columns: Any, name: str) -> bool:
@@ -351,21 +318,16 @@ def _partial_means(
     if isinstance(X, pd.DataFrame):
         changed = X.iloc[repeated].set_axis(frame.names, axis=1)
     else:
-        columns = (
-            np.asarray(frame.column(k)[repeated]) for k in range(len(frame.names))
-        )
-        changed = pd.DataFrame(dict(zip(frame.names, columns, strict=True)))
+        columns = {key: frame.column(k)[repeated] for k, key in enumerate(frame.names)}
+        changed = pd.DataFrame({key: np.asarray(each) for key, each in columns.items()})
     changed = changed.assign(**{name: np.repeat(values, len(rows))})
-    changed = (
-        changed if frame.named else changed.set_axis(range(len(frame.names)), axis=1)
-    )
+    if not frame.named:
+        changed = changed.set_axis(range(len(frame.names)), axis=1)
     options: dict[str, Any] = {"effects": effects}
     if given.get("groups") is not None:
         options["groups"] = np.fromiter(given["groups"], object)[repeated]
     if is_classifier(model):
-        return (
-            model.predict_proba(changed, **options)[:, 1]
-            .reshape(len(values), -1)
-            .mean(1)
-        )
-    return model.predict(changed, **options).reshape(len(values), -1).mean(axis=1)
+        means = model.predict_proba(changed, **options)[:, 1]
+    else:
+        means = model.predict(changed, **options)
+    return means.reshape(len(values), -1).mean(axis=1)

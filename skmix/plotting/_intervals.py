@@ -11,17 +11,9 @@ from skmix._estimators.base import MixedModel, fitted_model
 from skmix._inference.intervals import ConfidenceIntervals
 from skmix._inference.tables import locate_factor
 from skmix._model.fitted import RandomEffects
+from skmix._utils import drawing
 from skmix._utils.arguments import check_integer, check_level, check_option, locate
-from skmix._utils.drawing import (
-    GUIDE,
-    PLAIN,
-    Display,
-    axes,
-    display,
-    label_text,
-    legend,
-    require,
-)
+from skmix._utils.drawing import GUIDE, PLAIN, Display, axes, display, legend, require
 from skmix._utils.typing import Floats, Ints
 from skmix.exceptions import IntervalWarning
 
@@ -68,13 +60,9 @@ def plot_intervals(
     require(intervals, ConfidenceIntervals, "the result of conf_int()")
     ax, rows = axes(ax), np.arange(len(intervals))
     spread = np.array([bool(_VARIANCE.fullmatch(name)) for name in intervals.names])
-    widths = [
-        np.ptp(_limits(intervals, r, reference))
-        for r in (rows, rows[spread], rows[~spread])
-    ]
-    apart = (
-        spread.any() and not spread.all() and widths[0] > _SQUASHED * min(widths[1:])
-    )
+    sets = rows, rows[spread], rows[~spread]
+    whole, *parts = (np.ptp(_limits(intervals, some, reference)) for some in sets)
+    apart = spread.any() and not spread.all() and whole > _SQUASHED * min(parts)
     artists = _forest(ax, intervals, rows[~spread] if apart else rows, reference, "C0")
     if reference is not None:
         ax.axvline(reference, **GUIDE)
@@ -105,9 +93,8 @@ def _limits(
     shown = np.r_[shown[np.isfinite(shown)], [] if reference is None else reference]
     if not len(shown):
         return np.array([-1.0, 1.0])
-    return np.array([shown.min(), shown.max()]) + 0.08 * (
-        np.ptp(shown) or 1
-    ) * np.array([-1, 1])
+    margin = 0.08 * (np.ptp(shown) or 1)
+    return np.array([shown.min() - margin, shown.max() + margin])
 
 
 def _forest(
@@ -122,9 +109,8 @@ def _forest(
     drawn = np.where(np.isnan(ends), estimates[:, None], drawn)
     bars = ax.hlines(rows, *drawn.T, color=color)
     (points,) = ax.plot(estimates, rows, "o", color=color)
-    markers = np.select(
-        [ends == -np.inf, ends == np.inf, np.isnan(ends)], [*"<>x"], "|"
-    )
+    special = [ends == -np.inf, ends == np.inf, np.isnan(ends)]
+    markers = np.select(special, [*"<>x"], "|")
     caps = []
     for marker in np.unique(markers):
         chosen = markers == marker
@@ -190,22 +176,18 @@ def plot_profile(
             curve = centre * np.exp(error * z / centre)
         artists["wald"] = ax.plot(curve, -(z**2) / 2, "--", color="C1")[0]
     artists["threshold"] = ax.axhline(-depth, **GUIDE)
-    labels = {
-        "profile": "profile",
-        "wald": "Wald",
-        "threshold": f"{100 * (1 - alpha):g}% threshold",
-    }
+    threshold = f"{100 * (1 - alpha):g}% threshold"
+    labels = {"profile": "profile", "wald": "Wald", "threshold": threshold}
     legend(ax, list(artists.values()), map(labels.__getitem__, artists))
     artists["ends"] = ax.plot(found, np.full(len(found), -depth), "o", color="C0")[0]
     ax.set_xlabel(interval.names[0], **PLAIN)
-    ax.set(
-        ylabel="log-likelihood below its maximum", ylim=(-_DEPTH * depth, 0.1 * depth)
-    )
+    ax.set_ylabel("log-likelihood below its maximum")
+    ax.set_ylim(-_DEPTH * depth, 0.1 * depth)
     return display(ax, **artists)
 
 
 def _profile(model: Any, position: int, depth: float, n: int) -> tuple[Floats, Floats]:
-    """Return points of the profile: the ends of intervals at rising levels."""
+    """Return points of the profile: the ends of intervals at increasing levels."""
     drops = depth * (np.arange(1, n + 1) / n) ** 2
     direct = hasattr(model, "profile_log_likelihood")
     points = []
@@ -213,9 +195,8 @@ def _profile(model: Any, position: int, depth: float, n: int) -> tuple[Floats, F
         with warnings.catch_warnings():  # the curve can do without one of its points
             warnings.filterwarnings("ignore", ".* NaN end", IntervalWarning)
             interval = model.conf_int(chdtrc(1, 2 * drop), parameters=[position])
-        points += [
-            (end, -drop) for end in np.asarray(interval)[interval.status == "found"]
-        ]
+        found = np.asarray(interval)[interval.status == "found"]
+        points += [(end, -drop) for end in found]
     if not fitted_model(model).diagnostics.unbounded[position].any():
         points.append((interval.estimate[0], 0.0))
     values, heights = np.reshape(sorted(points), (-1, 2)).T
@@ -233,7 +214,7 @@ def plot_random_effects(
     alpha: float = 0.05,
     ax: Any = None,
 ) -> Display:
-    """Draw a caterpillar plot: each group's effect, in rising order.
+    """Draw a caterpillar plot: each group's effect, in ascending order.
 
     Parameters
     ----------
@@ -269,13 +250,10 @@ def plot_random_effects(
     require(effects, (MixedModel, RandomEffects), "an estimator or its RandomEffects")
     if isinstance(effects, MixedModel):
         fitted = fitted_model(effects)
-        position = (
-            0 if factor is None and fitted.terms else locate_factor(fitted, factor)
-        )
-        named, effects = (
-            fitted.columns.factors[position],
-            fitted.terms[position].effects,
-        )
+        first = factor is None and fitted.terms
+        position = 0 if first else locate_factor(fitted, factor)
+        named = fitted.columns.factors[position]
+        effects = fitted.terms[position].effects
         if isinstance(effect, str) or named.name:
             effect = locate(effect, named.effects, "effect")
             group, name = named.name or group, f"effect on {named.effects[effect]}"
@@ -291,7 +269,7 @@ def plot_random_effects(
     (points,) = ax.plot(mean, rows, "o", color="C0", markersize=5 if few else 1.5)
     ax.axvline(0, **GUIDE)
     if few:
-        ax.set_yticks(rows, [*map(label_text, effects.groups[order])], **PLAIN)
+        ax.set_yticks(rows, [*map(drawing.label_text, effects.groups[order])], **PLAIN)
     ax.set_xlabel(f"{name} and {100 * (1 - alpha):g}% interval", **PLAIN)
     ax.set_ylabel(group if few else f"rank of {group}", **PLAIN)
     return display(ax, estimates=points, intervals=bars)

@@ -63,9 +63,8 @@ def plot_quadrature(
     counts, fits = sorted(points), []
     for k in counts:
         try:
-            fits += [
-                clone(model).set_params(n_quadrature_points=k).fit(X, y, **fit_params)
-            ]
+            refit = clone(model).set_params(n_quadrature_points=k)
+            fits.append(refit.fit(X, y, **fit_params))
         except ValueError as error:
             message = f"The refit with n_quadrature_points={k} failed. {error}"
             raise ValueError(message) from None

@@ -159,9 +159,8 @@ class Elimination:
                 layout.remainder.first_columns, self._factors, strict=False
             ):
                 order = layout.order[start : start + len(factor)]
-                spherical[:, order] = lapack.dpotrs(factor, rest[:, order].T, lower=1)[
-                    0
-                ].T
+                solved, _ = lapack.dpotrs(factor, rest[:, order].T, lower=1)
+                spherical[:, order] = solved.T
             for k in layout.rest:
                 effect_parts[k][:] = self.roots[k].matrix @ spherical_parts[k]
             across = effects[:, layout.order].T

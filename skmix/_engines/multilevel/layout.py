@@ -97,9 +97,8 @@ class Layout:
         for inner in reversed(order):
             above: tuple[int, list[int], list[Ints | None]] = 0, [], [None]
             for outer in sorted(best, key=lambda k: -best[k][0]):
-                if (
-                    parents := find_parents(self.codes[inner], self.codes[outer])
-                ) is not None:
+                parents = find_parents(self.codes[inner], self.codes[outer])
+                if parents is not None:
                     above = *best[outer][:2], [parents, *best[outer][2]]
                     break
             d, n = self.shapes[inner]
@@ -134,9 +133,8 @@ class Layout:
         changes = np.diff(component * len(terms) + factor, prepend=-1, append=-1)
         for start, stop in pairwise(np.flatnonzero(changes).tolist()):
             k, place = int(factor[start]), int(self.remainder.places[start])
-            first_effect = self.order[
-                start : start + (stop - start) // self.shapes[k][0]
-            ]
+            n_levels = (stop - start) // self.shapes[k][0]
+            first_effect = self.order[start : start + n_levels]
             columns = slice(place, place + stop - start)
             segment = Segment(k, columns, first_effect - self.spans[k].start)
             self.segments[component[start]].append(segment)
@@ -178,10 +176,8 @@ class Layout:
         self.row_entries, links = entries.reshape(-1, n_rows), []
         for k, above in zip(chain, parents, strict=True):
             owners, met = np.divmod(keys, width)
-            cliques, merged = (
-                Cliques(self.remainder, owners, met, self.shapes[k][1]),
-                None,
-            )
+            cliques = Cliques(self.remainder, owners, met, self.shapes[k][1])
+            merged = None
             if above is not None:
                 keys, merged = number_integers(above[owners] * width + met)
             links.append(Link(k, above, cliques, merged))

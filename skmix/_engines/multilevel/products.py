@@ -34,12 +34,10 @@ class Blocks:
                 front = accumulate_at(
                     front[d:, d:], link.parents, link.parents.max() + 1
                 )
-        remainder = layout.remainder
+        starts, places = layout.remainder.starts, layout.remainder.places
         for k in layout.rest:
             columns = layout.split(layout.columns[None])[k][0]
-            blocks[k] = self.dense[
-                remainder.starts[columns][:, None] + remainder.places[columns]
-            ]
+            blocks[k] = self.dense[starts[columns][:, None] + places[columns]]
         return blocks
 
     def times(self, layout: Layout, vectors: Floats) -> Floats:
@@ -128,13 +126,11 @@ class RandomDesign:
         layout = self.layout
         result = np.zeros(layout.row_columns.shape[1])
         if layout.chain:
-            first = layout.chain[0]
+            codes = layout.codes[layout.chain[0].factor]
             for a, z in enumerate(self._chain):
-                total = z * blocks.front[a, a].take(layout.codes[first.factor])
+                total = z * blocks.front[a, a].take(codes)
                 for b, other in enumerate(self._chain[:a]):
-                    total += (
-                        2 * other * blocks.front[a, b].take(layout.codes[first.factor])
-                    )
+                    total += 2 * other * blocks.front[a, b].take(codes)
                 for j, other in enumerate(self._rest):
                     total += 2 * other * blocks.side[a].take(layout.row_entries[j])
                 result += z * total

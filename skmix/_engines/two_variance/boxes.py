@@ -55,15 +55,8 @@ class Rules:
         arguments.check_flag(relative, "relative_width")
         arguments.check_integer(max_boxes, "max_boxes", 1)
         widths = _read_pair(min_width, "min_width", or_zero=True)
-        return cls(
-            tol,
-            depth,
-            bounds == "tight",
-            max_iter or np.inf,
-            widths,
-            relative,
-            max_boxes,
-        )
+        tight, rounds = bounds == "tight", max_iter or np.inf
+        return cls(tol, depth, tight, rounds, widths, relative, max_boxes)
 
     def too_narrow(self, boxes: Floats) -> Mask:
         """Tell which sides of each box are below their least width."""
@@ -96,18 +89,15 @@ def map_surface(
         lower, upper = _in_chunks(bound, active, terms)
         best = max(best, lower.max())
         settled = (upper - lower < rules.tol) | (upper < best - rules.depth)
-        stop = (
-            settled | rules.too_narrow(active).any(axis=1) | (n_iter >= rules.max_iter)
-        )
+        narrow = rules.too_narrow(active).any(axis=1)
+        stop = settled | narrow | (n_iter >= rules.max_iter)
         resolved &= bool(np.all(settled == stop))
         done.append(np.column_stack([active, lower, upper])[stop])
         active, n_done = active[~stop], n_done + len(done[-1])
-        sides = terms.sides_to_split if rules.tight else None
-        cuts = (
-            _in_chunks(sides, active, terms, axis=0)
-            if sides
-            else np.ones((len(active), 2), bool)
-        )
+        if rules.tight:
+            cuts = _in_chunks(terms.sides_to_split, active, terms, axis=0)
+        else:
+            cuts = np.ones((len(active), 2), bool)
         if n_done + np.prod(1 + cuts, axis=1).sum() > rules.max_boxes:
             raise ValueError(
                 f"The surface needs more than max_boxes={rules.max_boxes:,} boxes. "

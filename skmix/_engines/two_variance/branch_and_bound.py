@@ -11,6 +11,7 @@ line is that of constant e, on which Q itself is convex.
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.optimize import brentq
@@ -147,22 +148,12 @@ def _peaks(criterion: Criterion, parts: Parts) -> Floats:
     def slope(ratio: float) -> float:
         return float(criterion.slope(criterion.parts(np.array([ratio])))[0])
 
-    peaks = [
-        brentq(
-            slope,
-            ratios[clear[i]],
-            ratios[clear[i + 1]],
-            xtol=1e-300,
-            rtol=1e-13,
-            disp=False,
-        )
-        for i in np.flatnonzero(increasing[:-1] & ~increasing[1:])
-    ]
-    return np.array(
-        [ratios[0]] * int(not increasing[0])
-        + peaks
-        + [ratios[-1]] * int(increasing[-1])
-    )
+    solve = partial(brentq, slope, xtol=1e-300, rtol=1e-13, disp=False)
+    turns = np.flatnonzero(increasing[:-1] & ~increasing[1:])
+    peaks = [solve(ratios[clear[i]], ratios[clear[i + 1]]) for i in turns]
+    first = [] if increasing[0] else [ratios[0]]
+    last = [ratios[-1]] if increasing[-1] else []
+    return np.array(first + peaks + last)
 
 
 def _insert(parts: Parts, more: Parts) -> Parts:

@@ -57,15 +57,13 @@ class Effects:
             else:
                 if known.covariance is not None:
                     variances = np.diag(known.covariance)
-                variances = variances - np.einsum(
-                    "qk,qk,k->q", loadings, loadings, shares
-                )
+                removed = np.einsum("qk,qk,k->q", loadings, loadings, shares)
+                variances = variances - removed
             if known.levels is None:
                 explained = loadings * np.sqrt(shares)
         means = both @ np.r_[-coefficients, 1]
-        return cls(
-            means, np.maximum(variances, 0), both[:, :-1] @ -error_root, explained
-        )
+        derivatives = both[:, :-1] @ -error_root
+        return cls(means, np.maximum(variances, 0), derivatives, explained)
 
     def row_variances(self, Z: Any, known: KnownCovariance) -> Floats:
         """Return the conditional variance of each row of Zu, over σs²."""

@@ -11,10 +11,7 @@ import numpy as np
 
 from skmix._engines.two_variance.checks import UNBOUNDED_ML
 from skmix._engines.two_variance.criterion import Criterion
-from skmix._engines.two_variance.optimum import (
-    fit_criterion,
-    has_no_effect,
-)
+from skmix._engines.two_variance.optimum import fit_criterion, has_no_effect
 from skmix._engines.two_variance.problem import FixedBasis
 from skmix._engines.two_variance.restarts import RestartedSurface
 from skmix._solvers.problem import Problem
@@ -62,9 +59,8 @@ class Solution:
         directions = np.zeros((self.basis.n_shown + 2, p + 2))
         directions[:-2, :p], directions[-2:, p:] = self.basis.to_user, self._free
         maxima = [np.r_[self._best(v), v] for v in found.maxima[:, :2]]
-        surface = RestartedSurface(
-            Problem(cost, slope, None, (), 1.0, lower, upper), criterion
-        )
+        problem = Problem(cost, slope, None, (), 1.0, lower, upper)
+        surface = RestartedSurface(problem, criterion)
         return Profile(surface, maxima, names, self._at_point, directions, *sides)
 
     def unrestricted(self) -> tuple[float, bool]:
@@ -83,14 +79,12 @@ class Solution:
         rows[:, -1] = rows[:, :-1] @ self.coefficients + draws
         criterion = replace(self.criterion, data=replace(data, rows=rows))
         fit = fit_criterion(criterion, _TOL, _MAX_ITER)
+        if not fit.converged:
+            return None
         variances = fit.variances
         if fit.kind == "flat" and not has_no_effect(criterion):
             variances = np.full(2, np.nan)  # any split of their total fits as well
-        return (
-            self.basis.parameters(fit.coefficients, variances)
-            if fit.converged
-            else None
-        )
+        return self.basis.parameters(fit.coefficients, variances)
 
     @property
     def _limits(self) -> tuple[Floats, Floats]:
@@ -108,9 +102,8 @@ class Solution:
 
     def _best(self, variances: Floats) -> Floats:
         residual = max(variances[0], variances[1] / self.criterion.largest_ratio)
-        return self.criterion.least_squares(variances[1] / residual if residual else 0)[
-            0
-        ]
+        ratio = variances[1] / residual if residual else 0
+        return self.criterion.least_squares(ratio)[0]
 
     def _at_variances(self, variances: Floats) -> Floats:
         return self.basis.parameters(self._best(variances), variances)

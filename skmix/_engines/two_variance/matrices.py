@@ -54,9 +54,8 @@ class KnownCovariance:
             root = cleaned[1] * np.sqrt(cleaned[0])
             return cls(root @ root.T, None, levels)
         plain = cls(matrix, None, levels)
-        return (
-            replace(plain, factor=plain.root()) if _is_wide(np.diag(matrix)) else plain
-        )
+        wide = _is_wide(np.diag(matrix))
+        return replace(plain, factor=plain.root()) if wide else plain
 
     def root(self) -> Floats:
         """Return an L with LLᵀ = Σs."""

@@ -9,6 +9,8 @@ from skmix._engines.two_variance.branch_and_bound import find_maxima
 from skmix._engines.two_variance.criterion import Criterion
 from skmix._utils.typing import Floats
 
+_Kind = Literal["regular", "flat", "exact"]
+
 _STEP = 1e-4  # for differences of exact slopes, in log ρ
 
 
@@ -18,7 +20,7 @@ class RatioOptimum:
 
     # "flat": the two variances cannot be told apart. "exact": nothing is left for
     # the residual, and the likelihood is unbounded.
-    kind: Literal["regular", "flat", "exact"]
+    kind: _Kind
     ratio: float  # finite even if the residual variance is 0
     maxima: Floats  # (m, 3): residual variance, random variance, criterion
     coefficients: Floats
@@ -71,30 +73,20 @@ def fit_criterion(
         # In the limit, the other directions alone give the random variance.
         others = max(nu - criterion.residual_df, 1)
         random = largest * criterion.parts(np.array([largest])).Q[0] / others
-        return _finish(
-            criterion, "exact", largest, [[0, random, np.inf]], random / largest
-        )
+        maximum = [0, random, np.inf]
+        return _finish(criterion, "exact", largest, [maximum], random / largest)
     found = find_maxima(criterion, tol, max_iter, verbose)
     scales = criterion.scale(criterion.parts(found.ratios).Q)
     may_vanish = criterion.held is None and criterion.floor <= criterion.rounding
     residuals = np.where(may_vanish & (found.ratios >= largest), 0, scales)
     maxima = np.column_stack([residuals, scales * found.ratios, found.values])
-    fit = _finish(
-        criterion,
-        "flat" if found.flat else "regular",
-        found.ratios[0],
-        maxima,
-        scales[0],
-    )
+    kind: _Kind = "flat" if found.flat else "regular"
+    fit = _finish(criterion, kind, found.ratios[0], maxima, scales[0])
     return replace(fit, gap=found.gap, n_iter=found.n_iter, converged=found.converged)
 
 
 def _finish(
-    criterion: Criterion,
-    kind: Literal["regular", "flat", "exact"],
-    ratio: float,
-    maxima: list | Floats,
-    scale: float,
+    criterion: Criterion, kind: _Kind, ratio: float, maxima: list | Floats, scale: float
 ) -> RatioOptimum:
     coefficients, unscaled = criterion.least_squares(ratio)
     table, covariance = np.array(maxima, dtype=float), np.full((2, 2), np.nan)

@@ -35,10 +35,8 @@ class LinearProblem:
     def build(cls, design: Design, known: KnownCovariance) -> Self:
         """Make Z from the groups if it is not given, and check it against Σs."""
         term, variances = design.term, design.variances
-        noise = Noise(
-            np.ones(len(design.y)) if variances is None else variances,
-            design.residual_root,
-        )
+        variances = np.ones(len(design.y)) if variances is None else variances
+        noise = Noise(variances, design.residual_root)
         if (Z := term.matrix) is not None:
             if known.covariance is not None and len(known.covariance) != Z.shape[1]:
                 raise ValueError(
@@ -64,12 +62,8 @@ class LinearProblem:
                 f"{listing(term.labels[positions < 0])}. An array is indexed by "
                 "the labels 0, 1, ...; a data frame by its own labels."
             )
-        return cls(
-            design,
-            Indicator(positions[term.codes], None, len(known.levels)),
-            known,
-            noise,
-        )
+        Z = Indicator(positions[term.codes], None, len(known.levels))
+        return cls(design, Z, known, noise)
 
     @property
     def matrix(self) -> Any:
@@ -91,9 +85,8 @@ class LinearProblem:
         else:  # if held, even a constant Σe matters
             rows = replace(design, variances=noise.variances)
             setting = describe_noise(rows, known=bool(held))
-        signature: dict[str, Any] = {
-            "setting": setting + f" held at {held!r}" * bool(held)
-        }
+        setting += f" held at {held!r}" * bool(held)
+        signature: dict[str, Any] = {"setting": setting}
         if design.term.matrix is not None or covariance is not None:
             probes = weights, weights * design.y, *row_probes(len(weights))
             totals = [self.matrix.T @ probe for probe in probes]
@@ -170,8 +163,7 @@ def _identified(problem: LinearProblem, design: Floats, weights: Floats) -> Floa
     columns = problem.matrix @ null_space
     size = np.sqrt(np.sum(weights @ columns**2))
     columns -= design @ (design.T * weights @ columns / weights.sum())
-    _, values, turn = np.linalg.svd(
-        np.sqrt(weights)[:, None] * columns, full_matrices=False
-    )
+    weighted = np.sqrt(weights)[:, None] * columns
+    _, values, turn = np.linalg.svd(weighted, full_matrices=False)
     error = np.clip(10 * problem.known.error, *_EIGENVECTOR_ERROR)
     return null_space @ turn[values > error * size].T

@@ -44,10 +44,10 @@ class RestartedSurface(FunctionSurface):
     ) -> Floats | None:
         """Search all ratios for the lowest cost with ``quantity`` as at ``x``."""
         if len(x) > 2:
-            return self._holding_coefficients(x, quantity)
-        return self._holding_variances(x, quantity)
+            return self._with_coefficients_constrained(x, quantity)
+        return self._with_variances_constrained(x, quantity)
 
-    def _holding_coefficients(
+    def _with_coefficients_constrained(
         self, x: Floats, quantity: Callable[[Floats], float]
     ) -> Floats | None:
         """Refit with the quantity linearised and held, then restore its exact value."""
@@ -68,7 +68,7 @@ class RestartedSurface(FunctionSurface):
         step = _root(lambda t: quantity(point + t * across) - level)
         return None if np.isnan(step) else point + step * across
 
-    def _holding_variances(
+    def _with_variances_constrained(
         self, x: Floats, quantity: Callable[[Floats], float]
     ) -> Floats | None:
         """At each promising ratio, scale both variances to restore the quantity."""
@@ -104,9 +104,8 @@ def _ratios(criterion: Criterion) -> Floats:
     high = np.flatnonzero(values > values.max() - _DEPTH)
     grid = grid[max(high[0] - 1, 0) : high[-1] + 2]
     first, last = grid[grid > 0][[0, -1]]
-    return np.r_[
-        grid[0], np.geomspace(first, last, int(np.log(last / first) / _STEP) + 2)
-    ]
+    count = int(np.log(last / first) / _STEP) + 2
+    return np.r_[grid[0], np.geomspace(first, last, count)]
 
 
 def _root(function: Callable[[float], float]) -> float:

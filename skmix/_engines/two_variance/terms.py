@@ -38,15 +38,12 @@ class CriterionTerms:
         check_order(int(mixed.sum()), "The likelihood surface")
         basis, triangle = np.linalg.qr(data.rows[mixed, :-1], mode="complete")
         roots = np.sqrt(data.eigenvalues[mixed])
-        _, singular, turn = np.linalg.svd(
-            roots[:, None] * basis[:, p:], full_matrices=False
-        )
+        projected = roots[:, None] * basis[:, p:]
+        _, singular, turn = np.linalg.svd(projected, full_matrices=False)
         singular[singular < 1e-12 * roots.max(initial=0)] = 0
         a = np.r_[singular**2, data.eigenvalues[~mixed]]
-        d = (
-            np.r_[turn @ (data.rows[mixed, -1] @ basis[:, p:]), data.rows[~mixed, -1]]
-            ** 2
-        )
+        y = data.rows[:, -1]
+        d = np.r_[turn @ (y[mixed] @ basis[:, p:]), y[~mixed]] ** 2
         c = np.r_[np.ones(len(singular)), data.counts[~mixed]]
         constant = criterion.constant
         if criterion.restricted:
@@ -79,9 +76,8 @@ class CriterionTerms:
         ends = self._costs(low), self._costs(high)
         peaks = np.where(self.c > 0, self.d / self.c, np.inf)
         straddled = (low <= peaks) & (peaks <= high)
-        least = np.where(
-            straddled, self._costs(np.maximum(peaks, _TINY)), np.minimum(*ends)
-        )
+        at_peaks = self._costs(np.maximum(peaks, _TINY))
+        least = np.where(straddled, at_peaks, np.minimum(*ends))
         least, most = least.sum(axis=1), np.maximum(*ends).sum(axis=1)
         if not self.d.all():
             least = np.maximum(least, self._pooled_least(low, high))
@@ -114,9 +110,8 @@ class CriterionTerms:
         widths = boxes[:, 1::2] - boxes[:, ::2]
         slopes = ((self.c - self.d * inverse) * inverse) @ rates
         curvatures = ((self.c + 2 * self.d * inverse) * inverse**2) @ rates**2
-        changes = np.nan_to_num(
-            np.abs(slopes) * widths + curvatures * widths**2 / 4, nan=np.inf
-        )
+        changes = np.abs(slopes) * widths + curvatures * widths**2 / 4
+        changes = np.nan_to_num(changes, nan=np.inf)
         return changes >= changes.max(axis=1, keepdims=True) / 2
 
     def _at(self, residual: Floats, random: Floats) -> Floats:
