@@ -8,6 +8,8 @@ from sklearn.base import RegressorMixin
 from sklearn.metrics import r2_score
 from sklearn.utils import Tags
 
+from skmix._estimators import class_docs
+from skmix._estimators import method_docs as docs
 from skmix._estimators.families import (
     family_attributes,
     needs_positive_response,
@@ -15,8 +17,10 @@ from skmix._estimators.families import (
 )
 from skmix._estimators.formula import FormulaModel
 from skmix._model.fitted import FittedModel
+from skmix._model.predictor import Predictor
 from skmix._model.reading import Input
 from skmix._utils import arguments
+from skmix._utils.docstrings import documented
 from skmix._utils.public import public
 from skmix._utils.typing import Floats
 from skmix.families import Family
@@ -24,6 +28,7 @@ from skmix.families._distribution import Distribution
 
 
 @public
+@documented(class_docs.FORMULA, class_docs.SEPARATION, class_docs.ESTIMATOR)
 class MixedEffectsRegressor(RegressorMixin, FormulaModel):
     """A linear or generalised linear mixed model, written as a formula.
 
@@ -32,14 +37,6 @@ class MixedEffectsRegressor(RegressorMixin, FormulaModel):
 
     Parameters
     ----------
-    formula : str, default="."
-        The model, in the notation of the R package lme4:
-        ``"y ~ x + (x | g) + (1 | a/b)"``. A term ``(x | g)`` lets the intercept and the
-        slope of ``x`` vary between the groups of the column ``g``, which is called a
-        grouping factor. Without a left side, the response is the ``y`` given to
-        ``fit``. A dot stands for every column that has no other role, and an array's
-        columns are ``x0``, ``x1``, ... A formula can run Python code, so never use one
-        from a source that you do not trust.
     family : str or Family, default="gaussian"
         ``"gaussian"``, ``"binomial"``, ``"poisson"``, ``"negative_binomial"``,
         ``"gamma"``, ``"student_t"``, or an instance from `skmix.families`, such as
@@ -52,40 +49,9 @@ class MixedEffectsRegressor(RegressorMixin, FormulaModel):
         Restricted maximum likelihood (REML), which corrects the variances for the fixed
         effects having been estimated, or plain maximum likelihood (ML). ``"auto"`` is
         REML for a Gaussian response without a penalty, and ML otherwise.
-    missing : {"raise", "drop"}, default="raise"
-        What to do with a row that lacks a value that the formula uses. With ``"drop"``
-        it is left out of the fit and of scores, and its prediction is NaN; but a row
-        that lacks only a group's label is predicted as a new group.
-    handle_unknown : {"error", "average"}, default="error"
-        What to do with a level of a fixed effect that the fit did not see. With
-        ``"average"`` it gets the average of the known levels, weighted by their rows.
-    n_quadrature_points : int or "auto", default="auto"
-        The number of quadrature points (nodes) for each random effect of a single
-        grouping factor, or of the innermost of nested ones. More are slower and more
-        accurate; 1 is Laplace's approximation. ``"auto"`` adds nodes until no estimate
-        moves by 1% of its standard error nor the log-likelihood by 0.01. For a model
-        that allows only Laplace's approximation, ``"auto"`` means 1 and a larger number
-        is an error.
-    alpha : float, default=0.0
-        The strength of a ridge penalty, which subtracts ``alpha / 2 * sum(coef_ ** 2)``
-        from the log-likelihood. A positive value gives finite, unique coefficients when
-        columns are collinear, or when a feature predicts some outcomes perfectly
-        (separation). The penalty depends on the units of the columns and of y.
-    tol : float, default=1e-10
-        The fit has converged when the squared distance from the estimates to the
-        maximum, measured in standard errors, is below this.
-    max_iter : int, default=500
-        The limit on iterations.
-    warm_start : bool, default=False
-        Whether to start from the previous fit, if it has the same parameters.
     store_data : bool, default=True
         Whether the fitted model keeps a copy of the training rows, which profile
         intervals, bootstrap intervals and ``df="kenward-roger"`` need.
-    n_jobs : int, default=None
-        The default number of joblib workers for `conf_int`, and the number of threads
-        for quadrature with a single grouping factor. It never changes the result.
-    verbose : int, default=0
-        If positive, print each iteration.
 
     Attributes
     ----------
@@ -98,29 +64,9 @@ class MixedEffectsRegressor(RegressorMixin, FormulaModel):
         Only for a family that has one; for a Gaussian response, the residual variance.
     family_params_ : dict of float
         All the parameters of the family, such as ``"dispersion"`` and ``"df"``.
-    coef_names_ : list of str
-        The coefficients' names, such as ``"arm[T.high]"``.
-    params_, standard_errors_ : ndarray of shape (n_params,)
-        The intercept, the coefficients, each factor's variances and covariances, and
-        any dispersion. An estimate that is on a boundary, infinite or undetermined has
-        a standard error of NaN.
-    param_names_ : list of str
-        Their names, such as ``"var(intercept | school)"``.
     params_covariance_ : ndarray of shape (n_params, n_params)
         The covariance of ``params_``, from the observed information. For the
         coefficients of a linear model it is that of generalised least squares.
-    covariances_ : dict of ndarray of shape (d, d)
-        For each grouping factor, the covariance of a group's d random effects, with any
-        random intercept first.
-    effect_names_ : dict of list of str
-        The names of each factor's d effects.
-    groups_ : dict of ndarray of shape (n_groups,)
-        Each factor's sorted labels; those of ``a:b`` are tuples.
-    random_effects_, random_effects_sd_, random_modes_ : dict of ndarray
-        The mean, standard deviation and mode of each group's effects, of shape
-        (n_groups, d), with the parameters taken as known.
-    method_ : {"exact", "quadrature", "laplace"}
-        How the effects were integrated out.
     log_likelihood_, aic_, bic_ : float
         The log-likelihood, with all its constants and without the penalty, and the
         Akaike and Bayesian information criteria, for which lower is better. Compare
@@ -131,28 +77,6 @@ class MixedEffectsRegressor(RegressorMixin, FormulaModel):
         A proven bound on how far the criterion's global maximum can lie above its value
         at the fit. It is infinite unless the model is linear and has just one variance
         besides the residual variance.
-    n_quadrature_points_ : int
-        The number of nodes used.
-    converged_ : bool
-        Whether the search reached a maximum. If not, it raised
-        ``ConvergenceWarning``.
-    quadrature_converged_ : bool or None
-        Whether the approximation is good enough. If not, the fit raised
-        ``QuadratureWarning``. None if that was not checked.
-    separated_ : bool
-        Whether some outcomes are predicted perfectly, so that the best value of an
-        estimate is infinite. If so, the fit raised ``SeparationWarning``.
-    singular_ : bool
-        Whether a matrix in ``covariances_`` is singular, as when a variance is 0 or a
-        correlation is ±1. That is a valid estimate, and raises no warning.
-    n_dropped_ : int
-        The number of rows left out by ``missing="drop"``.
-    n_iter_ : int
-        The number of iterations.
-    n_features_in_ : int
-        The number of columns of X, used or not.
-    feature_names_in_ : ndarray of shape (n_columns,)
-        Their names, if X had names that are all strings.
 
     Examples
     --------
@@ -199,31 +123,15 @@ class MixedEffectsRegressor(RegressorMixin, FormulaModel):
         self.n_jobs = n_jobs
         self.verbose = verbose
 
+    @documented(docs.FORMULA_FIT, docs.FIT)
     def fit(
         self, X: Any, y: ArrayLike | None = None, sample_weight: ArrayLike | None = None
     ) -> Self:
-        """Fit the model.
-
-        Parameters
-        ----------
-        X : data frame or array-like of shape (n_rows, n_columns)
-            The columns that the formula uses. A data frame's other columns are ignored.
-        y : array-like of shape (n_rows,), default=None
-            The response, if X does not hold it. It replaces the whole left side of the
-            formula, so for ``log(y) ~ x`` give the logarithms. If X holds the response
-            too, the two must agree.
-        sample_weight : array-like of shape (n_rows,), default=None
-            Frequencies: a weight of w is w copies of the row, and 0 deletes it.
-            Rescaling the weights changes the fit.
-
-        Returns
-        -------
-        self : object
-            The fitted estimator. A fit that fails leaves it as it was.
-        """
+        """Fit the model."""
         given = Input(y, sample_weight=sample_weight)
         return self._fit(X, given, read_family(self.family, self.link))
 
+    @documented(docs.FORMULA_PREDICT, docs.PREDICT)
     def predict(
         self,
         X: Any,
@@ -231,38 +139,10 @@ class MixedEffectsRegressor(RegressorMixin, FormulaModel):
         effects: str = "posterior",
         factors: Sequence[str] | None = None,
     ) -> Floats:
-        """Predict the mean response; for the binomial family, a probability.
+        """Predict the mean response; for the binomial family, a probability."""
+        return self._predict(X, effects, factors, self._mean)
 
-        Parameters
-        ----------
-        X : data frame or array-like of shape (n_rows, n_columns)
-            The columns that the formula's right side uses.
-        effects : {"posterior", "mode", "marginal", "zero"}, default="posterior"
-            What to do with the random effects, for each factor on its own:
-
-            - ``"posterior"``: average over the group's effect given the training
-              rows, or over the population for an unseen group.
-            - ``"mode"``: use the group's most likely effect, or no effect if the group
-              is unseen.
-            - ``"marginal"``: average over the population.
-            - ``"zero"``: use the fixed effects alone.
-        factors : list of str, default=None
-            The grouping factors whose fitted effects are used; None means all. For any
-            other factor, every row counts as an unseen group and X need not hold the
-            labels.
-
-        Returns
-        -------
-        ndarray of shape (n_rows,)
-            The predictions.
-        """
-        return self._predict(
-            X,
-            effects,
-            factors,
-            lambda eta: eta.average_mean(self._fit_record.distribution),
-        )
-
+    @documented(docs.INTERVAL, docs.FORMULA_PREDICT, docs.PREDICT)
     def predict_interval(
         self,
         X: Any,
@@ -279,53 +159,26 @@ class MixedEffectsRegressor(RegressorMixin, FormulaModel):
 
         Parameters
         ----------
-        X
-            As for `predict`.
-        alpha : float, default=0.05
-            One minus the confidence level.
         kind : {"mean", "observation"}, default="mean"
             The interval is for the row's mean in its own groups, or for a new response.
             The latter needs any columns that the formula's ``trials()`` or
             ``precision()`` uses.
-        factors
-            As for `predict`.
-
-        Returns
-        -------
-        ndarray of shape (n_rows, 2)
-            The lower and upper ends.
         """
         return self._predict_interval(X, Input(factors=factors), alpha, kind)
 
+    @documented(docs.R_SQUARED, docs.ROWS)
     def score(
         self, X: Any, y: ArrayLike | None = None, sample_weight: ArrayLike | None = None
     ) -> float:
-        """Return the R² of `predict`.
-
-        Parameters
-        ----------
-        X, y, sample_weight
-            As for `fit`.
-
-        Returns
-        -------
-        float
-            The weighted coefficient of determination.
-        """
+        """Return the R² of `predict`."""
         observed, predicted, weights = self._scored(
             self.predict(X), X, y, sample_weight
         )
         return float(r2_score(observed, predicted, sample_weight=weights))
 
+    @documented(docs.SIMULATE, docs.ROWS)
     def simulate(self, X: Any, *, random_state: Any = None) -> Floats:
         """Draw a response for each row, with new effects for every group.
-
-        Parameters
-        ----------
-        X
-            As for `fit`.
-        random_state : int, RandomState instance, Generator or None, default=None
-            Seeds the draws.
 
         Returns
         -------
@@ -339,6 +192,9 @@ class MixedEffectsRegressor(RegressorMixin, FormulaModel):
         tags.target_tags.positive_only = needs_positive_response(self.family)
         return tags
 
+    def _mean(self, eta: Predictor) -> Floats:
+        return eta.average_mean(self._fit_record.distribution)
+
     def _check_arguments(self) -> None:
         super()._check_arguments()
         arguments.check_option(self.criterion, "criterion", ["auto", "reml", "ml"])
@@ -351,11 +207,8 @@ class MixedEffectsRegressor(RegressorMixin, FormulaModel):
             )
 
     def _is_restricted(self, family: Family) -> bool:
-        return (
-            self.criterion != "ml"
-            and Distribution.of(family).is_normal
-            and not self.alpha
-        )
+        normal = Distribution.of(family).is_normal
+        return self.criterion != "ml" and normal and not self.alpha
 
     def _attributes(self, fitted: FittedModel) -> dict[str, Any]:
         return super()._attributes(fitted) | family_attributes(fitted)

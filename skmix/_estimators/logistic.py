@@ -5,19 +5,15 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import expit
-from sklearn.base import ClassifierMixin
 from sklearn.metrics import accuracy_score
-from sklearn.utils import Tags
 
-from skmix._engines.normal_effects.record import NormalEffectsFit
-from skmix._estimators import class_docs, dask_frames, quadrature
+from skmix._estimators import class_docs, dask_frames
 from skmix._estimators import method_docs as docs
 from skmix._estimators.base import fitted_model, read_rows
-from skmix._estimators.binary import check_interval_kind, shaped_for_classifier
+from skmix._estimators.binary import BinaryClassifier
 from skmix._estimators.dask_frames import on_dask
 from skmix._estimators.marquardt import MarquardtLevenberg
-from skmix._estimators.one_factor import OneFactorModel
-from skmix._model.design import Design
+from skmix._estimators.quadrature import QuadratureModel
 from skmix._model.fitted import RandomEffects
 from skmix._model.reading import Input
 from skmix._utils.docstrings import documented
@@ -29,7 +25,7 @@ from skmix.families._logistic_normal import averaged_log_odds
 
 @public
 @documented(class_docs.QUADRATURE, class_docs.SEPARATION, class_docs.ESTIMATOR)
-class AGHQLogisticMixedModel(ClassifierMixin, OneFactorModel[NormalEffectsFit]):
+class AGHQLogisticMixedModel(BinaryClassifier, QuadratureModel):
     """Logistic regression with normal random effects for groups.
 
     For a row of group i, ``logit P(y = 1) = x'β + z'uᵢ``.
@@ -62,8 +58,6 @@ class AGHQLogisticMixedModel(ClassifierMixin, OneFactorModel[NormalEffectsFit]):
     >>> model.predict_proba(X[:1]).round(2)
     array([[0.16, 0.84]])
     """
-
-    _takes_dask = True
 
     def __init__(
         self,
@@ -200,7 +194,6 @@ class AGHQLogisticMixedModel(ClassifierMixin, OneFactorModel[NormalEffectsFit]):
         the fixed and the random effects. ``covariance_`` is taken as known. A row that
         depends on an infinite coefficient gets (0, 1).
         """
-        check_interval_kind(kind)
         return self._predict_interval(X, Input(groups=groups), alpha, kind)
 
     @on_dask(dask_frames.random_effects)
@@ -237,25 +230,7 @@ class AGHQLogisticMixedModel(ClassifierMixin, OneFactorModel[NormalEffectsFit]):
         outcomes = self._simulate(X, Input(groups=groups), random_state)
         return self.classes_[outcomes.astype(int)]
 
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.classifier_tags.multi_class = False
-        return tags
-
     def _log_odds(self, X: Any, groups: Any, effects: str) -> tuple[Floats, Floats]:
         """Return the mean and SD of each row's linear predictor."""
         predictor = self._predictor(X, Input(groups=groups), effects)
         return predictor.means[:, 0], predictor.sds[:, 0]
-
-    def _check_arguments(self) -> None:
-        super()._check_arguments()
-        quadrature.check_arguments(self)
-
-    def _run(
-        self, design: Design, previous: NormalEffectsFit | None
-    ) -> NormalEffectsFit:
-        return quadrature.run(self, design, previous)
-
-    def _attributes(self, fitted: NormalEffectsFit) -> dict[str, Any]:
-        attributes = super()._attributes(fitted) | quadrature.attributes(fitted)
-        return shaped_for_classifier(attributes, fitted)

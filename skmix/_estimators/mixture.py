@@ -8,11 +8,14 @@ from numpy.typing import ArrayLike
 from skmix._engines.mixture.algorithms import ALGORITHMS, MixtureSettings
 from skmix._engines.mixture.arrays import Domain
 from skmix._engines.mixture.engine import MixtureFit, fit_mixture
+from skmix._estimators import class_docs
+from skmix._estimators import method_docs as docs
 from skmix._estimators.base import fitted_model, read_rows
 from skmix._estimators.regressor import FamilyRegressor
 from skmix._model.design import Design
 from skmix._model.reading import Input
 from skmix._utils import arguments
+from skmix._utils.docstrings import documented
 from skmix._utils.public import public
 from skmix._utils.threads import single_threaded_blas
 from skmix._utils.typing import Floats
@@ -20,6 +23,7 @@ from skmix.families import Family
 
 
 @public
+@documented(class_docs.SEPARATION, class_docs.ESTIMATOR)
 class SemiparametricMixtureRegressor(FamilyRegressor[MixtureFit]):
     """Regression with a random intercept of unknown distribution.
 
@@ -39,10 +43,6 @@ class SemiparametricMixtureRegressor(FamilyRegressor[MixtureFit]):
         support and then maximises over everything, and is the fastest. ``"cnm-pl"``
         maximises the profile likelihood of β. ``"cnm-ap"`` alternates between G and β,
         and can be very slow.
-    group_column : str or int, default=None
-        The name or position of the column of X that holds the group labels, which
-        may be of any hashable type. It is not a feature. Use this in pipelines and
-        searches. Elsewhere you may pass ``groups=`` to each method instead.
     max_components : int, default=None
         The most support points allowed. If the best G needs more, the fit is a finite
         mixture, which is only known to be a local maximum.
@@ -55,11 +55,6 @@ class SemiparametricMixtureRegressor(FamilyRegressor[MixtureFit]):
         come from a scan of the profile likelihood of any slopes that comparisons within
         groups cannot determine. ``MultipleMaximaWarning`` reports another maximum whose
         log-likelihood is within 7 of the best.
-    offset_column : str or int, default=None
-        A column of X that is added to the linear predictor. It is not a feature.
-    trials_column : str or int, default=None
-        The column of X that holds the number of trials behind each binomial proportion
-        in y. It is not a feature.
     variance_column : str or int, default=None
         The column of X that holds the known variance of each Gaussian row, such as an
         estimate's squared standard error. There is then no dispersion to estimate. It
@@ -78,13 +73,8 @@ class SemiparametricMixtureRegressor(FamilyRegressor[MixtureFit]):
         The limit on iterations from each start.
     warm_start : bool, default=False
         Whether the previous fit, if it has the same parameters, is one of the starts.
-    store_data : bool, default=True
-        Whether the fitted model keeps a copy of the training rows. Prediction and
-        Wald intervals do not need them.
     n_jobs : int, default=None
         The number of joblib workers over the starts. It never changes the result.
-    verbose : int, default=0
-        If positive, print each iteration.
 
     Attributes
     ----------
@@ -112,12 +102,8 @@ class SemiparametricMixtureRegressor(FamilyRegressor[MixtureFit]):
     params_, standard_errors_ : ndarray of shape (n_params,)
         The slopes and any dispersion. An estimate that is on a boundary, infinite or
         undetermined has a standard error of NaN.
-    param_names_ : list of str
-        Their names. Unnamed columns are ``x0``, ``x1``, ... by position in X.
     params_covariance_ : ndarray of shape (n_params, n_params)
         The covariance of ``params_``, from the curvature of the profile likelihood.
-    groups_ : ndarray of shape (n_groups,)
-        The sorted group labels.
     random_effects_, random_effects_sd_ : ndarray of shape (n_groups, 1)
         The mean and standard deviation of each group's intercept given its data. The
         mean is relative to ``intercept_``.
@@ -129,17 +115,10 @@ class SemiparametricMixtureRegressor(FamilyRegressor[MixtureFit]):
         Whether both conditions under ``tol`` hold; if ``max_components`` limits the
         fit, whether the finite mixture's likelihood has a gradient of 0. If not, the
         fit raised ``ConvergenceWarning``.
-    separated_ : bool
-        Whether some outcomes are predicted perfectly, so that the best value of a slope
-        is infinite. If so, the fit raised ``SeparationWarning``.
     singular_ : bool
         Whether G is a single point.
     n_iter_ : int
         The number of iterations from the best start.
-    n_features_in_ : int
-        The number of columns of X, with those that are not features.
-    feature_names_in_ : ndarray of shape (n_columns,)
-        Their names, if X had names that are all strings.
 
     References
     ----------
@@ -205,15 +184,11 @@ class SemiparametricMixtureRegressor(FamilyRegressor[MixtureFit]):
         self.n_jobs = n_jobs
         self.verbose = verbose
 
+    @documented(docs.PREDICT)
     def predict_component_proba(
         self, X: Any, groups: ArrayLike | None = None
     ) -> Floats:
         """Give the probability that each row's group has each support point.
-
-        Parameters
-        ----------
-        X, groups
-            As for `predict`.
 
         Returns
         -------
