@@ -7,10 +7,13 @@ import sys
 
 import pytest
 
+from skmix._utils import scratch
+
 PROGRAM = """
-import resource
+import resource, runpy, sys
 import numpy as np
-from skmix._utils.scratch import reusing_memory
+
+reusing_memory = runpy.run_path(sys.argv[1])["reusing_memory"]
 
 def count_faults():
     before = resource.getrusage(resource.RUSAGE_SELF).ru_minflt
@@ -27,6 +30,7 @@ with reusing_memory():
 @pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="the setting is glibc's")
 def test_temporary_arrays_cause_far_fewer_page_faults():
     environment = os.environ | {"MALLOC_TRIM_THRESHOLD_": "65536"}
-    printed = subprocess.check_output([sys.executable, "-c", PROGRAM], env=environment)
+    command = [sys.executable, "-c", PROGRAM, scratch.__file__]
+    printed = subprocess.check_output(command, env=environment)
     outside, inside = map(int, printed.split())
     assert inside < outside / 20

@@ -7,6 +7,7 @@ import pandas as pd
 import polars as pl
 import pytest
 import sklearn
+from joblib import parallel_config
 from numpy.testing import assert_allclose
 from sklearn import config_context
 from sklearn.base import is_classifier
@@ -28,11 +29,19 @@ from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
 
 from skmix import AGHQLogisticMixedModel, log_likelihood_scorer
+from skmix._utils import workers
 from skmix.exceptions import GroupsWarning
 from tests.support import SUBJECTS, assert_same_fit, binary_data, logistic, mean
 
 FOLDS = KFold(3, shuffle=True, random_state=0)
 either_routing = pytest.mark.parametrize("routing", [False, True])
+
+
+@pytest.fixture(autouse=True)
+def one_pool():
+    """Use the settings of skmix's own pool, so that joblib keeps its processes."""
+    with parallel_config(max_nbytes=workers._SMALL):
+        yield
 
 
 def scoring(model):
