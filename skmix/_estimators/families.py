@@ -3,7 +3,10 @@
 from copy import deepcopy
 from typing import Any
 
-from skmix._model.fitted import FittedModel
+from sklearn.base import RegressorMixin
+from sklearn.utils import Tags
+
+from skmix._estimators.base import MixedModel
 from skmix._utils import arguments
 from skmix.families import (
     Binomial,
@@ -20,6 +23,27 @@ _FAMILIES: dict[str, type[DeclaredFamily]] = {
     family._declaration.name: family
     for family in (Binomial, Gamma, Gaussian, NegativeBinomial, Poisson, StudentT)
 }
+
+
+class FamilyResponse(RegressorMixin, MixedModel):
+    """A regressor whose response has the distribution ``family``."""
+
+    family: Any
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        family = _FAMILIES.get(str(self.family), self.family)  # which may be invalid
+        if declared := getattr(family, "_declaration", None):
+            support = declared.support
+            tags.target_tags.positive_only = support.lower == 0 and support.upper > 1
+        return tags
+
+    def _attributes(self, fitted: Any) -> dict[str, Any]:
+        """Add ``family_params_``, and ``dispersion_`` if there is one."""
+        has_any = fitted.parameters.blocks["family"]
+        values = fitted.distribution.values if has_any else {}
+        own = {"dispersion_": values["dispersion"]} if "dispersion" in values else {}
+        return super()._attributes(fitted) | own | {"family_params_": values}
 
 
 def read_family(family: Any, link: Any = None) -> Family:
@@ -39,26 +63,8 @@ def read_family(family: Any, link: Any = None) -> Family:
             + "."
         )
     arguments.check_option(family, "family", list(_FAMILIES))
-    return (
-        _FAMILIES[family]() if link is None else _with_link(_FAMILIES[family](), link)
-    )
-
-
-def needs_positive_response(family: Any) -> bool:
-    """Tell whether a family, which may be invalid, refuses a negative y."""
-    declared = getattr(_FAMILIES.get(str(family), family), "_declaration", None)
-    return (
-        declared is not None
-        and declared.support.lower == 0
-        and declared.support.upper > 1
-    )
-
-
-def family_attributes(fitted: FittedModel) -> dict[str, Any]:
-    """Return ``family_params_``, and ``dispersion_`` if there is one."""
-    values = fitted.distribution.values if fitted.parameters.blocks["family"] else {}
-    own = {"dispersion_": values["dispersion"]} if "dispersion" in values else {}
-    return own | {"family_params_": values}
+    named = _FAMILIES[family]()
+    return named if link is None else _with_link(named, link)
 
 
 def _with_link(family: Family, link: Any) -> Family:

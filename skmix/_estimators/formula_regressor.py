@@ -4,19 +4,12 @@ from collections.abc import Sequence
 from typing import Any, Self
 
 from numpy.typing import ArrayLike
-from sklearn.base import RegressorMixin
 from sklearn.metrics import r2_score
-from sklearn.utils import Tags
 
 from skmix._estimators import class_docs
 from skmix._estimators import method_docs as docs
-from skmix._estimators.families import (
-    family_attributes,
-    needs_positive_response,
-    read_family,
-)
+from skmix._estimators.families import FamilyResponse, read_family
 from skmix._estimators.formula import FormulaModel
-from skmix._model.fitted import FittedModel
 from skmix._model.predictor import Predictor
 from skmix._model.reading import Input
 from skmix._utils import arguments
@@ -29,7 +22,7 @@ from skmix.families._distribution import Distribution
 
 @public
 @documented(class_docs.FORMULA, class_docs.SEPARATION, class_docs.ESTIMATOR)
-class MixedEffectsRegressor(RegressorMixin, FormulaModel):
+class MixedEffectsRegressor(FamilyResponse, FormulaModel):
     """A linear or generalised linear mixed model, written as a formula.
 
     The grouping factors may be nested or crossed, and each may have random slopes. The
@@ -187,11 +180,6 @@ class MixedEffectsRegressor(RegressorMixin, FormulaModel):
         """
         return self._simulate(X, Input(), random_state)
 
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.target_tags.positive_only = needs_positive_response(self.family)
-        return tags
-
     def _mean(self, eta: Predictor) -> Floats:
         return eta.average_mean(self._fit_record.distribution)
 
@@ -209,6 +197,3 @@ class MixedEffectsRegressor(RegressorMixin, FormulaModel):
     def _is_restricted(self, family: Family) -> bool:
         normal = Distribution.of(family).is_normal
         return self.criterion != "ml" and normal and not self.alpha
-
-    def _attributes(self, fitted: FittedModel) -> dict[str, Any]:
-        return super()._attributes(fitted) | family_attributes(fitted)

@@ -3,19 +3,13 @@
 from typing import Any, Self, TypeVar
 
 from numpy.typing import ArrayLike
-from sklearn.base import RegressorMixin
 from sklearn.metrics import r2_score
-from sklearn.utils import Tags
 
 from skmix._estimators import dask_frames
 from skmix._estimators import method_docs as docs
 from skmix._estimators.base import fitted_model, read_rows
 from skmix._estimators.dask_frames import on_dask
-from skmix._estimators.families import (
-    family_attributes,
-    needs_positive_response,
-    read_family,
-)
+from skmix._estimators.families import FamilyResponse, read_family
 from skmix._estimators.one_factor import OneFactorModel
 from skmix._model.fitted import FittedModel, RandomEffects
 from skmix._model.reading import Input
@@ -25,10 +19,8 @@ from skmix._utils.typing import Floats
 _Fitted = TypeVar("_Fitted", bound=FittedModel)
 
 
-class FamilyRegressor(RegressorMixin, OneFactorModel[_Fitted]):
+class FamilyRegressor(FamilyResponse, OneFactorModel[_Fitted]):
     """A regressor whose response has a `Family`, given an effect for each group."""
-
-    family: Any
 
     @documented(docs.FIT)
     def fit(
@@ -162,11 +154,6 @@ class FamilyRegressor(RegressorMixin, OneFactorModel[_Fitted]):
         """Draw a response for each row, with a new effect for each group."""
         return self._simulate(X, Input(groups=groups, trials=trials), random_state)
 
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.target_tags.positive_only = needs_positive_response(self.family)
-        return tags
-
     def _attributes(self, fitted: _Fitted) -> dict[str, Any]:
         separated = {"separated_": fitted.diagnostics.separated}
-        return super()._attributes(fitted) | separated | family_attributes(fitted)
+        return super()._attributes(fitted) | separated

@@ -37,9 +37,8 @@ def bootstrap(
         progress("resample", n_resamples, verbose) as report,
     ):
         while len(refits) < n_resamples:
-            refits += workers.map(
-                operator.call, seeds[len(refits) : len(refits) + size]
-            )
+            batch = seeds[len(refits) : len(refits) + size]
+            refits += workers.map(operator.call, batch)
             report(len(refits), f"failed {sum(refit is None for refit in refits)}")
     kept = [refit for refit in refits if refit is not None]
     n_failed = n_resamples - len(kept)

@@ -76,9 +76,8 @@ class ConfidenceIntervals:
         try:
             position = locate(key, self.names, "The key")
         except ValueError as error:
-            raise (KeyError if isinstance(key, str) else IndexError)(
-                *error.args
-            ) from None
+            kind = KeyError if isinstance(key, str) else IndexError
+            raise kind(*error.args) from None
         return float(self.lower[position]), float(self.upper[position])
 
     def __array__(

@@ -160,7 +160,7 @@ def _upside_down(
     if np.abs(peak.gradient * scales).max() < goal.near**0.5:
         return False
     moves = np.diag(surface.scales(surface.fork().expand(x, value)) / 4)
-    around = np.clip(x + np.vstack([moves, -moves]), surface.lower, surface.upper)
+    around = surface.clip(x + np.vstack([moves, -moves]))
     return all(surface.value(y) < value + goal.near for y in around)
 
 

@@ -58,9 +58,8 @@ class Stencil:
         self._above, self._below = box[1] - x, x - box[0]
         # A one-sided step is sampled at b and 2b, in place of b and -b.
         self._planned, self.one_sided = self._plan(metric)
-        self._unit = 1 / np.max(
-            np.abs(self._planned) / np.maximum(np.abs(x), 1), axis=1
-        )
+        relative = np.abs(self._planned) / np.maximum(np.abs(x), 1)
+        self._unit = 1 / relative.max(axis=1)
         self._lengths = np.minimum(BLIND_STEP * self._unit, 1)
         self._ceilings = _LONGEST_STEP * self._unit
         self._pending = np.ones(len(x), dtype=bool)
@@ -88,9 +87,8 @@ class Stencil:
 
             ideal, silent = self._ideal()
             wanted = np.where(turn, 1, np.where(near & far, ideal, 1e-2))
-            longest = np.minimum(
-                longest, np.where(silent, BLIND_STEP * self._unit, np.inf)
-            )
+            blind = np.where(silent, BLIND_STEP * self._unit, np.inf)
+            longest = np.minimum(longest, blind)
             grow = (wanted > shortfall) & (lengths < longest / 2)
             shrink = wanted < 1 / slack
             shrink &= np.any(np.abs(self.steps) > _SHORTEST_STEP * np.abs(self._x), 1)

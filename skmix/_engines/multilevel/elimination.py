@@ -110,9 +110,8 @@ class Elimination:
             system = matrix.copy()
             system.ravel()[:: len(system) + 1] += 1
             factor, failed = lapack.dpotrf(system.T, lower=1, overwrite_a=1, clean=0)
-            self.log_determinant += (
-                np.nan if failed else 2 * np.log(factor.diagonal()).sum()
-            )
+            pivots = np.nan if failed else factor.diagonal()
+            self.log_determinant += 2 * np.log(pivots).sum()
             self._factors.append(factor)
         if not np.isfinite(self.log_determinant):
             raise np.linalg.LinAlgError("The system is not positive definite.")

@@ -33,9 +33,8 @@ def kenward_roger(fitted: TwoVarianceFit) -> SmallSample:
         [weighted_gram(rows, a) for a in rates], (len(rates), *[len(root.T)] * 2)
     )
     left = fitted.solved("").criterion.data.counts - 2 * np.sum(rows**2, axis=1)
-    information = (
-        rates * left @ rates.T + np.einsum("iab,jab->ij", slopes, slopes)
-    ) / 2
+    traces = np.einsum("iab,jab->ij", slopes, slopes)
+    information = (rates * left @ rates.T + traces) / 2
     errors, _ = inverse_root(information, _FLAT, np.sqrt(np.abs(np.diag(information))))
     slopes = np.tensordot(errors.T, slopes, 1)
     added = weighted_gram(rows, np.sum((errors.T @ rates) ** 2, axis=0))

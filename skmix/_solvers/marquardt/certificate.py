@@ -115,10 +115,9 @@ def examine(curvature: Curvature, problem: Problem, sample: Sampler) -> Verdict:
         if idle.any():
             shares = np.sum(curvature.vectors[idle[free]] ** 2, axis=0)
             rest = free & ~idle
-            others = Curvature(
-                model, rest, *principal_axes(model.hessian[rest][:, rest])
-            )
-            return Verdict(shares == shares.max(), idle, False, others.inverse)
+            axes = principal_axes(model.hessian[rest][:, rest])
+            inverse = Curvature(model, rest, *axes).inverse
+            return Verdict(shares == shares.max(), idle, False, inverse)
     singular = curvature.involved(flat)
     # Axes of similar curvature mix, so an identified parameter may have a part in a
     # flat one. Clear it if the direction of its own profile passes the test.

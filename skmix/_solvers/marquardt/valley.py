@@ -37,10 +37,8 @@ def follow_valley(
         trial = problem.clip(x + step)
         lower = evaluate(trial)
         for _ in range(_MAX_CORRECTIONS if lower < np.inf else 0):
-            correction = np.nan_to_num(
-                root @ (gradient(trial) @ root), posinf=0, neginf=0
-            )
-            corrected = problem.clip(trial - correction)
+            newton = root @ (gradient(trial) @ root)
+            corrected = problem.clip(trial - np.nan_to_num(newton, posinf=0, neginf=0))
             if not (closer := evaluate(corrected)) < lower:
                 break
             trial, lower = corrected, closer

@@ -121,9 +121,8 @@ class EndSearch:
         margin, room = self._goal.threshold - model.value, self._room(model.x)
         if margin >= 0:
             error = tolerance + sub.gain
-            self._path.add(
-                model.x, profile.q if sub.gain < margin / 10 else margin, error
-            )
+            height = profile.q if sub.gain < margin / 10 else margin
+            self._path.add(model.x, height, error)
             # The library's own likelihoods have no plateau that ends so far out.
             fragile = self._surface.smooth or sub.fragile
             if room == np.inf and self._path.endless(fragile=fragile):
@@ -148,9 +147,8 @@ class EndSearch:
         move = self._pass_obstacles(sub, attempt) or attempt.accepted
         if move is None and at_threshold:
             return self._conclude(sub, profile, at_edge=False)
-        return (
-            move or self._region.ascend(sub, tolerance).accepted or self._stuck(model)
-        )
+        move = move or self._region.ascend(sub, tolerance).accepted
+        return move or self._stuck(model)
 
     def _choose(self, profile: Parabola, model: Quadratic, room: float) -> float | None:
         """Return the paper's δ₀, kept within the box and the longest step."""
@@ -185,9 +183,8 @@ class EndSearch:
         """End here, unless the nuisance parameters can still do better."""
         model, tolerance = sub.model, self._tolerance
         here = Trial(model.x, model.value)
-        obstructed = not np.array_equal(
-            self._box, (self._surface.lower, self._surface.upper)
-        )
+        whole = self._surface.lower, self._surface.upper
+        obstructed = not np.array_equal(self._box, whole)
         if at_edge and not obstructed:
             return End(model.x, "bound")
         if not (sub.bounded and sub.gain < tolerance):
@@ -204,10 +201,10 @@ class EndSearch:
             self._box = self._surface.lower.copy(), self._surface.upper.copy()
             self._released_at, self._jump = progress, None
             return here
+        if at_edge and self._jump:
+            return End(self._jump.near.x, "jump")
         if at_edge:
-            return (
-                End(self._jump.near.x, "jump") if self._jump else End(model.x, "bound")
-            )
+            return End(model.x, "bound")
         fall = -profile.p * max(progress, 1) * self._scales[self._index]
         # The slope is itself noisy, so check it against the points passed.
         fall = min(fall, self._path.fall(model.x))
@@ -215,9 +212,8 @@ class EndSearch:
             return End(model.x, "failed")  # the profile meets the threshold too gently
         # One more step from the same model needs no new derivatives.
         x = sub.point(min(profile.step(0) or 0, self._room(model.x)))
-        misses = [
-            abs(self._goal.threshold - c) for c in (self._surface.value(x), here.cost)
-        ]
+        costs = self._surface.value(x), here.cost
+        misses = [abs(self._goal.threshold - cost) for cost in costs]
         return End(x if misses[0] < misses[1] + sub.gain else model.x, "found")
 
     def _pass_obstacles(self, sub: Subproblem, attempt: Attempt) -> Trial | End | None:
@@ -228,10 +224,8 @@ class EndSearch:
         here = Trial(model.x, model.value)
         good = attempt.accepted or here
         jump = obstacles.find_jump(self._surface, model, good, attempt.refused)
-        if (
-            jump
-            and jump.near.cost <= max(self._goal.threshold, good.cost) + self._goal.near
-        ):
+        allowed = max(self._goal.threshold, good.cost) + self._goal.near
+        if jump and jump.near.cost <= allowed:
             return self._meet_jump(sub, jump, attempt.refused)
         if sub.length(good.x - model.x) < 10 * obstacles.CLEARANCE:
             kinks = obstacles.find_kinks(self._surface, sub)
@@ -249,9 +243,7 @@ class EndSearch:
             return End(self._furthest.x, self._infinite())  # an overflow
         ray = refused.x - model.x
         ray *= obstacles.CLEARANCE / np.linalg.norm(ray / sub.units)
-        before, after = (
-            np.clip(x, *self._box) for x in (jump.near.x - ray, jump.far.x + ray)
-        )
+        before, after = np.clip([jump.near.x - ray, jump.far.x + ray], *self._box)
         onward = self._admissible(jump.far) and self._ahead(after, before) > 0
         normal = obstacles.jump_normal(surface, sub, jump, before)
         involved = np.flatnonzero(normal)
@@ -274,9 +266,8 @@ class EndSearch:
         start = reparametrised.from_base(self._surface.expand(*trial))
         if not (self._slides and start.finite):
             return self._give_up()
-        (reparametrised.upper if normal[pivot] > 0 else reparametrised.lower)[pivot] = (
-            start.x[pivot]
-        )
+        side = reparametrised.upper if normal[pivot] > 0 else reparametrised.lower
+        side[pivot] = start.x[pivot]
         arguments = self._scales, self._goal, self._index, self._sign, self._slides - 1
         end = EndSearch(reparametrised, start, *arguments).run()
         x = reparametrised.to_base(end.x)
@@ -318,10 +309,8 @@ class EndSearch:
         return End(x, "bound" if at_bound and not self._jump else "failed")
 
     def _infinite(self) -> Status:
-        edge = (self._surface.upper if self._sign > 0 else self._surface.lower)[
-            self._index
-        ]
-        return "unbounded" if np.isinf(edge) else "bound"
+        side = self._surface.upper if self._sign > 0 else self._surface.lower
+        return "unbounded" if np.isinf(side[self._index]) else "bound"
 
     def _admissible(self, trial: Trial) -> bool:
         return trial.cost <= self._goal.threshold

@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from skmix._solvers.line_search import bisect
 from skmix._solvers.quadratic import Quadratic
 from skmix._solvers.rvm.directions import spanning_moves
 from skmix._solvers.rvm.end_search import End, Goal
@@ -65,12 +66,9 @@ class ExtremeSearch:
         return self._best(ends)
 
     def _local(self, x: Floats, function: Callable[[Floats], float]) -> End:
-        end = function_end(
-            self.surface, x, self.peak.x, self.scales, self.goal, function
-        )
-        lost = (
-            end.status == "failed" and self.surface.value(end.x) > self.goal.threshold
-        )
+        surface, goal = self.surface, self.goal
+        end = function_end(surface, x, self.peak.x, self.scales, goal, function)
+        lost = end.status == "failed" and surface.value(end.x) > goal.threshold
         return replace(end, x=x) if lost else end
 
     def _best(self, ends: list[End]) -> End:
@@ -98,7 +96,7 @@ class ExtremeSearch:
         moves *= np.sqrt(2 * (self.goal.threshold - self.peak.value))
         center = self.function(x)
         for radius in _RADII:
-            points = np.clip(x + radius * moves, surface.lower, surface.upper)
+            points = surface.clip(x + radius * moves)
             values = np.array([self.function(point) for point in points])
             if np.any(values > center):
                 break
@@ -121,12 +119,7 @@ class ExtremeSearch:
         """Return an admissible point at which the function has risen as at ``x``."""
         if self._admissible(x):
             return x
-        inner, outer = self.peak.x, x
-        for _ in range(_BISECTIONS):
-            middle = (inner + outer) / 2
-            inner, outer = (
-                (middle, outer) if self._admissible(middle) else (inner, middle)
-            )
+        inner = bisect(self._admissible, self.peak.x, x, _BISECTIONS)[0]
         if self.function(inner) > self.function(self.peak.x):
             return inner
         # It is flat all along this line: go as far as can be in its slope's direction.
@@ -137,9 +130,7 @@ class ExtremeSearch:
         """Return the direction of the gradient, by steps that grow until it shows."""
         for length in (1e-4, 1e-2, 1.0):
             moves = np.diag(length * self.scales)
-            pairs = np.clip(
-                [x + moves, x - moves], self.surface.lower, self.surface.upper
-            )
+            pairs = self.surface.clip(np.array([x + moves, x - moves]))
             above, below = np.apply_along_axis(self.function, 2, pairs)
             changes = np.nan_to_num(above - below, posinf=0, neginf=0)
             if changes.any():

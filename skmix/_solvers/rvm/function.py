@@ -100,9 +100,8 @@ class _Penalised(Surface):
         hessian = self.stiffness * np.outer(normal, normal)
         hessian[:-1, :-1] += base.hessian + force * tie.hessian
         gradient = np.r_[base.gradient, 0] + force * normal
-        return Quadratic(
-            y, value, gradient, hessian, base.noise + abs(force) * tie.noise
-        )
+        noise = base.noise + abs(force) * tie.noise
+        return Quadratic(y, value, gradient, hessian, noise)
 
 
 def function_end(
@@ -259,4 +258,4 @@ def _tied_end(
 def _neighbours(surface: Surface, x: Floats, lengths: Floats) -> Floats:
     """Return points along each axis and the diagonal, and then their opposites."""
     moves = np.vstack([np.diag(lengths), lengths])
-    return np.clip(x + np.vstack([moves, -moves]), surface.lower, surface.upper)
+    return surface.clip(x + np.vstack([moves, -moves]))

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from skmix._solvers.line_search import bisect
 from skmix._solvers.quadratic import Quadratic
 from skmix._solvers.rvm.region import Trial
 from skmix._solvers.rvm.subproblem import Subproblem
@@ -66,18 +67,13 @@ def jump_normal(surface: Surface, sub: Subproblem, jump: Jump, x: Floats) -> Flo
     height = min(abs(jump.far.cost - jump.near.cost), 1) / 2
     normal, offset = np.zeros(len(x)), jump.near.error(sub.model)
 
-    def beyond(y: Floats) -> bool:
-        return not abs(Trial(y, surface.value(y)).error(sub.model) - offset) < height
+    def before(y: Floats) -> bool:
+        return abs(Trial(y, surface.value(y)).error(sub.model) - offset) < height
 
     for position, move in enumerate(np.diag(100 * CLEARANCE * sub.units)):
         for side in (move, -move):
-            inner, outer = x, np.clip(x + side, surface.lower, surface.upper)
-            if beyond(outer):
-                for _ in range(_BISECTIONS):
-                    middle = (inner + outer) / 2
-                    inner, outer = (
-                        (inner, middle) if beyond(middle) else (middle, outer)
-                    )
+            if not before(outer := surface.clip(x + side)):
+                outer = bisect(before, x, outer, _BISECTIONS)[1]
                 normal[position] = 1 / (outer - x)[position]
     return normal
 

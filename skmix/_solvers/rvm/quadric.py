@@ -102,7 +102,7 @@ def _zero_end(
     basis = null_space(scaled, _ROUNDING)
 
     def point(z: Floats) -> Floats:
-        return np.clip(scales * (basis @ z), surface.lower, surface.upper)
+        return surface.clip(scales * (basis @ z))
 
     def cost(z: Floats) -> tuple[float, Floats]:
         value = surface.value(x := point(z))

@@ -96,9 +96,8 @@ class Subproblem:
         gradient, hessian = model.gradient, model.hessian
         kept, convex = _independent(hessian, np.abs(gradient * units), free)
         scale = np.diag(hessian)[kept] ** -0.5
-        right_sides = (
-            np.column_stack([gradient, hessian @ tangent])[kept] * scale[:, None]
-        )
+        columns = np.column_stack([gradient, hessian @ tangent])
+        right_sides = columns[kept] * scale[:, None]
         values, vectors = np.linalg.eigh(
             scale[:, None] * hessian[kept][:, kept] * scale
         )

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from skmix._solvers.line_search import bisect
 from skmix._solvers.problem import Problem
 from skmix._solvers.quadratic import EPS
 from skmix._solvers.rvm.surface import FunctionSurface
@@ -146,9 +147,4 @@ def _on_edge(problem: Problem, y: Floats, outward: Floats) -> bool:
 def _last_finite(problem: Problem, x: Floats, step: Floats) -> Floats:
     """Return the last point of finite cost on the way from ``x`` by ``step``."""
     outer = problem.clip(x + step)
-    for _ in range(_MAX_HALVINGS):
-        middle = (x + outer) / 2
-        if np.array_equal(middle, x) or np.array_equal(middle, outer):
-            break
-        x, outer = (middle, outer) if problem.value(middle) < np.inf else (x, middle)
-    return x
+    return bisect(lambda y: problem.value(y) < np.inf, x, outer, _MAX_HALVINGS)[0]

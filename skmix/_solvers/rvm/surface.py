@@ -41,6 +41,10 @@ class Surface(ABC):
     def expand(self, x: Floats, value: float) -> Quadratic:
         """Return the quadratic model at a point of finite cost."""
 
+    def clip(self, x: Floats) -> Floats:
+        """Return the nearest point of the box."""
+        return np.clip(x, self.lower, self.upper)
+
     def fork(self) -> Self:
         """Return a copy whose use leaves this one as it is."""
         return copy(self)
@@ -84,9 +88,8 @@ class FunctionSurface(Surface):
     def __init__(self, problem: Problem) -> None:
         self.lower, self.upper = problem.lower, problem.upper
         self._problem, self._differentiator = problem, Differentiator(problem)
-        self._differentiator.accuracy = max(
-            self._differentiator.accuracy, Accuracy.CENTRAL
-        )
+        accuracy = max(self._differentiator.accuracy, Accuracy.CENTRAL)
+        self._differentiator.accuracy = accuracy
 
     def value(self, x: Floats) -> float:
         """Return the cost, or +inf where there is none."""
@@ -167,12 +170,9 @@ class Reparametrisation(Surface):
 
     def from_base(self, model: Quadratic) -> Quadratic:
         """Return a model of the base in these coordinates."""
-        return replace(
-            model,
-            x=self._from_base @ model.x,
-            gradient=model.gradient @ self._to_base,
-            hessian=self._to_base.T @ model.hessian @ self._to_base,
-        )
+        hessian = self._to_base.T @ model.hessian @ self._to_base
+        x, gradient = self._from_base @ model.x, model.gradient @ self._to_base
+        return replace(model, x=x, gradient=gradient, hessian=hessian)
 
     def value(self, y: Floats) -> float:
         """Return the cost, which is +inf outside the box of the base."""
