@@ -155,7 +155,9 @@ def test_residuals_of_every_estimator(subject):
 
 
 @pytest.mark.parametrize("name", FAMILIES)
-@pytest.mark.parametrize("bars", ["(1 | f1)", "(1 | f0) + (1 | f1)"])
+@pytest.mark.parametrize(
+    "bars", ["(1 | f1)", pytest.param("(1 | f0) + (1 | f1)", marks=pytest.mark.slow)]
+)
 def test_quantile_residuals_are_uniform_even_in_tiny_groups(name, bars):
     case = nested_data(0, name, [0.6, 1.0], (20, 5), rows=(2, 4))
     model = MixedEffectsRegressor(

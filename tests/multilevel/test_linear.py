@@ -47,6 +47,7 @@ def crossed(seed=0, n=400, sizes=(50, 12)):
     return Case(frame, ["x |", "1 |"])
 
 
+@pytest.mark.slow
 @awkward
 @settings(max_examples=6)
 @given(st.integers(0, 1000), st.booleans())

@@ -36,6 +36,7 @@ def test_the_papers_mixed_model():
     assert "49.28" in str(result.summary())
 
 
+@pytest.mark.slow
 def test_the_wild_function_from_a_grid_of_starts():
     def wild(x):
         return 10 * np.sin(0.3 * x) * np.sin(1.3 * x**2) + 1e-5 * x**4 + 0.2 * x + 80

@@ -91,6 +91,7 @@ def test_a_diagonal_covariance_far_from_the_origin(n_copies):
     assert expected == pytest.approx(-208.230, abs=1e-3)
 
 
+@pytest.mark.slow
 @rivals_allowed
 @settings(max_examples=10)
 @given(
