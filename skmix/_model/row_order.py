@@ -8,6 +8,7 @@ it one to ask for the frames that a frame was made from, so those are read from 
 expression. No other module relies on either.
 """
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -62,6 +63,11 @@ def series_behind(values: Any, X: Any) -> Any:
             for name, dtype in rows.dtypes.items():
                 # Any type of pandas' own, such as text, becomes one of NumPy's.
                 possible = dtype == values.dtype or not isinstance(dtype, np.dtype)
-                if possible and rows[name].values.name == values.name:
+                if possible and _array_name(rows[name]) == values.name:
                     return rows[name]
     return values
+
+
+def _array_name(series: Any) -> str:
+    with warnings.catch_warnings(action="ignore"):  # of a conversion that never runs
+        return str(series.values.name)

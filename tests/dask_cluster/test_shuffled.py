@@ -138,7 +138,8 @@ def test_dask_still_names_its_shuffles_as_we_expect(method, count):
 
 @pytest.mark.parametrize("method", ["disk", "p2p"])
 def test_dask_still_shows_the_series_behind_an_array(method):
-    rows = dd.from_pandas(ROWS, 3).shuffle("g", shuffle_method=method)
+    text = ROWS.assign(site="north")[["site", *ROWS]]
+    rows = dd.from_pandas(text, 3).shuffle("g", shuffle_method=method)
     X = rows.drop(columns=["y", "w"]).assign(square=rows.x**2)
     for name in ROWS:
         assert series_behind(rows[name].values, X).name == name
