@@ -149,7 +149,7 @@ class Diagnosis:
             "columns": design.columns,
             "family": design.family,
             "design": design,
-            "n_rows": float(design.weights.sum()),
+            "n_rows": design.total_weight,
             "parameters": Parameters(self.names, blocks, values, covariance, positive),
             "diagnostics": Diagnostics(
                 *flags, self.unbounded, self.unidentified, tuple(self._findings)

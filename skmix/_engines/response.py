@@ -2,7 +2,7 @@
 
 A solver needs parameters of order 1. Under a logit or a log link the predictor is so
 already. Otherwise it has units, and its ``unit`` is the change that moves the mean by
-the root mean square of the least-squares residuals.
+the root mean square of the least-squares residuals, or by a robust measure of them.
 
 The family's own parameters are a block of the solver's vector, s. Each `Parameter` maps
 its entry to its value, and any dispersion φ, which comes first, is that value times
@@ -35,6 +35,8 @@ _FLOOR = 1e-7
 SMALL_PARAM = 0.1
 # The least starting φ, as a share of its unit. A search could never leave s = 0.
 _LEAST_START = 1e-3
+# A robust unit comes from about this many rows, and this many weighted regressions.
+_SAMPLE, _REWEIGHTINGS = 5_000, 20
 
 
 @dataclass(frozen=True)
@@ -57,26 +59,23 @@ class Response:
         rounding = _ROUNDING * design.family.has_dispersion
         if link.unitless and not (scaled and distribution.declared):
             return cls(distribution, rounding=rounding)
-        shares, level = design.weights / design.weights.sum(), 0.0
-        floor = _ROUNDING * float(np.sqrt(shares @ design.y**2)) or _ROUNDING
-        if link is IDENTITY:
-            residuals, slope = design.y - design.offset, 1.0
-            if scaling.intercept and scaled and distribution.declared:
-                level = float(shares @ residuals)
-            fixed, residuals = scaling.apply(design.features), residuals - level
-            for _ in range(2):  # the columns are orthonormal only up to rounding
-                residuals -= fixed @ (shares * residuals @ fixed)
-        else:
-            residuals = design.y - (mean := shares @ design.y)
+        size, mean, shift, spread = _least_squares(
+            design, scaling if link is IDENTITY else None
+        )
+        floor = _ROUNDING * size or _ROUNDING
+        if distribution.declared and distribution.declared.heavy_tailed:
+            robust = partial(_typical_residual, scaling if link is IDENTITY else None)
+            spread = float(np.median(design.shards.gather(robust))) or spread
+        spread, slope = max(spread, floor), 1.0
+        if link is not IDENTITY:
             slope = abs(float(link.derivatives(distribution.predictor_at(mean))[0]))
-        spread = max(float(np.sqrt(shares @ residuals**2)), floor)
         if not scaled:
-            return cls(distribution, float(spread / slope), rounding=rounding)
+            return cls(distribution, spread / slope, rounding=rounding)
         return cls(
             distribution,
-            float(spread / slope),
-            level,
-            (2 * floor) ** 2,
+            unit=spread / slope,
+            level=shift if distribution.declared else 0.0,
+            rounding=(2 * floor) ** 2,
             dispersion_unit=spread**2,
         )
 
@@ -236,6 +235,68 @@ class Response:
         return np.where(
             np.arange(self.size) < self.has_dispersion, self.dispersion_unit, 1
         )
+
+
+def _least_squares(
+    design: Design, scaling: Scaling | None
+) -> tuple[float, float, float, float]:
+    """Return y's root mean square and mean, its level, and its residuals' size.
+
+    With a scaling, y less the offset is regressed on the fixed design.
+    """
+    shifts = scaling is not None and scaling.intercept
+    if (known := design.moments) is not None:
+        mean, sd = float(known.means[0]), float(known.sds[0])
+        if scaling is None:
+            return float(np.hypot(mean, sd)), mean, 0.0, sd
+        # With the means below them, these rows have the columns' own cross-products.
+        table = np.vstack([known.root, known.means * (not shifts)])
+        residuals = table[:, 0] - table[:, 2]
+        fixed = table[:, 3 : 3 + len(scaling.center)] @ scaling.transform[int(shifts) :]
+        size, level, shares = (
+            np.hypot(mean, sd),
+            mean - known.means[2],
+            np.ones(len(table)),
+        )
+    else:
+        shares = design.weights / design.weights.sum()
+        size, mean = np.sqrt(shares @ design.y**2), float(shares @ design.y)
+        if scaling is None:
+            return (
+                float(size),
+                mean,
+                0.0,
+                float(np.sqrt(shares @ (design.y - mean) ** 2)),
+            )
+        level = shares @ (residuals := design.y - design.offset)
+        fixed, residuals = scaling.apply(design.features), residuals - level * shifts
+    for _ in range(2):  # the columns are orthonormal only up to rounding
+        residuals -= fixed @ (shares * residuals @ fixed)
+    return (
+        float(size),
+        mean,
+        float(level * shifts),
+        float(np.sqrt(shares @ residuals**2)),
+    )
+
+
+def _typical_residual(scaling: Scaling | None, design: Design) -> float:
+    """Return the median absolute residual of a fit by Huber's weights."""
+    some = design.select(np.arange(0, len(design.y), 1 + len(design.y) // _SAMPLE))
+    fixed = (
+        np.ones((len(some.y), 1)) if scaling is None else scaling.apply(some.features)
+    )
+    residuals = some.y - (0 if scaling is None else some.offset)
+    roots = np.ones(len(residuals))
+    for _ in range(_REWEIGHTINGS):
+        residuals = (
+            residuals
+            - fixed @ np.linalg.lstsq(fixed * roots[:, None], residuals * roots)[0]
+        )
+        if not (typical := float(np.median(np.abs(residuals)))):
+            break
+        roots = np.maximum(np.abs(residuals) / typical, 1) ** -0.5
+    return typical
 
 
 def _along(

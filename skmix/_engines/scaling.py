@@ -13,6 +13,7 @@ from typing import Self
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from skmix._model.moments import Moments
 from skmix._utils.linalg import (
     accurate_cholesky,
     row_chunks,
@@ -75,21 +76,23 @@ class Scaling:
 
 
 def whiten(
-    features: Floats, weights: Floats, *, intercept: bool, ridge: float = 0.0
+    features: Floats | Moments, weights: Floats, *, intercept: bool, ridge: float = 0.0
 ) -> Scaling:
     """Find the scaling that makes the columns orthonormal, dropping aliased ones.
 
     A ``ridge`` penalty on the features identifies every coefficient, so it is
     added to their Gram matrix before the rank is judged.
     """
+    features, weights, spread = _about_means(features, weights)
+    spread = np.hstack([np.zeros((len(spread), int(intercept))), spread])
     shares = weights / weights.sum()
     center = shares @ features if intercept else np.zeros(features.shape[1])
     penalty = np.full(intercept + len(center), ridge / weights.sum())
     penalty[: int(intercept)] = 0
     floor = _ROUNDING * np.abs(np.r_[[0.0] * intercept, center])
 
-    gram = np.diag(penalty)
     with np.errstate(over="ignore", invalid="ignore"):
+        gram = np.diag(penalty) + spread.T @ spread
         for rows in row_chunks(len(features), len(gram)):
             chunk = _centered(features[rows], center, intercept)
             gram += weighted_gram(chunk, shares[rows])
@@ -99,7 +102,9 @@ def whiten(
     kept = np.ones(len(gram), dtype=bool)
     if factor is None:
         centered = _centered(features, center, intercept)
-        root = np.vstack([triangular_factor(centered, shares), np.diag(penalty**0.5)])
+        root = np.vstack(
+            [triangular_factor(centered, shares), spread, np.diag(penalty**0.5)]
+        )
         factor, kept = _drop_aliased(root, floor)
     transform = np.zeros((len(gram), len(factor)))
     transform[kept] = np.triu(np.linalg.inv(factor))
@@ -107,18 +112,32 @@ def whiten(
 
 
 def normalize(
-    features: Floats, weights: Floats, *, intercept: bool, alike: bool = False
+    features: Floats | Moments, weights: Floats, *, intercept: bool, alike: bool = False
 ) -> Scaling:
     """Find the scaling that changes units alone, dropping columns of zeros.
 
     A diagonal covariance is a statement about the user's own columns, which
     centring or mixing them would change. A tied one needs them all scaled ``alike``.
     """
-    squares = np.r_[[1.0] * intercept, weights @ features**2 / weights.sum()]
+    features, weights, spread = _about_means(features, weights)
+    squares = weights @ features**2 / weights.sum() + np.sum(spread**2, axis=0)
+    squares = np.r_[[1.0] * intercept, squares]
     squares = np.full_like(squares, squares.mean()) if alike else squares
     kept = squares > 0
     transform = np.eye(len(squares))[:, kept] / np.sqrt(squares[kept])
     return Scaling(intercept, np.zeros(features.shape[1]), transform)
+
+
+def _about_means(
+    features: Floats | Moments, weights: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """Return weighted means of sets of rows, and a root of the covariance within them.
+
+    Given the rows themselves, each is a set of its own.
+    """
+    if isinstance(features, Moments):
+        return features.means[None], np.array([features.total]), features.root
+    return features, weights, features[:0]
 
 
 def _centered(features: Floats, center: Floats, intercept: bool) -> Floats:

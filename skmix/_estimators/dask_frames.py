@@ -13,6 +13,7 @@ from sklearn.metrics import accuracy_score
 from skmix._estimators.base import fitted_model
 from skmix._model import vectors
 from skmix._model.cluster.futures import find_client
+from skmix._model.cluster.outline import design_without_rows
 from skmix._model.cluster.partitions import (
     VECTORS,
     Partition,
@@ -23,7 +24,6 @@ from skmix._model.cluster.partitions import (
     outline,
 )
 from skmix._model.cluster.reading import find_classes, for_each, read_shards, relay
-from skmix._model.cluster.stand_in import stand_in
 from skmix._model.design import Design
 from skmix._model.fitted import RandomEffects
 from skmix._model.frame import is_dask_frame
@@ -67,7 +67,7 @@ def on_dask(handler: Callable[..., Any]) -> Callable[[_Method], _Method]:
 def read_training_design(
     estimator: Any, client: Any, X: Any, given: Input, family: Family, *, binary: bool
 ) -> Design:
-    """Read the rows on the workers, and return a small stand-in design for them."""
+    """Read the rows on the workers, and return a design that outlines them."""
     frame = outline(X, type(estimator).__name__)
     columns = assign_roles(frame, given, vars(estimator))
     _require_groups(columns, given)
@@ -75,7 +75,7 @@ def read_training_design(
     if binary:
         columns = replace(columns, classes=find_classes(partitions))
     shards = read_shards(partitions, n_rows, columns, family)
-    return stand_in(shards)
+    return design_without_rows(shards)
 
 
 def lazily(estimator: Any, name: str, X: Any, arguments: dict[str, Any]) -> Any:

@@ -14,9 +14,9 @@ import numpy as np
 from skmix._model.formula.code import parse_code
 from skmix._model.formula.columns import FormulaColumns
 from skmix._model.formula.expressions import Expression
-from skmix._model.formula.moments import MAX_CELLS, Nest, inputs
 from skmix._model.formula.source import Source
 from skmix._model.formula.terms import Term, build_matrix
+from skmix._model.formula.training_summary import MAX_CELLS, Nest, inputs
 from skmix._model.formula.tree import Call
 from skmix._model.frame import Frame
 from skmix._model.labels import find_labels

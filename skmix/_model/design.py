@@ -8,6 +8,7 @@ import numpy as np
 
 from skmix._model.columns import Columns
 from skmix._model.labels import Groups
+from skmix._model.moments import Moments
 from skmix._utils.shards import InMemory, Shards
 from skmix._utils.typing import Floats, Ints, Labels, Mask
 from skmix.families import Family
@@ -56,10 +57,11 @@ class Design:
     trials: Floats | None = None  # the denominators of a proportion
     variances: Floats | None = None  # of Gaussian rows, known or up to a multiple
     residual_root: Floats | None = None  # the Cholesky factor, if those are correlated
-    # If the real rows are on a cluster, the arrays above hold a few stand-in rows with
-    # the same weighted means and covariances, and the term has all the labels. Anything
-    # else is computed from these shards.
+    # If the rows are on a cluster, the arrays above are empty, and the term has all the
+    # labels. The moments are those of y, the trials, the offset, the features and the
+    # slopes. Anything else is computed from the shards.
     remote: "Shards[Design] | None" = None
+    moments: Moments | None = None
     group_order: Ints | None = None  # where each label stands among the shards' groups
     kept: Mask | None = None  # which rows of X these are, if a formula left some out
 
@@ -75,6 +77,26 @@ class Design:
     def shards(self) -> "Shards[Design]":
         """The rows, wherever they are, in parts that hold whole groups."""
         return self.remote or InMemory(self)
+
+    @property
+    def total_weight(self) -> float:
+        """The number of rows, with their frequencies."""
+        return self.moments.total if self.moments else float(self.weights.sum())
+
+    @property
+    def feature_columns(self) -> Floats | Moments:
+        """The features, or their moments if the rows are elsewhere."""
+        return (
+            self.moments[3 : 3 + self.features.shape[1]]
+            if self.moments
+            else self.features
+        )
+
+    def slope_columns(self, term: RandomTerm, chosen: slice) -> Floats | Moments:
+        """Return some of a term's slopes in the same way."""
+        if self.moments:
+            return self.moments[3 + self.features.shape[1] :][chosen]
+        return term.slopes[:, chosen]
 
     @property
     def term(self) -> RandomTerm:

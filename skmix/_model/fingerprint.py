@@ -86,15 +86,13 @@ class Fingerprint:
 
     @classmethod
     def of_shards(
-        cls, design: Design, columns: Callable[[Design], list[Floats]]
+        cls, design: Design, columns: Callable[[Design], list[Floats]], moments: Floats
     ) -> Self:
-        """Add up the fingerprints of rows on a cluster, which have no order."""
-        known = (
-            design.y,
-            np.broadcast_to(design.totals, len(design.y)),
-            *columns(design),
-        )
-        scales = [_scale(values, design.weights) for values in known]
+        """Add up the fingerprints of rows on a cluster, which have no order.
+
+        ``moments`` holds the mean and the SD of y, of the trials and of each column.
+        """
+        scales = [(mean * (sd > 0), sd) for mean, sd in moments]
         parts = design.shards.gather(lambda d: cls.of(d, columns(d), scales=scales))
         sums: dict[str, Any] = {
             name: sum(getattr(part, name) for part in parts)

@@ -16,6 +16,7 @@ from skmix._model.columns import Columns, Factor
 from skmix._model.design import Design, RandomTerm, affine
 from skmix._model.diagnostics import Diagnostics
 from skmix._model.labels import match_labels
+from skmix._model.moments import Moments
 from skmix._model.predictor import Predictor
 from skmix._model.signature import Signature
 from skmix._solvers.rvm.surface import Profile
@@ -274,8 +275,17 @@ class FittedModel(ABC, Generic[_Posterior]):
 
     def average(self, design: Design) -> Averages:
         """Summarise the training rows."""
-        shares, start = design.weights / design.weights.sum(), int(self.fixed.intercept)
-        slopes = self.fixed.coefficients[start : start + design.features.shape[1]]
+        slopes = self.fixed.coefficients[int(self.fixed.intercept) :][
+            : design.features.shape[1]
+        ]
+        if isinstance(features := design.feature_columns, Moments):
+            assert design.moments is not None
+            return Averages(
+                float(np.sum((features.root @ slopes) ** 2)),
+                design.moments.means[0],
+                1.0,
+            )
+        shares = design.weights / design.weights.sum()
         eta = design.features @ slopes
         variance = 1.0 if design.variances is None else shares @ design.variances
         moments = shares @ (eta - shares @ eta) ** 2, shares @ design.y, variance

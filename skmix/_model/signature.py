@@ -60,20 +60,16 @@ class Signature:
             one_term_each(design), blocks or [np.array([-1])], strict=True
         ):
             chosen = np.eye(len(block))[:, block >= 0]
-            effects = alone.term.times(chosen)
             block = block[block >= 0]
             pairs = int(np.count_nonzero(np.triu(block[:, None] == block, 1)))
-            own = {"blocks": block, "n_covariances": pairs}
-            signatures.append(
-                cls.of(alone, intercept, aliased, effects, **own, **shared)
-            )
-            if design.remote:
-                columns = partial(_printed_columns, intercept, aliased, chosen)
-                signatures[-1] = replace(
-                    signatures[-1],
-                    grouping=np.sum(design.remote.gather(_grouping), axis=0),
-                    fingerprint=Fingerprint.of_shards(design, columns),
+            own = {"blocks": block, "n_covariances": pairs} | shared
+            if design.moments:
+                signatures.append(
+                    cls._of_shards(design, intercept, aliased, chosen, own)
                 )
+            else:
+                effects = alone.term.times(chosen)
+                signatures.append(cls.of(alone, intercept, aliased, effects, **own))
         return replace(signatures[0], others=tuple(signatures[1:]))
 
     @classmethod
@@ -105,6 +101,36 @@ class Signature:
             ),
         }
         return cls(**defaults | others)
+
+    @classmethod
+    def _of_shards(
+        cls,
+        design: Design,
+        intercept: bool,
+        aliased: Mask,
+        chosen: Floats,
+        others: dict[str, Any],
+    ) -> Self:
+        """Return the same for rows on a cluster, with a mask of the random columns."""
+        assert design.moments is not None
+        means, root, sds = design.moments.means, design.moments.root, design.moments.sds
+        table = np.column_stack([means, sds, root[:, 0] @ root / (sds[0] or 1)])
+        known, features, slopes = np.split(table, [3, 3 + design.features.shape[1]])
+        fixed = np.vstack([[[1, 0, 0]]] * intercept + [features])[~aliased]
+        effects = chosen.T @ np.vstack([[[1, 0, 0]]] * design.term.intercept + [slopes])
+        scales = np.vstack([known[:2], fixed, known[2], effects])[:, :2]
+        columns = partial(_printed_columns, intercept, aliased, chosen)
+        return cls(
+            family=repr(design.family),
+            response=np.r_[design.total_weight, known[:2].ravel()],
+            fixed=fixed,
+            offset=known[2],
+            rank=len(fixed),
+            grouping=np.sum(design.shards.gather(_grouping), axis=0),
+            effects=effects,
+            fingerprint=Fingerprint.of_shards(design, columns, scales),
+            **others,
+        )
 
 
 def _grouping(design: Design) -> Floats:

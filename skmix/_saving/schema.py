@@ -42,8 +42,8 @@ from skmix._model.fitted import (
 )
 from skmix._model.formula.columns import FormulaColumns, Grouping
 from skmix._model.formula.expressions import Expression
-from skmix._model.formula.moments import Moments, Nest
 from skmix._model.formula.terms import Term
+from skmix._model.formula.training_summary import Nest, TrainingSummary
 from skmix._model.formula.variables import Variable
 from skmix._model.roles import ColumnRoles
 from skmix._model.signature import Signature
@@ -71,7 +71,7 @@ SCHEMA: dict[str, tuple[type, str]] = {
     "variable": (Variable, "expression levels full contrasts reduced logical shares"),
     "term": (Term, "variables parts"),
     "grouping": (Grouping, "name labels intercept slopes blocks structures"),
-    "moments": (Moments, "typical pairs nests offsets means root"),
+    "moments": (TrainingSummary, "typical pairs nests offsets means root"),
     "nest": (Nest, "variables occupied"),
     "design": (
         Design,

@@ -85,6 +85,7 @@ class Declaration:
     limit: type | None = (
         None  # the family that it becomes at its last parameter's limit
     )
+    heavy_tailed: bool = False  # so that least squares says little of its scale
     safe_step: float = (
         CAUTIOUS_STEP  # under its own link; infinite for a normal density
     )

@@ -55,6 +55,7 @@ class StudentT(DeclaredFamily):
         links=LINKS_OF_REALS,
         parameters=(SQUARED_SCALE, MayBeInfinite("df", start=8.0)),
         limit=Gaussian,
+        heavy_tailed=True,
     )
 
     @property

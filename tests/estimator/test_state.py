@@ -20,7 +20,7 @@ from tests.support import mean
 
 # Fields that a fitted model has emptied, or that only steer a running fit.
 NOT_SAVED = {
-    "design": {"residual_root", "remote", "group_order", "kept"},
+    "design": {"residual_root", "remote", "moments", "group_order", "kept"},
     "random term": {"matrix"},
     "quadrature fit": {"settle_nodes"},
     "linear fit": {"settle_nodes"},

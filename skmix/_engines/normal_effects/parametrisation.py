@@ -92,13 +92,16 @@ class Parametrisation:
         """Scale the columns of the training rows."""
         weights, ridge = design.weights, _RIDGE_PER_ALPHA * alpha
         fixed = whiten(
-            design.features, weights, intercept=design.columns.intercept, ridge=ridge
+            design.feature_columns,
+            weights,
+            intercept=design.columns.intercept,
+            ridge=ridge,
         )
         response = Response.build(design, fixed)
         if design.variances is not None:
             response = response.relative_to(np.average(design.variances, None, weights))
         random = [
-            scale_effects(term, weights).times(response.unit) for term in design.terms
+            _scale_effects(design, term).times(response.unit) for term in design.terms
         ]
         dimensions = [scaling.transform.shape[1] for scaling in random]
         if response.has_dispersion and _may_be_saturated(design, dimensions):
@@ -233,7 +236,7 @@ class Parametrisation:
             yield block, x[start : (start := start + block.size)]
 
 
-def scale_effects(term: RandomTerm, weights: Floats) -> Scaling:
+def _scale_effects(design: Design, term: RandomTerm) -> Scaling:
     """Whiten or rescale the columns of each block of Σ, as far as keeps the model."""
     parts, structures = [], structures_of(term.blocks, term.structures)
     for span, structure in zip(_spans(term.blocks), structures, strict=True):
@@ -242,9 +245,8 @@ def scale_effects(term: RandomTerm, weights: Floats) -> Scaling:
         scale: Callable[..., Scaling] = whiten if stop - start > 1 else normalize
         if isinstance(structure, TiedStructure):
             scale = partial(normalize, alike=True)
-        parts.append(
-            scale(term.slopes[:, max(start, 0) : stop], weights, intercept=intercept)
-        )
+        slopes = design.slope_columns(term, slice(max(start, 0), stop))
+        parts.append(scale(slopes, design.weights, intercept=intercept))
     transform = block_diagonal([part.transform for part in parts])
     if not transform.shape[1]:
         owner = f" for '{term.factor}'" if term.factor else ""

@@ -1,6 +1,7 @@
 """The rows and the starting values for a search, and its result on the given rows."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -80,7 +81,7 @@ class SearchProblem:
         error_root, flat = invert_information(
             best, self.basis, ridge=bool(len(unidentified[0]))
         )
-        variances = np.sum((given.random @ cholesky) ** 2, axis=1)
+        sums = np.sum(given.shards.gather(partial(_variance_sums, cholesky)), axis=0)
         return Optimum(
             structure=best.structure,
             coefficients=coefficients,
@@ -90,7 +91,7 @@ class SearchProblem:
             flat=flat,
             unidentified=unidentified,
             posteriors=posteriors,
-            mean_variance=float(np.average(variances, weights=given.weights)),
+            mean_variance=float(sums[0] / sums[1]),
             log_likelihood=best.value + float(penalty),
             n_iter=best.search.n_iter,
             decrement=best.search.decrement,
@@ -110,6 +111,11 @@ def has_residual(arrays: ScaledRows) -> bool:
     if not distribution.is_proportion:
         return distribution.is_normal
     return all(arrays.shards.gather(lambda shard: np.all(shard.totals == 1)))
+
+
+def _variance_sums(cholesky: Floats, rows: ScaledRows) -> tuple[float, float]:
+    weights = rows.weights
+    return weights @ np.sum((rows.random @ cholesky) ** 2, axis=1), weights.sum()
 
 
 def _at_infinity(arrays: ScaledRows, separation: Separation) -> ScaledRows:

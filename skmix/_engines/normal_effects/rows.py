@@ -30,8 +30,7 @@ class ScaledRows:
     penalty: Floats  # (p, p): βᵀ penalty β / 2 is taken off the log-likelihood
     trials: Floats | None = None  # (n_rows,)
     scaling: Scaling | None = None  # None if the features are the fixed design
-    # On a cluster, the shards that hold all the rows. As in `Design`, the local arrays
-    # are then only a stand-in.
+    # On a cluster, the shards that hold the rows. The local arrays are then empty.
     remote: "Shards[ScaledRows] | None" = None
 
     @classmethod

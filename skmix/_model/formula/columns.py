@@ -9,8 +9,8 @@ import numpy as np
 
 from skmix._model.columns import Columns, Factor
 from skmix._model.formula.expressions import Expression
-from skmix._model.formula.moments import Moments
 from skmix._model.formula.terms import Term
+from skmix._model.formula.training_summary import TrainingSummary
 from skmix._model.formula.variables import Variable
 from skmix._utils.typing import Floats, Labels, Mask
 from skmix.families import Family
@@ -43,7 +43,7 @@ class FormulaColumns(Columns):
     offsets: tuple[Expression, ...]
     trials: Expression | None
     precision: Expression | None
-    moments: Moments | None = None
+    moments: TrainingSummary | None = None
 
     @cached_property
     def coefficient_names(self) -> list[str]:

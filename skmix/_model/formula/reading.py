@@ -11,10 +11,10 @@ from skmix._model.design import Design, RandomTerm
 from skmix._model.formula.columns import FormulaColumns, Grouping
 from skmix._model.formula.expressions import Expression
 from skmix._model.formula.learning import Outline
-from skmix._model.formula.moments import find_moments
 from skmix._model.formula.rows import choose_rows
 from skmix._model.formula.source import Source, holds_levels
 from skmix._model.formula.terms import Term, build_matrix
+from skmix._model.formula.training_summary import summarise_training
 from skmix._model.formula.values import Categorical, as_labels
 from skmix._model.frame import Frame
 from skmix._model.labels import Groups, Unlabelled, combine
@@ -63,7 +63,7 @@ def read_training_design(
     if binary:
         columns = replace(columns, classes=vectors.find_two_classes(y))
     design = reader.design(family, y, columns.classes)
-    moments = find_moments(
+    moments = summarise_training(
         columns.variables,
         columns.fixed,
         columns.offsets,

@@ -41,7 +41,7 @@ class Nest:
 
 
 @dataclass(frozen=True)
-class Moments:
+class TrainingSummary:
     """A summary of the training rows."""
 
     # For each input of a variable or an offset: its mean, or its levels.
@@ -63,14 +63,14 @@ def inputs(expression: Expression) -> dict[str, Node]:
     }
 
 
-def find_moments(
+def summarise_training(
     variables: Sequence[Variable],
     fixed: Sequence[Term],
     offsets: Sequence[Expression],
     values: Mapping[int, np.ndarray],
     source: Source,
     features: Floats,
-) -> Moments:
+) -> TrainingSummary:
     """Summarise the training rows, given each variable's values there."""
     shares = source.weights / source.weights.sum()
     in_fixed = {k for term in fixed for k in term.variables}
@@ -100,7 +100,7 @@ def find_moments(
     codes = {
         k: variables[k].codes(values[k]) for k in in_fixed if variables[k].is_factor
     }
-    return Moments(
+    return TrainingSummary(
         typical=dict(sorted(typical.items())),
         pairs=pairs,
         nests=tuple(_find_nests(variables, fixed, codes)),
