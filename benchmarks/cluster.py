@@ -16,7 +16,7 @@ from distributed import Client, LocalCluster
 from benchmarks._common import print_table
 from skmix import AGHQLogisticMixedModel
 from skmix._engines.quadrature.likelihood import Likelihood
-from skmix._model.cluster.futures import OnCluster
+from skmix._model.distributed.futures import OnWorkers
 
 
 def write_part(path, part, n_rows, n_groups, slope):
@@ -62,7 +62,7 @@ class Traffic:
 
     def __enter__(self):
         self.trips, self.evaluations, self.last = 0, [], 0
-        self._originals = gather, evaluate = OnCluster.gather, Likelihood.evaluate
+        self._originals = gather, evaluate = OnWorkers.gather, Likelihood.evaluate
 
         def counted(*arguments):
             self.trips += 1
@@ -75,11 +75,11 @@ class Traffic:
             self.bytes = len(pickle.dumps(self.last))
             return point
 
-        OnCluster.gather, Likelihood.evaluate = counted, timed
+        OnWorkers.gather, Likelihood.evaluate = counted, timed
         return self
 
     def __exit__(self, *_):
-        OnCluster.gather, Likelihood.evaluate = self._originals
+        OnWorkers.gather, Likelihood.evaluate = self._originals
 
 
 def from_parquet(n_rows, n_groups):

@@ -12,9 +12,10 @@ from sklearn.metrics import accuracy_score
 
 from skmix._estimators.base import fitted_model
 from skmix._model import vectors
-from skmix._model.cluster.futures import find_client
-from skmix._model.cluster.outline import design_without_rows
-from skmix._model.cluster.partitions import (
+from skmix._model.design import Design
+from skmix._model.distributed.futures import find_client
+from skmix._model.distributed.outline import design_without_rows
+from skmix._model.distributed.partitions import (
     VECTORS,
     Partition,
     delay_partitions,
@@ -23,8 +24,7 @@ from skmix._model.cluster.partitions import (
     load_partitions,
     outline,
 )
-from skmix._model.cluster.reading import find_classes, for_each, read_shards, relay
-from skmix._model.design import Design
+from skmix._model.distributed.reading import find_classes, for_each, read_shards, relay
 from skmix._model.fitted import RandomEffects
 from skmix._model.frame import is_dask_frame
 from skmix._model.labels import unite

@@ -8,9 +8,9 @@ from sklearn import get_config
 
 from skmix._estimators import dask_frames
 from skmix._estimators.base import ROUTED, MixedModel
-from skmix._model.cluster.futures import find_client
-from skmix._model.cluster.partitions import load_in_memory
 from skmix._model.design import Design
+from skmix._model.distributed.futures import find_client
+from skmix._model.distributed.partitions import load_in_memory
 from skmix._model.fitted import FittedModel
 from skmix._model.frame import Frame, is_dask_frame
 from skmix._model.reading import Input, read_design, read_training_design

@@ -24,7 +24,7 @@ from skmix import (
 )
 from skmix._engines.normal_effects import subsample
 from skmix._engines.quadrature.likelihood import Likelihood
-from skmix._model.cluster.futures import OnCluster
+from skmix._model.distributed.futures import OnWorkers
 
 N = 3000
 rng = np.random.default_rng(0)
@@ -183,13 +183,13 @@ def test_any_partitioning_and_order(client, fitted, tmp_path):
 
 
 def test_no_rows_come_to_the_client(client, monkeypatch):
-    sizes, gather = [], OnCluster.gather
+    sizes, gather = [], OnWorkers.gather
 
     def measured(*arguments):
         sizes.append(len(pickle.dumps(results := gather(*arguments))))
         return results
 
-    monkeypatch.setattr(OnCluster, "gather", measured)
+    monkeypatch.setattr(OnWorkers, "gather", measured)
     frame = dd.from_pandas(pd.concat([ROWS.assign(g=codes % 20)] * 20), 4, sort=False)
     model = logistic().fit(frame[COLUMNS], frame.binary)
     assert max(*sizes, len(pickle.dumps(model))) < 20_000

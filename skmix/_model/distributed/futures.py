@@ -17,7 +17,7 @@ _Result = TypeVar("_Result")
 
 
 @dataclass(frozen=True)
-class OnCluster(Shards[_Part]):
+class OnWorkers(Shards[_Part]):
     """Parts on the workers. Each task applies the ``views`` to its part first."""
 
     client: Any
@@ -26,7 +26,7 @@ class OnCluster(Shards[_Part]):
 
     def keep(
         self, function: Callable[..., _Result], *others: Any
-    ) -> "OnCluster[_Result]":
+    ) -> "OnWorkers[_Result]":
         """Start a task for each part."""
         inputs = [self, *others]
         task = partial(_apply, function, [each.views for each in inputs])
@@ -34,7 +34,7 @@ class OnCluster(Shards[_Part]):
         # Dask keeps its record of how long a task takes by this name.
         name = getattr(getattr(function, "func", function), "__name__", "task")
         key = f"skmix_{name.strip('<_>')}"
-        return OnCluster(
+        return OnWorkers(
             self.client, self.client.map(task, *arguments, key=key, pure=False)
         )
 
@@ -42,15 +42,15 @@ class OnCluster(Shards[_Part]):
         """Start a task for each part, and wait for the results."""
         return list(self.client.gather(self.keep(function, *others).futures))
 
-    def combine(self, function: Callable[[list[Any]], _Result]) -> "OnCluster[_Result]":
+    def combine(self, function: Callable[[list[Any]], _Result]) -> "OnWorkers[_Result]":
         """Start one task that takes all parts."""
         parts = self.keep(_same) if self.views else self
         future = self.client.submit(function, parts.futures, pure=False)
-        return OnCluster(self.client, [future])
+        return OnWorkers(self.client, [future])
 
-    def view(self, function: Callable[..., _Result]) -> "OnCluster[_Result]":
+    def view(self, function: Callable[..., _Result]) -> "OnWorkers[_Result]":
         """Have each later task apply a function first."""
-        return OnCluster(self.client, self.futures, (*self.views, function))
+        return OnWorkers(self.client, self.futures, (*self.views, function))
 
 
 def find_client() -> Any:

@@ -8,10 +8,10 @@ from typing import Any, TypeVar
 import numpy as np
 
 from skmix._model import vectors
-from skmix._model.cluster.futures import OnCluster
-from skmix._model.cluster.partitions import Partition
-from skmix._model.cluster.shuffle import shuffle
 from skmix._model.design import Design
+from skmix._model.distributed.futures import OnWorkers
+from skmix._model.distributed.partitions import Partition
+from skmix._model.distributed.shuffle import shuffle
 from skmix._model.frame import Frame
 from skmix._model.reading import read_design
 from skmix._model.roles import ColumnRoles
@@ -26,7 +26,7 @@ _Result = TypeVar("_Result")
 _MAX_CLASSES = 20
 
 
-def find_classes(partitions: OnCluster[Partition]) -> Labels:
+def find_classes(partitions: OnWorkers[Partition]) -> Labels:
     """Return the two sorted classes of a binary response."""
     found = for_each(partitions, _distinct).gather(lambda distinct: distinct)
     _require_rows(found := [distinct for distinct in found if distinct is not None])
@@ -34,8 +34,8 @@ def find_classes(partitions: OnCluster[Partition]) -> Labels:
 
 
 def read_shards(
-    partitions: OnCluster[Partition], n_rows: int, columns: ColumnRoles, family: Family
-) -> OnCluster[Design]:
+    partitions: OnWorkers[Partition], n_rows: int, columns: ColumnRoles, family: Family
+) -> OnWorkers[Design]:
     """Check and read each partition where it is, and then bring each group together."""
     shards = shuffle(for_each(partitions, partial(_read, columns, family)), n_rows)
     _require_rows(shards.futures)
@@ -43,14 +43,14 @@ def read_shards(
 
 
 def for_each(
-    partitions: OnCluster[Partition], function: Callable[[Partition], _Result]
-) -> OnCluster[_Result | None]:
+    partitions: OnWorkers[Partition], function: Callable[[Partition], _Result]
+) -> OnWorkers[_Result | None]:
     """Apply a function to each partition that has rows of positive weight.
 
     Its errors and warnings are raised here, and an error names its partition.
     """
     client = partitions.client
-    numbers: OnCluster[int] = OnCluster(client, list(range(len(partitions.futures))))
+    numbers: OnWorkers[int] = OnWorkers(client, list(range(len(partitions.futures))))
     return relay(partitions.keep(partial(_guarded, function), numbers))
 
 

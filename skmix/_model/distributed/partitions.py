@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from skmix._model.cluster.futures import OnCluster
+from skmix._model.distributed.futures import OnWorkers
 from skmix._model.frame import Frame
 from skmix._model.reading import NO_RESPONSE, Input
 from skmix._model.row_order import (
@@ -105,7 +105,7 @@ def load_in_memory(X: Any, arguments: dict[str, Any]) -> tuple[Any, dict[str, An
 
 def load_partitions(
     client: Any, X: Any, given: Input
-) -> tuple[OnCluster[Partition], int]:
+) -> tuple[OnWorkers[Partition], int]:
     """Compute the partitions on the workers; return them and the count of rows."""
     present = {name: series_behind(getattr(given, name), X) for name in VECTORS}
     present = {
@@ -115,7 +115,7 @@ def load_partitions(
     }
     together = {n: v for n, v in present.items() if is_cut_like(v, X)}
     _check_apart(X, {n: v for n, v in present.items() if n not in together})
-    partitions: OnCluster[Partition] = OnCluster(
+    partitions: OnWorkers[Partition] = OnWorkers(
         client, client.compute(delay_partitions(X, together))
     )
     stops = np.cumsum(partitions.gather(lambda partition: len(partition.X)))
@@ -125,7 +125,7 @@ def load_partitions(
         if (values := present[name]) is None or np.isscalar(values):
             partitions = partitions.view(partial(_add, name, values=values))
         else:
-            pieces: OnCluster[Any] = OnCluster(
+            pieces: OnWorkers[Any] = OnWorkers(
                 client, _cut(client, name, values, stops)
             )
             partitions = partitions.keep(partial(_add, name), pieces)

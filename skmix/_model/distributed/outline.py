@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from skmix._model.cluster.futures import OnCluster
 from skmix._model.design import Design
+from skmix._model.distributed.futures import OnWorkers
 from skmix._model.labels import unite
 from skmix._model.moments import Moments
 
 
-def design_without_rows(shards: OnCluster[Design]) -> Design:
+def design_without_rows(shards: OnWorkers[Design]) -> Design:
     """Return a design without rows, with the shards' moments and all their labels."""
     [moments] = shards.keep(_moments).combine(Moments.pooled).gather(lambda all: all)
     first, *_ = outlines = shards.gather(_without_rows)

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from skmix._model.cluster.futures import OnCluster
 from skmix._model.design import Design
+from skmix._model.distributed.futures import OnWorkers
 from skmix._model.labels import hash_labels, unite
 from skmix._utils.scratch import reusing_memory
 
@@ -18,7 +18,7 @@ _SHARD_ROWS = 1_000_000
 MAX_SHARDS = 256
 
 
-def shuffle(designs: OnCluster[Design | None], n_rows: int) -> OnCluster[Design]:
+def shuffle(designs: OnWorkers[Design | None], n_rows: int) -> OnWorkers[Design]:
     """Return shards of whole groups, none empty. Rows keep their order in a group."""
     client = designs.client
     threads = [
@@ -39,8 +39,8 @@ def shuffle(designs: OnCluster[Design | None], n_rows: int) -> OnCluster[Design]
         home = {"workers": [worker], "allow_other_workers": True} if worker else {}
         shards.append(client.submit(concatenate, pieces, pure=False, **home))
     del batches, pieces  # Dask lets go of their rows as soon as it can
-    filled = OnCluster(client, shards).gather(lambda design: design is not None)
-    return OnCluster(
+    filled = OnWorkers(client, shards).gather(lambda design: design is not None)
+    return OnWorkers(
         client, [s for s, any_rows in zip(shards, filled, strict=True) if any_rows]
     )
 
