@@ -122,7 +122,8 @@ class Regression:
             targets = [0.0]
         else:
             grid = np.linspace(-100, 100, 801)
-            misses = np.nan_to_num(np.abs(link.mean(grid) - mean), nan=np.inf)
+            means = distribution.mean_curve.mean(grid)
+            misses = np.nan_to_num(np.abs(means - mean), nan=np.inf)
             targets = [grid[np.argmin(misses)]]
         scale = self.weights.sum() * self.response.unit**2
         return [self.weights * (t - self.offset) @ self.design / scale for t in targets]

@@ -202,11 +202,15 @@ class Response:
                 np.broadcast_arrays(at.log_density(y, eta, trials), *slopes)
             )
 
-        each: list[Any] = []
+        at = self.at(s)
+        exact = at.further_derivatives(y, eta, trials, order)
         if self.has_dispersion:
-            at, rate = self.at(s), self.slopes(s)[0]
-            exact = at.family.dispersion_derivatives(y, eta, trials, at.dispersion)
-            each = [[np.broadcast_to(rate * v, eta.shape) for v in exact[: order + 1]]]
+            in_dispersion = at.family.dispersion_derivatives
+            exact.insert(0, in_dispersion(y, eta, trials, at.dispersion))
+        each: list[Any] = [
+            [np.broadcast_to(rate * v, eta.shape) for v in own[: order + 1]]
+            for rate, own in zip(self.slopes(s), exact, strict=False)
+        ]
         for unit in np.eye(self.size)[len(each) :]:
             each.append(
                 derivative(partial(_along, terms, s, unit), PARAMETER_STEP, order=4)

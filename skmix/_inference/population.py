@@ -136,7 +136,7 @@ def _noise(fitted: FittedModel, k: int, entries: Mask) -> float:
 
 def _mean(fitted: FittedModel, eta: Floats, variance: Floats | float) -> Floats:
     known, sd = np.isfinite(eta), np.sqrt(variance) + np.zeros(len(eta))
-    means = fitted.distribution.link.average(np.where(known, eta, 0), sd)
+    means = fitted.distribution.mean_curve.average(np.where(known, eta, 0), sd)
     return np.where(known, means, np.nan)
 
 

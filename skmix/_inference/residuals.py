@@ -80,7 +80,9 @@ def quantile_residuals(
         if distribution.support.discrete:
             previous = np.maximum(y - 1 / design.totals, 0)
             below = np.where(y > 0, distribution.cdf(previous, eta, design.totals), 0)
-    return below + rng.random(len(y)) * (above - below), distribution.link.mean(eta)
+    return below + rng.random(len(y)) * (above - below), distribution.mean_curve.mean(
+        eta
+    )
 
 
 def _relative_variances(design: Design) -> Floats | float:

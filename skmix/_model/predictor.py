@@ -53,7 +53,7 @@ class Predictor:
 
     def average_mean(self, distribution: Distribution) -> Floats:
         """Return the expected response; NaN if the predictor is most likely invalid."""
-        means = distribution.link.average(self.means.ravel(), self.sds.ravel())
+        means = distribution.mean_curve.average(self.means.ravel(), self.sds.ravel())
         means = np.sum(self.weights * means.reshape(self.means.shape), axis=1)
         if not distribution.has_invalid_range:
             return means
@@ -98,7 +98,7 @@ class Predictor:
         if distribution.has_invalid_range:
             self._check_range(distribution)
             etas = distribution.nearest_valid(etas, self.means[:, :1])
-        ends = np.sort(distribution.link.mean(etas), axis=1)
+        ends = np.sort(distribution.mean_curve.mean(etas), axis=1)
         at_limit = (
             np.isinf(etas).any(axis=1, keepdims=True) | distribution.has_invalid_range
         )
@@ -143,7 +143,10 @@ class _Observation:
             level if distribution.link.increasing else 1 - level
         )
         eta = distribution.nearest_valid(eta, self.predictor.means[:, 0])
-        guess, support = distribution.link.mean(eta) * self.trials, distribution.support
+        guess, support = (
+            distribution.mean_curve.mean(eta) * self.trials,
+            distribution.support,
+        )
         guess = np.where(guess < _HUGE, guess, 1.0)
         if support.lower == 0:
             return (
@@ -187,7 +190,7 @@ class _Observation:
         y = counts[:, None] / trials
         halfway = (counts[:, None] + distribution.support.discrete) / (trials + bounded)
         halfway = np.minimum(halfway, 1 - 1e-12) if bounded else halfway
-        step = distribution.link.predictor(halfway)
+        step = distribution.mean_curve.predictor(halfway)
         # A response that the link cannot give as a mean has no step; any place will do.
         step = np.where(np.isfinite(step), step, predictor.means)
         curvature = np.abs(distribution.derivatives(halfway, step, trials)[1])

@@ -13,6 +13,10 @@ from skmix._utils.typing import Floats
 SELF_CONCORDANT_STEP, CAUTIOUS_STEP = 1.5, 0.02
 
 
+def _accept(*_: Any) -> None:
+    """Find nothing wrong."""
+
+
 @dataclass(frozen=True)
 class Support:
     """The values that a response may take."""
@@ -21,9 +25,9 @@ class Support:
     upper: float = np.inf
     discrete: bool = False  # whole numbers, or whole numbers over their trials
     # From y, the trials and the family's name, to an error if y is impossible.
-    check: Callable[[Floats, Floats | None, str], None] = lambda *_: None
+    check: Callable[[Floats, Floats | None, str], None] = _accept
     # From y, the weights and the family, to a warning if y is only ill suited.
-    misfit: Callable[[Floats, Floats, Any], str | None] = lambda *_: None
+    misfit: Callable[[Floats, Floats, Any], str | None] = _accept
 
 
 @dataclass(frozen=True)

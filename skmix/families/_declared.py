@@ -5,9 +5,11 @@ link θ is a function of η, and the chain rule gives the derivatives of f(θ(η
 """
 
 from abc import abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from copy import copy
 from dataclasses import fields
 from numbers import Real
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -71,11 +73,8 @@ class DeclaredFamily(Family):
         inherited = self._keeps("dispersion_derivatives")
         if exact is None or (inherited and not self._keeps("log_density", "mean")):
             return super().dispersion_derivatives(y, eta, trials, dispersion)
-        theta, (a, b, _) = (eta, (1, 0, 0)) if self._has_own_link else self._chain(eta)
-        density, first, second = terms = exact(y, theta, trials, dispersion)
-        return (
-            terms if theta is eta else (density, first * a, second * a**2 + first * b)
-        )
+        [terms] = self._in_eta(lambda t: [exact(y, t, trials, dispersion)], eta)
+        return terms[0], terms[1], terms[2]
 
     def mean(self, eta: Floats) -> Floats:
         """Return the expected response."""
@@ -126,6 +125,43 @@ class DeclaredFamily(Family):
     @abstractmethod
     def _cdf(self, y: Floats, theta: Floats, trials: Any, dispersion: float) -> Floats:
         """Return P(Y <= y)."""
+
+    def _further_derivatives(
+        self, y: Floats, theta: Floats, trials: Any, dispersion: float, order: int
+    ) -> Sequence[Sequence[Floats]]:
+        """Differentiate f, f' and f'', up to ``order``, in each further parameter.
+
+        Those are the declared ones beside the dispersion. If a family returns nothing,
+        differences are taken.
+        """
+        return ()
+
+    def _mean_curve(self, dispersion: float) -> Link:
+        """Return the map from η to the expected response, which is usually the link."""
+        return LINKS[self.link]
+
+    def _value(self, name: str) -> float | None:
+        """Return a further parameter's value, or None if it is to be estimated."""
+        return getattr(self, name)  # type: ignore[no-any-return]
+
+    def _at(self, values: Mapping[str, float]) -> Self:
+        """Return the family with some values for its further parameters."""
+        family = copy(self)
+        for name, value in values.items():
+            object.__setattr__(family, name, value)
+        return family
+
+    def _in_eta(
+        self, in_theta: Callable[[Floats], Sequence[Sequence[Floats]]], eta: Floats
+    ) -> Sequence[Sequence[Floats]]:
+        """Carry some changes of f, f' and f'' from θ to η."""
+        if self._has_own_link:
+            return in_theta(eta)
+        theta, (a, b, _) = self._chain(eta)
+        return [
+            [f[0], *(v * a for v in f[1:2]), *(v * a**2 + f[1] * b for v in f[2:])]
+            for f in in_theta(theta)
+        ]
 
     def _keeps(self, *methods: str) -> bool:
         """Tell whether no subclass, mixin or instance has replaced some methods."""

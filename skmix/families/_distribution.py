@@ -4,8 +4,7 @@ A built-in family's closed forms hold only for its own density and mean. They ar
 if the family has kept exactly those methods, so a subclass never gets a false one.
 """
 
-from collections.abc import Mapping
-from copy import copy
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -57,7 +56,7 @@ class Distribution:
             link=known or link_of(family.mean),
             parameters=(
                 *first,
-                *(p for k, p in own.items() if getattr(family, k) is None),
+                *(p for k, p in own.items() if family._value(k) is None),
             ),
             declared=declared if closed else None,
         )
@@ -68,8 +67,9 @@ class Distribution:
         if not values:
             return self
         family = self.family
-        for name in values.keys() - {"dispersion"}:
-            object.__setattr__(family := copy(family), name, values[name])
+        if further := {k: v for k, v in values.items() if k != "dispersion"}:
+            assert isinstance(family, DeclaredFamily)
+            family = family._at(further)
         return replace(
             self, family=family, dispersion=values.get("dispersion", self.dispersion)
         )
@@ -81,12 +81,23 @@ class Distribution:
     @property
     def values(self) -> dict[str, float]:
         """The values of all its parameters, estimated or given."""
+        family = self.family
+        values = {"dispersion": self.dispersion} if family.has_dispersion else {}
+        if not isinstance(family, DeclaredFamily):
+            return values
+        return values | {name: family._value(name) or 0.0 for name in self._further}
+
+    @property
+    def mean_curve(self) -> Link:
+        """The map from η to the expected response, which is usually the link."""
+        if self.declared and isinstance(self.family, DeclaredFamily):
+            return self.family._mean_curve(self.dispersion)
+        return self.link
+
+    @property
+    def _further(self) -> list[str]:
         declared = getattr(self.family, "_declaration", self).parameters
-        names = ["dispersion"] * self.family.has_dispersion
-        names += [p.name for p in declared if p.name != "dispersion"]
-        return {
-            k: getattr(self if k == "dispersion" else self.family, k) for k in names
-        }
+        return [p.name for p in declared if p.name != "dispersion"]
 
     @property
     def safe_step(self) -> float:
@@ -138,6 +149,23 @@ class Distribution:
     def derivatives(self, y: Floats, eta: Floats, trials: Any) -> Triple:
         """Return its first three derivatives in η."""
         return self.family.derivatives(y, eta, trials, self.dispersion)
+
+    def further_derivatives(
+        self, y: Floats, eta: Floats, trials: Any, order: int
+    ) -> list[Sequence[Floats]]:
+        """Differentiate f, f' and f'' in each estimated parameter but the dispersion.
+
+        The list is empty if there are no closed forms.
+        """
+        family, estimated = self.family, {p.name for p in self.parameters}
+        if not (self.declared and estimated.intersection(self._further)):
+            return []
+        assert isinstance(family, DeclaredFamily)
+        each = family._in_eta(
+            lambda t: family._further_derivatives(y, t, trials, self.dispersion, order),
+            eta,
+        )
+        return [f for k, f in zip(self._further, each, strict=False) if k in estimated]
 
     def sample(self, eta: Floats, trials: Any, rng: np.random.Generator) -> Floats:
         """Draw one response for each η."""

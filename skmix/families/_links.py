@@ -10,7 +10,7 @@ from skmix._utils.linalg import row_chunks
 from skmix._utils.typing import Floats
 from skmix.families._base import Triple
 from skmix.families._logistic_normal import averaged_log_odds
-from skmix.families._special import capped
+from skmix.families._special import LARGEST_EXPONENT, LOG_2PI, capped
 
 # The trapezoid rule over a normal predictor: its step in η, and its reach in SDs.
 _STEP, _REACH = 0.25, 9.0
@@ -56,19 +56,29 @@ class Link(ABC):
         return result
 
 
-class _OwnLink(Link):
+class MeanCurve(Link):
+    """A user's map from η to the expected response, or one that is not a link."""
+
     def __init__(self, mean: Callable[[Floats], Floats]) -> None:
         self._mean = mean
 
     def mean(self, eta: Floats) -> Floats:
+        """Return the expected response."""
         return self._mean(eta)
+
+    def predictor(self, mean: Floats) -> Floats:
+        """Invert `mean` by bisection, if it increases."""
+        eta, step = np.zeros(np.shape(mean)), LARGEST_EXPONENT
+        while (step := step / 2) > 1e-14:
+            eta = eta + np.where(self.mean(eta) < mean, step, -step)
+        return eta
 
 
 @np.errstate(all="ignore")
 def link_of(mean: Callable[[Floats], Floats]) -> Link:
     """Return the link behind a user's function. Only the identity is recognised."""
     probes = np.array([-3.0, 0.25, 7.0])
-    return IDENTITY if np.array_equal(mean(probes), probes) else _OwnLink(mean)
+    return IDENTITY if np.array_equal(mean(probes), probes) else MeanCurve(mean)
 
 
 class _Identity(Link):
@@ -154,13 +164,14 @@ class ProbabilityLink(Link):
     ) -> Triple:
         """Differentiate ``successes * log p + failures * log q`` three times."""
 
+    @abstractmethod
+    def density(self, eta: Floats) -> Triple:
+        """Return log F', and the ratios of F'' and of the next derivative to F'."""
+
     def derivatives(self, eta: Floats) -> Triple:
         """Return the first three derivatives of p."""
-        p, (a, b, c) = (
-            self.mean(eta),
-            self.log_derivatives(eta, np.array(1), np.array(0)),
-        )
-        return p * a, p * (b + a**2), p * (c + 3 * a * b + a**3)
+        logarithm, second, third = self.density(eta)
+        return (first := np.exp(logarithm)), first * second, first * third
 
     def average_log_odds(self, eta: Floats, sd: Floats) -> Floats:
         """Return the logit of `average`, which keeps its digits in both tails."""
@@ -189,6 +200,10 @@ class _Logit(ProbabilityLink):
         p = odds * q
         second = p * q * (-successes - failures)
         return successes * q - failures * p, second, second * (q - p)
+
+    def density(self, eta: Floats) -> Triple:
+        second = np.tanh(eta / -2)
+        return np.add(*self.logs(eta)), second, 1.5 * second**2 - 0.5
 
     def average(self, eta: Floats, sd: Floats) -> Floats:
         return expit(averaged_log_odds(eta, sd))
@@ -220,6 +235,9 @@ class _Probit(ProbabilityLink):
             successes * up[1] + failures * down[1],
             successes * up[2] - failures * down[2],
         )
+
+    def density(self, eta: Floats) -> Triple:
+        return -(eta**2 + LOG_2PI) / 2, -eta, eta**2 - 1
 
     def average(self, eta: Floats, sd: Floats) -> Floats:
         return ndtr(eta / np.hypot(1, sd))
@@ -263,6 +281,10 @@ class _ComplementaryLogLog(ProbabilityLink):
             successes * second - loss,
             successes * third - loss,
         )
+
+    def density(self, eta: Floats) -> Triple:
+        hazard = np.exp(capped(eta))
+        return eta - hazard, 1 - hazard, (1 - hazard) ** 2 - hazard
 
     def average(self, eta: Floats, sd: Floats) -> Floats:
         return np.minimum(super().average(eta, sd), 1)
