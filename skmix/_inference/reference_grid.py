@@ -120,16 +120,21 @@ class ReferenceGrid:
 
     def _follows_inputs(self, k: int) -> bool:
         """Tell whether a computed factor's level is set by other axes of the grid."""
-        variable, names = (
-            self._columns.variables[k],
-            inputs(self._columns.variables[k].expression),
-        )
+        variables = self._columns.variables
+        names = inputs(variables[k].expression)
         if self._axes[k] in names or self._axes[k] in self._chosen:
             return False
+        fixed = {j: variables[j] for t in self._columns.fixed for j in t.variables}
+        numbers = {
+            n for v in fixed.values() if not v.is_factor for n in inputs(v.expression)
+        }
         return (
             not self._chosen.isdisjoint(names)
+            or (
+                k in fixed and any(len(self.values[n]) == 1 for n in numbers & {*names})
+            )
             or names.keys() <= {*self._axes.values()}
-            or variable.contrasts is None  # hashed levels, most of them perhaps empty
+            or variables[k].contrasts is None  # hashed levels, perhaps mostly empty
         )
 
     def _with_levels(self, name: str) -> str:
@@ -271,17 +276,26 @@ class ReferenceGrid:
         )
 
     def _read(self, given: Any, argument: str) -> list[str]:
-        """Return the axes that an argument names; log(dose) stands for dose."""
+        """Return the axes that an argument names; in of, log(dose) stands for dose."""
         single = isinstance(given, str) or not np.iterable(given)
-        wrapped = {
-            v.name: next(iter(own))
-            for v in self._columns.variables
-            if len(own := inputs(v.expression)) == 1 and v.name not in self.values
-        }
-        names = [
-            n if n in self.values else wrapped.get(_spelled(n), _spelled(n))
-            for n in ([given] * (given is not None) if single else given)
-        ]
+        names = [given] * (given is not None) if single else [*given]
+        if not all(isinstance(name, str) for name in names):
+            raise ValueError(
+                f"{argument} must name columns by strings, one or a flat list of them; "
+                f"got {names!r}."
+            )
+        names = [n if n in self.values else _spelled(n) for n in names]
+        for v in self._columns.variables:
+            own = [*inputs(v.expression)]
+            if v.name not in names or v.name in self.values or len(own) != 1:
+                continue
+            same = v.levels is not None and [*v.levels] == [*self.values[own[0]]]
+            if argument == "at" and not same:
+                raise ValueError(
+                    f"at cannot set {v.name}, which is computed from '{own[0]}'. Give "
+                    f"values of '{own[0]}', in its own units: at={{'{own[0]}': ...}}."
+                )
+            names = [own[0] if name == v.name else name for name in names]
         if unknown := [name for name in names if name not in self.values]:
             raise ValueError(
                 f"{argument} must name columns that the formula's terms use, which are "
@@ -290,9 +304,9 @@ class ReferenceGrid:
         return names
 
 
-def _spelled(name: Any) -> Any:
+def _spelled(name: str) -> str:
     try:
-        return parse_code(name).text if isinstance(name, str) else name
+        return parse_code(name).text
     except ValueError:
         return name
 

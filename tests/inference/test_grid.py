@@ -93,12 +93,56 @@ def test_an_empty_cell_of_crossed_factors_is_no_nest():
     "factor",
     ["I(nitrogen > 0.1)", "C(nitrogen > 0.1)", "cut(nitrogen, c(-1, 0.1, 1))", "fed"],
 )
-def test_a_computed_factor_is_averaged_as_a_column_would_be(factor):
+def test_a_computed_factor_follows_its_number_unless_it_is_named(factor):
     model = fit(f"variety * {factor} + nitrogen")
     found = model.marginal_means("variety").estimate
-    assert_allclose(found, [102.03017, 108.74701, 94.86448], rtol=1e-5)
+    averaged = [102.03017, 108.74701, 94.86448]
+    followed = [107.242747, 113.785971, 101.057225]
+    assert_allclose(found, averaged if factor == "fed" else followed, rtol=1e-5)
+    levels = model.marginal_means(factor)[factor]
+    found = model.marginal_means("variety", at={factor: levels}).estimate
+    assert_allclose(found, averaged, rtol=1e-5)
     found = model.marginal_means(factor.replace(" ", "")).estimate
     assert_allclose(found, [96.39912, 107.36198], rtol=1e-5)
+
+
+def test_a_computed_factor_without_its_number_is_averaged():
+    computed, column = (
+        fit(f"variety * {factor}").marginal_means("variety")
+        for factor in ("I(nitrogen > 0.1)", "fed")
+    )
+    assert_frame_equal(computed, column)
+
+
+def test_a_broken_line_has_its_mean_on_the_line():
+    model = fit("variety + nitrogen * I(nitrogen > 0.3)")
+    table = model.marginal_means("variety")
+    rows = table.assign(nitrogen=OATS.nitrogen.mean())
+    assert_allclose(table.estimate, model.predict(rows, effects="zero"))
+
+
+@pytest.mark.parametrize(
+    "term", ["scale(nitrogen)", "log(nitrogen + 1)", "C(1 - treated)", "I(!fed)"]
+)
+def test_at_refuses_a_term_whose_values_are_not_its_columns(term):
+    model = fit(f"variety + {term}")
+    with pytest.raises(ValueError, match=r"at cannot set .* in its own units"):
+        model.marginal_means("variety", at={term: 1})
+
+
+def test_at_takes_a_factor_whose_levels_are_its_columns():
+    model = fit("variety + C(nitrogen)")
+    table = model.marginal_means("variety", at={"C(nitrogen)": 0.2})
+    rows = table.assign(nitrogen=0.2)
+    assert_allclose(table.estimate, model.predict(rows, effects="zero"))
+
+
+@pytest.mark.parametrize("names", [[["kind"]], [{"kind"}], [np.array(["kind"])], 0])
+def test_names_must_be_strings(nested, names):
+    with pytest.raises(ValueError, match="of must name columns by strings"):
+        nested.marginal_means(names)
+    with pytest.raises(ValueError, match="by must name columns by strings"):
+        nested.compare_means("fed", by=names)
 
 
 def test_a_computed_factor_follows_its_column_when_that_is_set():
