@@ -13,8 +13,8 @@ from skmix._model.formula.expressions import Expression
 from skmix._model.formula.learning import Outline
 from skmix._model.formula.rows import choose_rows
 from skmix._model.formula.source import Source, holds_levels
-from skmix._model.formula.terms import Term, build_matrix
-from skmix._model.formula.training_summary import summarise_training
+from skmix._model.formula.terms import Term
+from skmix._model.formula.training_summary import build_within_nests, summarise_training
 from skmix._model.formula.values import Categorical, as_labels
 from skmix._model.frame import Frame
 from skmix._model.labels import Groups, Unlabelled, combine
@@ -224,13 +224,17 @@ class _Reader:
         if y is None:
             return own
         given = self._given(y, n_rows, binary)
-        first, second = (
-            v[0] / self.totals(v) if v.ndim > min(own.ndim, given.ndim) else v
-            for v in (own, given)
-        )
-        same = np.atleast_2d(first == second if binary else _close(first, second)).all(
-            0
-        )
+
+        def agrees(side: Labels) -> Any:
+            a, b = (
+                v[0] / self.totals(v) if v.ndim > min(side.ndim, given.ndim) else v
+                for v in (side, given)
+            )
+            return np.atleast_2d(a == b if binary else _close(a, b)).all(axis=0)
+
+        if not (same := agrees(own)).all():  # y may come from a float32's own bits
+            stored = _Reader(source.as_stored(), self._columns)
+            same |= agrees(stored._left_side(left, binary))
         if not same.all():
             raise ValueError(
                 f"y differs from the formula's left side, {left.name}, in "
@@ -304,7 +308,9 @@ class _Reader:
             self._values[k] = variables[k].read(
                 self._source, average_unknown=self._average_unknown
             )
-        matrix = build_matrix(terms, variables, self._values, self._source.n_rows)
+        moments, n_rows = self._columns.moments, self._source.n_rows
+        nests = moments.nests if moments and self._average_unknown and terms else ()
+        matrix = build_within_nests(terms, variables, self._values, n_rows, nests)
         if any(len(term.variables) > 1 for term in terms):
             self._source.finite(matrix.T, "A product in the formula")
         return matrix

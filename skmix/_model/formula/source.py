@@ -24,6 +24,8 @@ from skmix._utils.messages import listing
 from skmix._utils.typing import Floats, Ints, Mask
 
 _AS_LEVELS = "The formula needs numbers in this column, so convert it to numbers."
+_NARROW = np.float16, np.float32
+_EXACT_POWERS = np.array([float(10**k) for k in range(23)])
 
 
 class Source:
@@ -47,6 +49,7 @@ class Source:
         self.names = {name: position for position, name in enumerate(frame.names)}
         self.n_rows = frame.n_rows if rows is None else len(rows)
         self.weights = np.ones(self.n_rows) if weights is None else weights
+        self._widen = as_decimals
         self._columns: dict[str, Any] = {}
         self._lacking: dict[str, Mask] = {}
         self._numbers: dict[str, Floats] = {}
@@ -65,6 +68,12 @@ class Source:
             self.weights[positions],
             allows_unlabelled=self.allows_unlabelled,
         )
+
+    def as_stored(self) -> "Source":
+        """Return these rows, with narrow floats read as they are, not as decimals."""
+        source = self.subset(np.arange(self.n_rows))
+        source._widen = lambda values: values
+        return source
 
     def without(self, unwanted: Mask) -> "Source":
         """Return the other rows."""
@@ -131,7 +140,7 @@ class Source:
     def numbers(self, name: str) -> Floats:
         """Return a column of finite numbers."""
         if name not in self._numbers:
-            values = self._frame.as_numbers(self.column(name), name, _AS_LEVELS)
+            values = self._floats(name)
             self.refuse_missing(name, np.isnan(values))
             self._numbers[name] = self.finite(values, f"Column '{name}' of X")
         return self._numbers[name]
@@ -168,7 +177,7 @@ class Source:
             if (declared := read_categories(column)) is not None:
                 labels, codes = declared, find_labels(labels, declared)[codes]
             is_text = not (is_series and column.dtype in TEXT[1:])
-            return Categorical(labels, codes, is_text=is_text)
+            return Categorical(self._widen(labels), codes, is_text=is_text)
         values = column.to_numpy() if is_series else column
         if (is_series and column.dtype in TIMES) or holds_times(values):
             import pandas as pd
@@ -182,7 +191,13 @@ class Source:
             return values
         if values.dtype.kind in "iu":
             return values.astype(np.int64)
-        return self._frame.as_numbers(column, name, _AS_LEVELS)
+        return self._floats(name)
+
+    def _floats(self, name: str) -> Floats:
+        values = self._frame.as_numbers(column := self.column(name), name, _AS_LEVELS)
+        stored = column.to_numpy() if isinstance(column, nw.Series) else column
+        stored = np.array(stored.tolist()) if stored.dtype.kind == "O" else stored
+        return self._widen(stored).astype(float) if stored.dtype in _NARROW else values
 
     def finite(self, values: Floats, what: str) -> Floats:
         """Refuse values that are missing or infinite; rows run along the last axis."""
@@ -204,6 +219,23 @@ class Source:
     def row(self, position: int) -> int:
         """Return the position in X of one of these rows."""
         return position if self._rows is None else int(self._rows[position])
+
+
+def as_decimals(values: np.ndarray) -> np.ndarray:
+    """Widen narrow floats to the decimals that they print as. Whole ones stay exact."""
+    if values.dtype not in _NARROW:
+        return values
+    wide, kind = values.astype(np.float64), np.finfo(values.dtype)
+    rows = np.flatnonzero(np.isfinite(wide) & (wide != np.rint(wide)))
+    places = kind.precision - 1 - np.floor(np.log10(np.abs(wide[rows]))).astype(int)
+    for more in range(4):  # float32 needs from 6 to 9 digits
+        unit = _EXACT_POWERS.take(places + more, mode="clip")
+        near = np.rint(wide[rows] * unit) / unit
+        found = (near.astype(values.dtype) == values[rows]) & (abs(near) > kind.tiny)
+        wide[rows[found]] = near[found]
+        rows, places = rows[~found], places[~found]
+    wide[rows] = values[rows].astype(str)  # too slow for any but the tiniest
+    return wide
 
 
 def holds_levels(values: np.ndarray, what: str) -> bool:

@@ -8,18 +8,20 @@ import numpy as np
 
 from skmix._model.formula.expressions import Expression
 from skmix._model.formula.source import Source
-from skmix._model.formula.terms import Term
+from skmix._model.formula.terms import Term, build_matrix
 from skmix._model.formula.tree import Call, Column, Node, walk
 from skmix._model.formula.variables import Variable
 from skmix._model.labels import holds_times
 from skmix._utils.linalg import centered_root
-from skmix._utils.typing import Floats, Ints, Labels, Mask
+from skmix._utils.typing import Floats, Ints, Labels
 
 MAX_CELLS = 1_000_000
 # These stand for covariates of their own, whatever columns they are computed from.
 _BY_GROUP = ("between", "within")
 # The rows that are looked at first, to rule out nesting cheaply.
 _GLANCE = 200
+# The most values that are built at once to average over a nest's cells.
+_CHUNK = 10_000_000
 
 
 @dataclass(frozen=True)
@@ -27,7 +29,7 @@ class Nest:
     """A fixed factor whose levels occur only within those of some others."""
 
     variables: tuple[int, ...]  # the inner factor, then the outer ones
-    occupied: Mask  # with an axis for the levels of each
+    occupied: Floats  # the weight of each cell's rows, with an axis for each factor
 
     def shares(self, levels: Sequence[Ints] | None = None) -> Floats:
         """Return weights that are equal within each cell of the outer factors.
@@ -35,7 +37,7 @@ class Nest:
         An outer cell without rows weighs all inner levels, so a mean that needs it is
         found not to be estimable.
         """
-        counted = self.occupied | ~self.occupied.any(axis=0)
+        counted = (self.occupied > 0) | ~self.occupied.any(axis=0)
         counted = counted if levels is None else counted[np.ix_(*levels)]
         return np.asarray(counted / np.maximum(counted.sum(axis=0), 1))
 
@@ -51,6 +53,36 @@ class TrainingSummary:
     offsets: Floats  # the mean of each
     means: Floats  # of the fixed design's columns, without the intercept
     root: Floats  # R, where RᵀR is their covariance
+
+
+def build_within_nests(
+    terms: Sequence[Term],
+    variables: Sequence[Variable],
+    values: Mapping[int, np.ndarray],
+    n_rows: int,
+    nests: Sequence[Nest],
+) -> Floats:
+    """Build columns in which an unknown level averages the cells that fit its row."""
+    if not nests:
+        return build_matrix(terms, variables, values, n_rows)
+    *rest, nest = sorted(nests, key=lambda each: len(each.variables))
+    matrix = build_within_nests(terms, variables, values, n_rows, rest)
+    codes = np.array([variables[k].codes(values[k]) for k in nest.variables])
+    unknown, cells = np.flatnonzero(codes.min(axis=0) < 0), np.argwhere(nest.occupied).T
+    step = 1 + _CHUNK // (cells.size + cells.shape[1] * matrix.shape[1])
+    for start in range(0, len(unknown), step):
+        given = codes[:, rows := unknown[start : start + step], None]
+        row, cell = np.nonzero(((given < 0) | (given == cells[:, None])).all(axis=0))
+        if len(row):
+            copies = {k: each[..., rows[row]] for k, each in values.items()}
+            for k, levels in zip(nest.variables, cells[:, cell], strict=True):
+                copies[k] = copies[k] if variables[k].logical else levels
+            built = build_within_nests(terms, variables, copies, len(row), rest)
+            weights = nest.occupied[tuple(cells[:, cell])][:, None]
+            found, firsts = np.unique(row, return_index=True)
+            sums = np.add.reduceat(weights * built, firsts)
+            matrix[rows[found]] = sums / np.add.reduceat(weights, firsts)
+    return matrix
 
 
 def inputs(expression: Expression) -> dict[str, Node]:
@@ -103,7 +135,7 @@ def summarise_training(
     return TrainingSummary(
         typical=dict(sorted(typical.items())),
         pairs=pairs,
-        nests=tuple(_find_nests(variables, fixed, codes)),
+        nests=tuple(_find_nests(variables, fixed, codes, shares)),
         offsets=np.array([shares @ each.numbers(source)[0] for each in offsets]),
         means=means,
         root=root,
@@ -146,9 +178,12 @@ def _typical(source: Source, name: str) -> tuple[Labels, Labels | None]:
 
 
 def _find_nests(
-    variables: Sequence[Variable], fixed: Sequence[Term], codes: dict[int, Ints]
+    variables: Sequence[Variable],
+    fixed: Sequence[Term],
+    codes: dict[int, Ints],
+    shares: Floats,
 ) -> Iterator[Nest]:
-    """Find the factors that lack some levels within others, by design.
+    """Find the factors whose levels lie within those of others, by design.
 
     One is nested in another if each of its levels occurs with one level of the other,
     or if the formula has it only in the other's terms, as in a/b.
@@ -165,10 +200,8 @@ def _find_nests(
         members = (inner, *outer)
         shape = [sizes[k] for k in members]
         if outer and prod(shape) <= MAX_CELLS:
-            occupied = np.zeros(shape, dtype=bool)
-            occupied[tuple(codes[k] for k in members)] = True
-            if not occupied.all():
-                yield Nest(members, occupied)
+            cells = np.ravel_multi_index([codes[k] for k in members], shape)
+            yield Nest(members, np.bincount(cells, shares, prod(shape)).reshape(shape))
 
 
 def _determines(inner: Ints, outer: Ints) -> bool:

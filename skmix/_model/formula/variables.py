@@ -10,7 +10,7 @@ import numpy as np
 
 from skmix._model.formula.expressions import Expression
 from skmix._model.formula.functions.contrasts import treatment
-from skmix._model.formula.source import Source
+from skmix._model.formula.source import Source, as_decimals
 from skmix._model.formula.values import MAX_COLUMNS, Basis, Categorical
 from skmix._model.labels import Groups, find_labels, warn_of_near_misses
 from skmix._utils.messages import listing
@@ -115,6 +115,11 @@ class Variable:
 
     def _match(self, groups: Groups, average_unknown: bool) -> Ints:
         positions = find_labels(groups.labels, self.labels)
+        if positions.min() < 0 and groups.labels.dtype.kind == "f":
+            with np.errstate(over="ignore"):  # an older fit kept a float32's own bits
+                narrow = groups.labels.astype(np.float32)
+            old = (positions < 0) & (as_decimals(narrow) == groups.labels)
+            positions[old] = find_labels(narrow[old], self.labels)
         if positions.min() >= 0:
             return positions[groups.codes]
         unknown = groups.labels[positions < 0]
