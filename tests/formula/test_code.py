@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from skmix import MixedEffectsClassifier, MixedEffectsRegressor
 from skmix._model.formula.code import parse_code
+from skmix._model.formula.source import as_decimals
 from skmix.datasets import load_oats, load_sleepstudy
 from tests.formula.test_grammar import FRAME, assert_as_formulaic, read
 from tests.support import assert_same_fit
@@ -54,6 +55,14 @@ def test_python_is_spelled_as_python_prints_it(text):
         ("np.where(k > 1, log(k - 1.5), 0)", np.log(abs(k - 1.5)) * (k > 1)),
         ("log(k - 1.5).fillna(0)", np.log(abs(k - 1.5)) * (k > 1)),
         ("x * np.array([2]) + sum([x, z])", 3 * x + z),
+        (
+            "scale(x)[,1] + c(scale(z))",
+            (x - x.mean()) / x.std() + (z - z.mean()) / z.std(),
+        ),
+        ("as.vector(poly(x, 1, raw=T)) + poly(z, 3, raw=T)[, 2:3][, 1]", x + z**2),
+        ("as.vector(factor(k)) == '2'", k == 2),
+        ("ave(x, g) - ave(z)", x.groupby(FRAME.g).transform("mean") - z.mean()),
+        ("ave(x, a, k, FUN=mean)", x.groupby([FRAME.a, k]).transform("mean")),
         ("(2^60 + k) %% 2", k % 2),
         ("round(c(0.15, 1.15, 0.25), 1)[1] * x", 1.1 * x),
         ("as.numeric(a:b == 'p:q')", (FRAME.a == "p") & (FRAME.b == "q")),
@@ -97,6 +106,14 @@ def test_pythons_spellings_keep_their_columns_and_names(right):
             ["[T.TRUE.FALSE]", "[T.FALSE.TRUE]", "[T.TRUE.TRUE]"],
         ),
         ("C(a, contr.treatment(3, base=2))", ["[T.p]", "[T.r]"]),
+        ("C(k, contr.treatment(4))", ["[T.2]", "[T.3]", "[T.4]"]),
+        ("C(k, Treatment(4))", ["[T.1]", "[T.2]", "[T.3]"]),
+        ("C(k + 1, contr.SAS(4))", ["[T.2]", "[T.3]", "[T.4]"]),
+        ("C(k + 1, base=2)", ["[T.2]", "[T.4]", "[T.5]"]),
+        ("C(a, contr.treatment, base=2)", ["[T.p]", "[T.r]"]),
+        ("relevel(factor(k), 4)", ["[T.1]", "[T.2]", "[T.3]"]),
+        ("relevel(factor(k + 1), '4')", ["[T.2]", "[T.3]", "[T.5]"]),
+        ("scale(x)[, 1]", [""]),
         ("dummy(a)", ["[q]", "[r]"]),
         ("I(x > 1.5 & flag)", [""]),
     ],
@@ -139,6 +156,50 @@ def test_a_column_may_have_any_name_inside_code(name):
     assert_allclose(found.features[:, 0], np.log(x) - x.mean())
 
 
+def test_a_reference_that_r_would_count_is_warned_of():
+    with pytest.warns(UserWarning, match="level 4 first, where R .* the level 5"):
+        model = MixedEffectsRegressor("y ~ relevel(factor(k + 1), ref=4)").fit(FRAME)
+    assert [name[-2] for name in model.coef_names_] == [*"235"]
+    model.predict(FRAME)
+
+
+@pytest.mark.parametrize(("dtype", "bits"), [("float16", "u2"), ("float32", "u4")])
+def test_narrow_floats_are_read_as_they_print(dtype, bits):
+    drawn = np.random.default_rng(0).integers(
+        np.iinfo(bits).max, size=10**5, dtype=bits
+    )
+    values = drawn.view(dtype)[np.isfinite(drawn.view(dtype))]
+    printed = values.astype(str).astype(float)
+    # 0.015625 lies halfway between two shorter decimals.
+    exact = (values % 1 == 0) | (np.abs(values) == 2**-6)
+    assert_array_equal(as_decimals(values), np.where(exact, values, printed))
+
+
+@pytest.mark.parametrize("dtype", ["float16", "float32", "Float32"])
+def test_narrow_floats_compare_as_their_decimals(dtype):
+    wide = FRAME.assign(f=k / 10)
+    narrow = wide.astype({"f": dtype})
+    for right in ("I(f == 0.1) + I(f > 0.3) + f", "cut(f, c(0, 0.2, 1))", "C(f)"):
+        found, expected = (read(f"y ~ {right}", d).features for d in (narrow, wide))
+        assert_array_equal(found, expected)
+    model = MixedEffectsRegressor("y ~ C(f)").fit(narrow)
+    assert_array_equal(model.predict(narrow), model.predict(wide))
+    assert_allclose(model.marginal_means("f").estimate, FRAME.y.groupby(k).mean())
+
+
+def test_levels_that_are_a_narrow_floats_own_bits_are_found():
+    narrow = FRAME.assign(f=(k / 10).astype("float32"))
+    bits = narrow.astype({"f": float})
+    model = MixedEffectsRegressor("y ~ C(f)").fit(bits)
+    assert_array_equal(model.predict(narrow), model.predict(bits))
+
+
+def test_y_may_be_computed_from_a_narrow_left_side():
+    frame = FRAME.astype({"y": "float32"})
+    model = MixedEffectsRegressor("log(y) ~ x").fit(frame, np.log(frame.y))
+    assert_allclose(model.coef_, np.polyfit(x, np.log(FRAME.y), 1)[0], atol=1e-6)
+
+
 def test_too_few_contrasts_are_completed():
     formula = "grain ~ C(variety, c(2, -1, -1)) + nitrogen + (1 | block/variety)"
     model = MixedEffectsRegressor(formula).fit(load_oats(as_frame=True).frame)
@@ -161,6 +222,12 @@ def test_too_few_contrasts_are_completed():
         ("ns(x, knots=7)", "knots must lie between"),
         ("cut(x, c(1, 1.5))", "outside the breaks"),
         ("C(a, contr.sum(4))", "for 4 levels, but it has 3"),
+        ("C(a, contr.sum, base=2)", "only with a plain contr.treatment"),
+        ("C(a, base=4)", "base from 1 to n"),
+        ("scale(x)[, 0]", "numbered from 1 to 1"),
+        ("c(poly(x, 2))", "several columns do not make one"),
+        ("ave(x, g, FUN=median)", "must be a mean within groups"),
+        ("(x | g) + (z | g)", "'intercept' twice"),
         ("C(a, x)", "contrasts must be a coding"),
         ("factor(a, levels=c('p', 'q'))", "its levels lack 'r'"),
         ("relevel(a, 's')", "'s' is not among"),

@@ -198,3 +198,49 @@ def test_an_unknown_level_gets_the_average_of_the_known(factor):
         model.predict(FRAME.assign(arm="Low"))
     with pytest.raises(ValueError, match="handle_unknown='average'"):
         model.set_params(handle_unknown="error").predict(mixed)
+
+
+@pytest.mark.filterwarnings("ignore::skmix.exceptions.CollinearityWarning")
+@pytest.mark.parametrize(
+    ("right", "inner"),
+    [
+        ("arm/b", "{n}"),
+        ("arm/b", "{arm}{n}"),
+        ("arm + b", "{arm}{n}"),
+        ("arm/flag/b", "{n}"),
+    ],
+)
+def test_an_unknown_level_is_averaged_within_its_nest(right, inner):
+    frame = FRAME.assign(b=[inner.format(**row) for row in FRAME.to_dict("records")])
+    model = MixedEffectsRegressor(f"y ~ {right} + b:x", handle_unknown="average")
+    if right != "arm + b":
+        model.set_params(formula=f"y ~ {right} + x")
+    model = pickle.loads(pickle.dumps(model.fit(frame, sample_weight=frame.k)))
+    factors = [name for name in ("arm", "flag", "b") if name in right]
+    for unknown in (["b"], ["arm"], ["arm", "b"]):
+        rows, expected = frame[:6].copy(), []
+        rows.loc[1:, unknown] = "new"
+        for _, row in rows.iterrows():
+            known = [name for name in factors if row[name] != "new"]
+            alike = frame[(frame[known] == row[known]).all(axis=1)].assign(x=row.x)
+            expected.append(np.average(model.predict(alike), weights=alike.k))
+        assert_allclose(model.predict(rows), expected)
+
+
+@pytest.mark.parametrize("labels", ["c('a', 'b', 'c', 'd')", "1:4"])
+@pytest.mark.parametrize("place", ["{}", "(1 | {})"])
+def test_a_value_without_a_label_is_a_new_level(labels, place):
+    frame, new = (
+        FRAME.assign(n=FRAME.school.factorize()[0] % 4),
+        FRAME[:3].assign(n=[0, 4, 9]),
+    )
+    labelled, plain = (
+        MixedEffectsRegressor(
+            f"y ~ x + {place.format(code)}", handle_unknown="average"
+        ).fit(frame)
+        for code in (f"factor(n, labels={labels})", "factor(n)")
+    )
+    assert_allclose(labelled.predict(new), plain.predict(new))
+    if place == "{}":
+        with pytest.raises(ValueError, match="which the fit did not see"):
+            labelled.set_params(handle_unknown="error").predict(new)

@@ -31,6 +31,8 @@ def bind(node: Node, names: Collection[str]) -> Node:
     keywords = tuple((key, bind(each, names)) for key, each in node.keywords)
     if len(dict(keywords)) < len(keywords):
         raise ValueError(f"The formula's {node.text} names an argument twice.")
+    if function == "ave":
+        return _as_group_mean(Call(node.text, function, arguments, node.keywords))
     if function not in FUNCTIONS:
         arguments, function = (_callee(function, names), *arguments), "("
     return _as_test_of_missing(Call(node.text, function, arguments, keywords))
@@ -89,6 +91,20 @@ def _with_coding(node: Call) -> tuple[Node, ...]:
         if name in CODINGS
         else node.arguments
     )
+
+
+def _as_group_mean(call: Call) -> Call:
+    """Read R's ave(x, g, h) as between(x, interaction(g, h))."""
+    options = [(key, each.text) for key, each in call.keywords]
+    if not call.arguments or options not in ([], [("FUN", "mean")]):
+        raise ValueError(
+            f"The formula's {call.text} must be a mean within groups, as in ave(x, g). "
+            "Compute anything else as a column."
+        )
+    x, *groups = call.arguments
+    if len(groups) > 1:
+        groups = [Call(f"the groups of {call.text}", "interaction", tuple(groups))]
+    return Call(call.text, "between" if groups else "mean", (x, *groups))
 
 
 def _as_test_of_missing(call: Call) -> Call:

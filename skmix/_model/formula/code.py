@@ -14,7 +14,7 @@ From the loosest to the tightest:
     :
     +a  -a  ~a
     ^  **
-    a(b)  a[b]  a.b
+    a(b)  a[b]  a[, b]  a.b
 
 Python's operators stand where Python has them. A node's text is spelled as Python
 prints code, since that names the coefficients.
@@ -159,6 +159,10 @@ class _Parser:
             node, owner = piece.node, piece.inside(_ATOM)
             if self._take("("):
                 node = self._call(node, owner)
+            elif [t.text for t in self._tokens[self._at : self._at + 2]] == ["[", ","]:
+                self._at += 2
+                indices = [p.node for p in self._items("]", self._expression)]
+                node = Call(f"{owner}[, {_joined(indices)}]", "[,j]", (node, *indices))
             elif self._take("["):
                 indices = self._items("]", self._index, slicing=True)
                 text = f"{owner}[{_joined(indices)}]"

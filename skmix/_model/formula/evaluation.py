@@ -27,7 +27,7 @@ from skmix._model.labels import holds_times
 _TAKES_LEVELS = ("C", "factor", "as.factor", "relevel", "hashed")
 _NEEDS_INTEGERS = ("&", "|", "~", "bitwAnd", "bitwOr", "bitwNot")
 # The functions that may take a list beside a column. R would recycle it in the others.
-_TAKES_LISTS = ("%in%", "C", "relevel", "hashed", "[,]", "(,)", "{:}")
+_TAKES_LISTS = ("%in%", "C", "relevel", "hashed", "[,]", "[,j]", "(,)", "{:}")
 
 
 def evaluate(tree: Node, source: Source, states: States, *, learning: bool) -> Result:

@@ -54,6 +54,7 @@ _REAL: _Entries = {
 # Each of these may also be named without brackets.
 CODINGS: _Entries = {
     "contr.treatment": contrasts.treatment,
+    "Treatment": contrasts.patsy_treatment,
     "contr.SAS": contrasts.sas,
     "contr.sum": contrasts.sum_to_zero,
     "contr.helmert": contrasts.helmert,
@@ -63,7 +64,7 @@ CODINGS: _Entries = {
 }
 CODINGS |= {
     name: CODINGS[f"contr.{name.lower()}"]
-    for name in ("Treatment", "Sum", "Helmert", "Diff", "Poly")
+    for name in ("Sum", "Helmert", "Diff", "Poly")
 }
 
 _ROW_BY_ROW: _Entries = {
@@ -99,6 +100,8 @@ _ROW_BY_ROW: _Entries = {
     "pmax": elementary.extreme(np.maximum),
     "as.logical": elementary.exact(lambda x: x != 0),
     "as.character": factors.spelled,
+    "as.vector": elementary.as_vector,
+    "[,j]": elementary.pick_columns,
     "c": elementary.concatenate,
     "cbind": elementary.bind_columns,
     "C": factors.categorical,

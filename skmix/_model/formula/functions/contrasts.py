@@ -34,6 +34,7 @@ class Coding:
 
     rule: Callable[[Labels], Columns]
     n_levels: int | None = None  # if the user has said
+    takes_base: bool = False  # as in C(a, contr.treatment, base=2)
 
     def columns(self, levels: Labels) -> Columns:
         """Return the contrasts. As in R, too few are completed by orthogonal ones."""
@@ -53,6 +54,21 @@ def read_coding(value: Any) -> Coding:
 def treatment(n: Any = None, base: Any = None, *, reference: Any = None) -> Coding:
     """Compare each level with one of them, by default the first."""
     return _against_one(n, base if reference is None else reference, default=0)
+
+
+def patsy_treatment(
+    n: Any = None, base: Any = None, *, reference: Any = None
+) -> Coding:
+    """Compare each level with the one that is named, even by the number of levels."""
+    base = base if reference is None else reference
+    return _against_one(n, base, default=0, counts=False)
+
+
+def based(coding: Coding | None, base: int) -> Coding:
+    """Compare each level with the one at a position, counted from 1."""
+    if coding and not coding.takes_base:
+        raise ValueError("base goes only with a plain contr.treatment")
+    return Coding(lambda levels: treatment(len(levels), base).columns(levels))
 
 
 def sas(n: Any = None, base: Any = None) -> Coding:
@@ -153,8 +169,8 @@ def custom(contrasts: Any, names: Items | None = None) -> Coding:
     return Coding(rule, len(given))
 
 
-def _against_one(n: Any, base: Any, *, default: int) -> Coding:
-    """Read a lone argument as a level if it is one, and else as R's count of them."""
+def _against_one(n: Any, base: Any, *, default: int, counts: bool = True) -> Coding:
+    """Read a lone argument as a level, unless it ``counts`` them, as it does in R."""
 
     def rule(levels: Labels) -> Columns:
         wanted = n if base is None else base
@@ -166,10 +182,10 @@ def _against_one(n: Any, base: Any, *, default: int) -> Coding:
         elif not np.isscalar(wanted) and wanted is not None:
             raise ValueError("the reference must be a single level")
         elif (found := find_levels(as_labels([wanted]), levels)[0]) >= 0:
-            position = found
+            position = position if counts and n == len(levels) else found
         elif base is not None or n not in (None, len(levels)):
             raise ValueError(f"the reference {wanted!r} is not among {listing(levels)}")
         others = np.arange(len(levels)) != position
         return np.eye(len(levels))[:, others], [f"T.{k}" for k in levels[others]]
 
-    return Coding(rule)
+    return Coding(rule, takes_base=n is base is None and not default)

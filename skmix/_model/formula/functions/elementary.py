@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from skmix._model.formula.calling import Context
-from skmix._model.formula.functions.factors import rank_levels
+from skmix._model.formula.functions.factors import rank_levels, spelled
 from skmix._model.formula.functions.operators import whole_if_exact
 from skmix._model.formula.values import (
     Basis,
@@ -15,6 +15,7 @@ from skmix._model.formula.values import (
     Exact,
     Number,
     Numbers,
+    Points,
     WrongKindError,
     describe,
     read_numbers,
@@ -110,8 +111,29 @@ def as_integer(context: Context, x: Any) -> Any:
     return whole_if_exact(np.trunc(as_numeric(context, x)))
 
 
-def concatenate(*values: Any) -> list[Any]:
-    """Join constants into one list."""
+def as_vector(x: Any) -> Any:
+    """Return one column without its attributes: a factor's labels, or plain numbers."""
+    if isinstance(x, Basis) or getattr(x, "ndim", 0) == 2:
+        if (x := read_numbers(x)).shape[1] != 1:
+            raise ValueError("several columns do not make one. Pick one with [, 1]")
+        return x[:, 0]
+    return spelled(x) if isinstance(x, Categorical) else x
+
+
+def pick_columns(x: Numbers, j: Points) -> Floats:
+    """Return R's x[, j], which counts from 1."""
+    x = x.reshape(len(x) if x.ndim else 1, -1)
+    if not (len(j) and np.isin(j, np.arange(x.shape[1]) + 1).all()):
+        raise ValueError(f"its columns are numbered from 1 to {x.shape[1]}")
+    return x[:, j.astype(int).squeeze() - 1]
+
+
+def concatenate(*values: Any) -> Any:
+    """Join constants into one list. A lone column stays one."""
+    if len(values) == 1 and isinstance(
+        x := values[0], np.ndarray | Categorical | Basis
+    ):
+        return x if isinstance(x, Categorical) else as_vector(x)
     if any(isinstance(value, np.ndarray | Categorical | Basis) for value in values):
         raise ValueError("c() joins constants, not columns")
     lists = (v if isinstance(v, list | tuple) else [v] for v in values)

@@ -7,7 +7,12 @@ from typing import Any
 import numpy as np
 
 from skmix._model.formula.calling import Context
-from skmix._model.formula.functions.contrasts import Coding, polynomial, read_coding
+from skmix._model.formula.functions.contrasts import (
+    Coding,
+    based,
+    polynomial,
+    read_coding,
+)
 from skmix._model.formula.values import (
     Basis,
     Categorical,
@@ -35,11 +40,13 @@ def categorical(
     data: Levels,
     contrasts: Any = None,
     *,
+    base: Count | None = None,
     levels: Items | None = None,
     spans_intercept: Flag = True,
 ) -> Categorical:
     """Take values as levels, with a coding."""
     coding = data.contrasts if contrasts is None else read_coding(contrasts)
+    coding = coding if base is None else based(coding, base)
     data = data if levels is None else _arranged(context, data, levels)
     return replace(
         data, is_text=False, contrasts=coding, spans_intercept=spans_intercept
@@ -62,8 +69,13 @@ def factor(
             labels = [f"{labels[0]}{k + 1}" for k in range(len(order))]
         if len(labels) != len(order):
             raise ValueError(f"it has {len(order):,} levels but {len(labels):,} labels")
-        x = Categorical(order, rank_levels(context, x, order))
-        x = x.relabelled(as_labels(labels))
+        x = _arranged(context, x, [*order])
+        # A new level stands for itself, but must not pass for one of the labels.
+        new = x.labels[len(order) :]
+        taken = find_levels(new, as_labels(labels)) >= 0
+        new = as_labels([*map(as_text, new)]) if isinstance(labels[0], str) else new
+        new[taken] = [f"{level} (no label)" for level in new[taken]]
+        x = Categorical(x.labels, x.codes).relabelled(as_labels([*labels, *new]))
     coding: Coding | None = polynomial() if ordered else x.contrasts
     return replace(x, is_text=False, contrasts=coding, spans_intercept=True)
 
@@ -79,7 +91,7 @@ def ordered(
 
 
 def relevel(context: Context, x: Levels, ref: Items) -> Categorical:
-    """Put a level first. As in R, a number that is no level counts from 1."""
+    """Put a level first. A number that is no level counts from 1, as in R."""
     if len(ref) != 1:
         raise ValueError("ref must be a single level")
     first = int(find_levels(as_labels(ref), x.labels)[0])
@@ -90,6 +102,14 @@ def relevel(context: Context, x: Levels, ref: Items) -> Categorical:
                 f"the reference {ref[0]!r} is not among {listing(x.labels)}"
             )
         first = ref[0] - 1
+    place = ref[0] if type(ref[0]) in (int, float) else 0
+    if context.learning and place != first + 1 and place in range(1, len(x.labels) + 1):
+        level, other = as_text(x.labels[first]), as_text(x.labels[int(place) - 1])
+        warn(
+            f"{context.text} puts the level {level} first, where R counts and takes "
+            f"the level {other}. Say which in quotes: ref='{level}' or ref='{other}'.",
+            UserWarning,
+        )
     order = np.argsort(np.arange(len(x.labels)) != first, kind="stable")
     labels, codes = reorder(Groups(x.labels, x.codes), order)
     return replace(x, labels=labels, codes=codes, is_text=False)
