@@ -120,27 +120,63 @@ def test_exact_derivatives_in_the_dispersion(name, eta, trials, dispersion):
 
 @every_pair
 def test_the_density_sampler_mean_variance_and_cdf_agree(pair):
-    at = DECLARED[pair].at({"dispersion": 0.6})
+    at = DECLARED[pair].at({"dispersion": 0.3})
     trials, support = 7 if at.is_proportion else 1, at.support
-    mean = 0.6 if at.is_proportion else 1.5
-    eta = at.link.predictor(np.array(mean))
+    mean = 0.6 if support.upper == 1 else 1.5
+    eta = at.mean_curve.predictor(np.array(mean))
 
     def moment(power, upto=np.inf):
         def term(y):
             return y**power * np.exp(at.log_density(y, eta, trials))
 
         if not support.discrete:
-            return integrate.quad(term, support.lower, min(upto, support.upper))[0]
+            mass = term(0.0) if support.mass_at_zero else 0
+            ends = support.lower, min(upto, support.upper)
+            return mass + integrate.quad(term, *ends)[0]
         y = np.arange(trials + 1) / trials if trials > 1 else np.arange(300.0)
-        return term(y[y <= upto]).sum()
+        return term(y[(y >= support.lower) & (y <= upto)]).sum()
 
     assert moment(0) == pytest.approx(1, abs=1e-8)
-    assert moment(1) == pytest.approx(at.family.mean(eta), abs=1e-8)
+    assert moment(1) == pytest.approx(mean, abs=1e-8)
     assert moment(2) - mean**2 == pytest.approx(at.variance(mean, trials), abs=1e-7)
     draws = at.sample(np.full(100_000, eta), trials, np.random.default_rng(0))
     for y in np.quantile(draws, [0.1, 0.5, 0.9], method="lower"):
         assert np.mean(draws <= y) == pytest.approx(moment(0, y), abs=0.006)
         assert at.cdf(y, eta, trials) == pytest.approx(moment(0, y), abs=1e-8)
+
+
+@every_pair
+def test_each_row_may_have_its_own_dispersion(pair):
+    at, rng = DECLARED[pair], np.random.default_rng(0)
+    family, trials = at.family, 7 if at.is_proportion else 1
+    dispersions = np.array([0.02, 0.3, 2.0, 0.5])
+    if at.parameters and at.parameters[0].even:
+        dispersions[-1] = 0
+    means = np.array([[0.3], [0.6]]) + np.zeros(4)
+    theta = family._own_predictor(eta := at.link.predictor(means))[0]
+    y = family.sample(eta, trials, dispersions, rng)[0]
+
+    def everything(dispersion):
+        arguments = y, eta, trials, dispersion
+        further = family._further_derivatives(y, theta, trials, dispersion, 2)
+        return np.array(
+            np.broadcast_arrays(
+                *terms(family, *arguments),
+                *family.dispersion_derivatives(*arguments) * family.has_dispersion,
+                *(change for changes in further for change in changes),
+                family._cdf(y, theta, trials, dispersion),
+                family._variance(means + (at.support.lower == 1), trials, dispersion),
+                family._mean_curve(dispersion).mean(eta),
+            )
+        )
+
+    together = everything(dispersions)
+    for k, dispersion in enumerate(dispersions):
+        assert_allclose(together[..., k], everything(dispersion)[..., k], atol=1e-10)
+    draws = family.sample(np.tile(eta[0], (5000, 1)), trials, dispersions, rng)
+    median = np.quantile(draws, 0.5, axis=0, method="lower")
+    expected = family._cdf(median, theta[0], trials, dispersions)
+    assert_allclose(np.mean(draws <= median, axis=0), expected, atol=0.03)
 
 
 @pytest.mark.parametrize("name", LINKS)
@@ -159,7 +195,8 @@ def test_average_mean(name, sd):
 @every_pair
 def test_a_mean_that_cannot_be_has_no_density(pair):
     at, y, eta = DECLARED[pair], np.ones(1), np.array([-0.5])
-    impossible = at.family.mean(eta) < at.support.lower
+    y /= 2 if pair.startswith("beta-") else 1
+    impossible = at.family.mean(eta) < 0 <= at.support.lower
     assert (at.log_density(y, eta, 1) == -np.inf) == impossible
     assert np.isfinite(at.derivatives(y, eta, 1)).all()
 

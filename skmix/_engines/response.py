@@ -6,7 +6,8 @@ the root mean square of the least-squares residuals, or by a robust measure of t
 
 The family's own parameters are a block of the solver's vector, s. Each `Parameter` maps
 its entry to its value, and any dispersion φ, which comes first, is that value times
-``dispersion_unit``.
+``dispersion_unit``. If the variance is φ μ^p, that unit is the mean of y to the power
+2 - p, and so moves with an estimated p.
 """
 
 from collections.abc import Callable
@@ -22,7 +23,7 @@ from skmix._model.design import Design, RandomTerm
 from skmix._solvers.differences import derivative
 from skmix._utils.typing import Floats, Mask
 from skmix.families._base import PARAMETER_STEP
-from skmix.families._declaration import MayVanish, Parameter
+from skmix.families._declaration import Between, MayVanish, Parameter
 from skmix.families._distribution import Distribution
 from skmix.families._links import IDENTITY
 
@@ -50,10 +51,24 @@ class Response:
     # If positive, φ may be 0, and the family is evaluated at φ + floor.
     floor: float = 0.0
     dispersion_unit: float = 1.0  # for a squared scale, its least-squares estimate
+    drift: float = 0.0  # the slope of that unit's logarithm in the second parameter
 
     @classmethod
     def build(cls, design: Design, scaling: Scaling) -> Self:
         """Measure the units, given the scaling that whitens the fixed effects."""
+        response, distribution = cls._measure(design, scaling), design.distribution
+        if not (power := distribution.dispersion_power):
+            return response
+        mean = _least_squares(design, None)[1] or 1.0
+        return replace(
+            response,
+            rounding=response.rounding * mean**power,
+            dispersion_unit=mean**power,
+            drift=-np.log(mean) * (response.size > 1),
+        )
+
+    @classmethod
+    def _measure(cls, design: Design, scaling: Scaling) -> Self:
         distribution = design.distribution
         link, scaled = distribution.link, distribution.has_squared_scale
         rounding = _ROUNDING * design.family.has_dispersion
@@ -114,6 +129,11 @@ class Response:
         return np.where(self.even, 0, -np.inf)
 
     @property
+    def upper(self) -> Floats:
+        """The largest s that a profile needs."""
+        return np.array([parameter.largest for parameter in self.parameters])
+
+    @property
     def has_dispersion(self) -> bool:
         """Whether the first parameter is a dispersion."""
         return self.distribution.family.has_dispersion
@@ -141,29 +161,36 @@ class Response:
 
     def to_user(self, s: Floats) -> Floats:
         """Return the parameters' values."""
-        return self._units * [
-            p.value(v) for p, v in zip(self.parameters, s, strict=True)
-        ]
+        values = self._values(s)
+        return values * self._units(values)
 
     def from_user(self, values: Floats) -> Floats:
         """Invert `to_user`."""
-        pairs = zip(self.parameters, values / self._units, strict=True)
+        pairs = zip(self.parameters, values / self._units(values), strict=True)
         return np.array([parameter.coordinate(value) for parameter, value in pairs])
 
     def slopes(self, s: Floats) -> Floats:
         """Return each value's derivative in its entry of s."""
-        return self._units * [
+        return self._units(self._values(s)) * [
             p.slope(v) for p, v in zip(self.parameters, s, strict=True)
         ]
 
     def jacobian(self, s: Floats) -> Floats:
-        """Return the derivative of `to_user`."""
-        return np.diag(self.slopes(s))
+        """Return the derivative of `to_user`; NaN for a value that has no error."""
+        jacobian = np.diag(self.slopes(s))
+        if self.drift:
+            jacobian[0, 1] = self.drift * self.dispersion(s) * jacobian[1, 1]
+        for k, (p, value) in enumerate(zip(self.parameters, s, strict=True)):
+            if isinstance(p, Between) and p.at_lower_end(p.value(value)):
+                jacobian[k, k] = np.nan
+        return jacobian
 
     def dispersion(self, s: Floats) -> float:
         """Return the dispersion to give the family."""
         if not self.has_dispersion:
             return 1.0
+        if self.drift:
+            return float(self.to_user(s)[0])
         return float(self.dispersion_unit * self.parameters[0].value(s[0])) + self.floor
 
     def at(self, s: Floats) -> Distribution:
@@ -207,6 +234,9 @@ class Response:
         if self.has_dispersion:
             in_dispersion = at.family.dispersion_derivatives
             exact.insert(0, in_dispersion(y, eta, trials, at.dispersion))
+        if self.drift:
+            pairs = zip(*exact, strict=False)
+            exact[1] = [own + self.drift * at.dispersion * v for v, own in pairs]
         each: list[Any] = [
             [np.broadcast_to(rate * v, eta.shape) for v in own[: order + 1]]
             for rate, own in zip(self.slopes(s), exact, strict=False)
@@ -234,11 +264,15 @@ class Response:
         """Tell which entries of s are small enough to try at 0."""
         return self.even & (s != 0) & (np.abs(s) < SMALL_PARAM)
 
-    @cached_property
-    def _units(self) -> Floats:
-        return np.where(
-            np.arange(self.size) < self.has_dispersion, self.dispersion_unit, 1
-        )
+    def _values(self, s: Floats) -> Floats:
+        return np.array([p.value(v) for p, v in zip(self.parameters, s, strict=True)])
+
+    def _units(self, values: Floats) -> Floats:
+        units = np.ones(self.size)
+        units[: int(self.has_dispersion)] = self.dispersion_unit
+        if self.drift:
+            units[0] *= np.exp(self.drift * (values[1] - self.parameters[1].start))
+        return units
 
 
 def _least_squares(

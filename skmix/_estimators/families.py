@@ -6,22 +6,16 @@ from typing import Any
 from sklearn.base import RegressorMixin
 from sklearn.utils import Tags
 
+from skmix import families
 from skmix._estimators.base import MixedModel
 from skmix._utils import arguments
-from skmix.families import (
-    Binomial,
-    Family,
-    Gamma,
-    Gaussian,
-    NegativeBinomial,
-    Poisson,
-    StudentT,
-)
+from skmix.families import Family
 from skmix.families._declared import DeclaredFamily
 
 _FAMILIES: dict[str, type[DeclaredFamily]] = {
     family._declaration.name: family
-    for family in (Binomial, Gamma, Gaussian, NegativeBinomial, Poisson, StudentT)
+    for family in (getattr(families, name) for name in families.__all__)
+    if family is not Family
 }
 
 
@@ -35,7 +29,7 @@ class FamilyResponse(RegressorMixin, MixedModel):
         family = _FAMILIES.get(str(self.family), self.family)  # which may be invalid
         if declared := getattr(family, "_declaration", None):
             support = declared.support
-            tags.target_tags.positive_only = support.lower == 0 and support.upper > 1
+            tags.target_tags.positive_only = support.lower >= 0 and support.upper > 1
         return tags
 
     def _attributes(self, fitted: Any) -> dict[str, Any]:

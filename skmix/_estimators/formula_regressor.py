@@ -31,8 +31,11 @@ class MixedEffectsRegressor(FamilyResponse, FormulaModel):
     Parameters
     ----------
     family : str or Family, default="gaussian"
-        ``"gaussian"``, ``"binomial"``, ``"poisson"``, ``"negative_binomial"``,
-        ``"gamma"``, ``"student_t"``, or an instance from `skmix.families`, such as
+        ``"binomial"``, ``"beta_binomial"``, ``"beta"``, ``"poisson"``,
+        ``"negative_binomial"``, ``"negative_binomial_1"``, ``"truncated_poisson"``,
+        ``"truncated_negative_binomial"``, ``"gamma"``, ``"inverse_gaussian"``,
+        ``"tweedie"``, ``"gaussian"``, ``"student_t"``, or an instance from
+        `skmix.families`, such as
         ``StudentT(df=4)`` or your own subclass of ``Family``.
     link : str, default=None
         The function from the mean to the linear predictor: ``"log"``, ``"identity"``,

@@ -25,8 +25,11 @@ class AGHQMixedRegressor(FamilyRegressor[NormalEffectsFit], QuadratureModel):
     Parameters
     ----------
     family : str or Family, default="poisson"
-        ``"binomial"``, ``"poisson"``, ``"negative_binomial"``, ``"gamma"``,
-        ``"gaussian"``, ``"student_t"``, or an instance from `skmix.families`, such as
+        ``"binomial"``, ``"beta_binomial"``, ``"beta"``, ``"poisson"``,
+        ``"negative_binomial"``, ``"negative_binomial_1"``, ``"truncated_poisson"``,
+        ``"truncated_negative_binomial"``, ``"gamma"``, ``"inverse_gaussian"``,
+        ``"tweedie"``, ``"gaussian"``, ``"student_t"``, or an instance from
+        `skmix.families`, such as
         ``Binomial(link="probit")`` or your own subclass of ``Family``.
     row_effects : bool, default=False
         Makes each row a group, which models overdispersion: more variation than the
@@ -44,7 +47,8 @@ class AGHQMixedRegressor(FamilyRegressor[NormalEffectsFit], QuadratureModel):
     dispersion_ : float
         Only for a family that has one. The variance of y given the effects is
         ``dispersion_`` (Gaussian), ``dispersion_ * mean**2`` (gamma) or
-        ``mean + dispersion_ * mean**2`` (negative binomial).
+        ``mean + dispersion_ * mean**2`` (negative binomial). Each class of
+        `skmix.families` gives its own.
     family_params_ : dict of float
         All the parameters of the family, such as ``"dispersion"`` and ``"df"``.
 

@@ -65,7 +65,7 @@ def check_overdispersion(fitted: FittedModel) -> list[Finding]:
     if not (found and found.ratio > _PLAIN_RATIO and found.evidence > _PLAIN_EVIDENCE):
         return []
     counts = isinstance(fitted.family, Poisson)
-    cure = "Use family='negative_binomial', or give" if counts else "Give"
+    cure = f"Use family='{'negative' if counts else 'beta'}_binomial', or give"
     message = (
         f"The response is overdispersed: it varies {found.ratio:.1f} times as much as "
         f"the {'Poisson' if counts else 'binomial'} family allows, by Pearson's "

@@ -13,6 +13,7 @@ as many degrees of freedom as its factor has groups, less one. The error of η r
 the same v_k, so it has Student's distribution, with Satterthwaite's degrees of freedom.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -25,7 +26,8 @@ from skmix._model.fitted import FittedModel
 from skmix._solvers.differences import derivative
 from skmix._utils.typing import Floats, Mask
 
-# The step in η of the fourth-order differences, for a relative error near 1e-9.
+# The step of the fourth-order differences, for a relative error near 1e-9. Where η has
+# units, it is in tenths of η.
 _STEP = 0.01
 
 
@@ -54,7 +56,7 @@ def population_means(
     """Return the table of m, given the cells' rows of the design and the table of η."""
     eta, (variances, covariance) = table["estimate"], _variances(fitted, grid, rows)
     total, covariance[:, 0, 0] = variances.sum(axis=1), table["se"] ** 2
-    curvature = derivative(lambda h: _slope(fitted, eta + h, total), _STEP, order=4)
+    curvature = _in_eta(fitted, partial(_slope, fitted), eta, total)
     # Where the mean is flat to the last digit, no error matters.
     a = np.nan_to_num(curvature / _slope(fitted, eta, total) / 2, posinf=0, neginf=0)
     gains = np.column_stack([np.ones(len(a)), *[a] * len(fitted.terms)])
@@ -141,4 +143,18 @@ def _mean(fitted: FittedModel, eta: Floats, variance: Floats | float) -> Floats:
 
 
 def _slope(fitted: FittedModel, eta: Floats, variance: Floats | float) -> Floats:
-    return derivative(lambda h: _mean(fitted, eta + h, variance), _STEP, order=4)
+    return _in_eta(fitted, partial(_mean, fitted), eta, variance)
+
+
+def _in_eta(
+    fitted: FittedModel,
+    function: Callable[[Floats, Floats | float], Floats],
+    eta: Floats,
+    variance: Floats | float,
+) -> Floats:
+    """Differentiate a function of η and v in η."""
+    unit: Any = 1.0
+    if not fitted.distribution.link.unitless:
+        unit = np.where(size := np.sqrt(eta**2 + variance), size / 10, 1)
+    slope = derivative(lambda h: function(eta + h * unit, variance), _STEP, order=4)
+    return slope / unit

@@ -10,6 +10,7 @@ from skmix._model.fitted import FittedModel, FixedEffects
 from skmix._model.predictor import NOTABLE_CHANCE
 from skmix._utils.linalg import square_root
 from skmix._utils.typing import Floats
+from skmix.families._declaration import Between
 from skmix.families._distribution import Distribution
 
 
@@ -29,9 +30,10 @@ def prediction_interval(
 
 
 def check_link(fitted: FittedModel) -> list[Finding]:
-    """Find a link under which a new group may well have no valid mean."""
+    """Find a link that may give a new group no valid mean, or a power at its floor."""
+    found = _check_lower_ends(fitted.distribution)
     if fitted.design is None or not fitted.distribution.has_invalid_range:
-        return []
+        return found
     known = fitted.distribution, fitted.fixed, fitted.covariances
     chance = max(fitted.design.shards.gather(partial(_chance_invalid, *known)))
     message = (
@@ -40,7 +42,20 @@ def check_link(fitted: FittedModel) -> list[Finding]:
         "features. The likelihood and the predictions are unreliable there. The log "
         "link has no such limit."
     )
-    return [Finding("family", message)] * (chance > NOTABLE_CHANCE)
+    return found + [Finding("family", message)] * (chance > NOTABLE_CHANCE)
+
+
+def _check_lower_ends(distribution: Distribution) -> list[Finding]:
+    return [
+        Finding(
+            "family",
+            f"The {p.name} is on its boundary of {p.ends[0]:g}, and has no standard "
+            "error. There y is nearly a multiple of a count, as rounded amounts are. "
+            f"For counts use family='negative_binomial_1', or else fix the {p.name}.",
+        )
+        for p in distribution.parameters
+        if isinstance(p, Between) and p.at_lower_end(distribution.values[p.name])
+    ]
 
 
 def _chance_invalid(

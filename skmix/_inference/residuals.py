@@ -80,6 +80,8 @@ def quantile_residuals(
         if distribution.support.discrete:
             previous = np.maximum(y - 1 / design.totals, 0)
             below = np.where(y > 0, distribution.cdf(previous, eta, design.totals), 0)
+        elif distribution.support.mass_at_zero:
+            below = above * (y > 0)
     return below + rng.random(len(y)) * (above - below), distribution.mean_curve.mean(
         eta
     )

@@ -1,15 +1,16 @@
 """Wald intervals: estimate ± z * standard error, by the delta method.
 
 A positive parameter s takes its interval on the log scale, where
-``Var(log s) = Var(s) / s**2``.
+``Var(log s) = Var(s) / s**2``. One that lies between two ends takes it on the logit
+scale.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Self
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import expit, ndtr, ndtri
 
 from skmix._inference.intervals import ConfidenceIntervals, warn_of_failures
 from skmix._inference.request import Request
@@ -18,6 +19,7 @@ from skmix._solvers.differences import jacobian
 from skmix._solvers.rvm.directions import spanning_moves
 from skmix._utils.summary import Table
 from skmix._utils.typing import Floats, Mask
+from skmix.families._declaration import Between
 
 # The finite-difference step for a function of the parameters, in standard errors.
 _STEP = 1e-4
@@ -36,14 +38,16 @@ class NormalApproximation:
     covariance: Floats
     positive: Mask  # variances and dispersions
     unbounded: Mask  # (n_params, 2): the sides known to be infinite
+    # For the position of each parameter that lies between two ends, those ends.
+    ranges: dict[int, tuple[float, float]] = field(default_factory=dict)
 
     @classmethod
     def of(cls, fitted: FittedModel) -> Self:
         """Return the approximation to a fitted model's estimates."""
-        p = fitted.parameters
-        return cls(
-            p.names, p.values, p.covariance, p.positive, fitted.diagnostics.unbounded
-        )
+        p, unbounded = fitted.parameters, fitted.diagnostics.unbounded
+        own = zip(p.block("family"), fitted.distribution.parameters, strict=False)
+        ranges = {k: each.ends for k, each in own if isinstance(each, Between)}
+        return cls(p.names, p.values, p.covariance, p.positive, unbounded, ranges)
 
     @property
     def errors(self) -> Floats:
@@ -97,6 +101,12 @@ class NormalApproximation:
             ends[logged] = estimate[logged, None] * np.exp(
                 reach[logged] / estimate[logged, None]
             )
+        for row, position in enumerate(chosen):
+            if position in self.ranges and error[row] > 0:
+                low, high = self.ranges[position]
+                below, above = estimate[row] - low, high - estimate[row]
+                logits = np.log(below / above) + reach[row] * (1 / below + 1 / above)
+                ends[row] = low + (high - low) * expit(logits)
         ends[np.isinf(ends)] = np.nan
         slopes = self.covariance[chosen] / np.where(error, error, 1)[:, None] ** 2
         names = [self.names[position] for position in chosen]

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
-from scipy.special import ndtr, ndtri, roots_legendre
+from scipy.special import expit, logit, ndtr, ndtri, roots_legendre
 
 from skmix._utils.linalg import row_chunks
 from skmix._utils.messages import warn
@@ -148,13 +148,19 @@ class _Observation:
             distribution.support,
         )
         guess = np.where(guess < _HUGE, guess, 1.0)
-        if support.lower == 0:
+        share = support.upper == 1 and not support.discrete
+        if support.lower >= 0 and not share:
+            if support.mass_at_zero:
+                zero = self._cdf(np.zeros(len(guess)), np.arange(len(guess))) >= level
+                guess = np.where(zero, np.nan, guess)
             return (
                 _invert(self._cdf, level, guess, whole=support.discrete) / self.trials
             )
 
         def real(u: Floats, rows: Ints | slice) -> Floats:
-            """Map the positive numbers to all, with 1 at the guess."""
+            """Map the positive numbers to the support, with 1 at the guess."""
+            if share:
+                return expit(logit(np.clip(guess[rows], 1e-12, 1 - 1e-12)) + np.log(u))
             return guess[rows] + distribution.dispersion**0.5 * (u - 1 / u)
 
         u = _invert(
@@ -217,10 +223,13 @@ class _Observation:
 def _invert(
     cdf: Callable[[Floats, Ints], Floats], level: float, guess: Floats, *, whole: bool
 ) -> Floats:
-    """Return the least y >= 0 with cdf(y) >= level: bracket it, then bisect."""
+    """Return the least y >= 0 with cdf(y) >= level: bracket it, then bisect.
+
+    A guess of NaN says that the answer is 0.
+    """
     low, high = np.full(len(guess), -1.0 if whole else 0.0), np.full(len(guess), np.inf)
-    rows, y = np.arange(len(guess)), np.clip(guess, 1 / _HUGE, _HUGE)
-    ratio = 1.25
+    high[np.isnan(guess)], rows = 0, np.flatnonzero(~np.isnan(guess))
+    y, ratio = np.clip(guess[rows], 1 / _HUGE, _HUGE), 1.25
     while len(rows):
         y = np.clip(np.floor(y), low[rows] + 1, high[rows] - 1) if whole else y
         enough = cdf(y, rows) >= level

@@ -34,6 +34,8 @@ def _check(y: Floats, trials: Floats | None, family: str) -> None:
         f"For the {family} family y is a proportion between 0 and 1, but {{found}}. "
         f"Divide the counts by their totals, and {_HOW_TO_GIVE_TRIALS}.",
     )
+    if family == "beta_binomial":
+        _check_successes(y, trials)
     if trials is None:
         require(
             (y == 0) | (y == 1),
@@ -50,6 +52,20 @@ def _check(y: Floats, trials: Floats | None, family: str) -> None:
             f"{trials[row]:g} is not. Check that the trials are y's denominators.",
             DataConversionWarning,
         )
+
+
+def _check_successes(y: Floats, trials: Floats | None) -> None:
+    if trials is None:
+        raise ValueError(
+            f"The beta_binomial family needs trials: {_HOW_TO_GIVE_TRIALS} or cbind(). "
+            "For single trials use family='binomial', and for shares family='beta'."
+        )
+    require(
+        np.abs(y * trials - np.rint(y * trials)) <= 0.05 + 1e-6 * trials,
+        y * trials,
+        "For the beta_binomial family y times the trials must be whole, but {found}. "
+        "Check that the trials are y's denominators, or use family='beta'.",
+    )
 
 
 PROPORTIONS = Support(lower=0, upper=1, discrete=True, check=_check)
@@ -81,7 +97,7 @@ class Binomial(DeclaredFamily):
     )
 
     def _log_density(
-        self, y: Floats, eta: Floats, trials: Any, dispersion: float
+        self, y: Floats, eta: Floats, trials: Any, dispersion: Any
     ) -> Floats:
         link = PROBABILITY_LINKS[self.link]
         log_p, log_q = link.logs(eta)
@@ -107,7 +123,7 @@ class Binomial(DeclaredFamily):
         return trials * values + saturated
 
     def _derivatives(
-        self, y: Floats, eta: Floats, trials: Any, dispersion: float
+        self, y: Floats, eta: Floats, trials: Any, dispersion: Any
     ) -> Triple:
         trials = 1.0 if trials is None else trials
         return PROBABILITY_LINKS[self.link].log_derivatives(
@@ -115,7 +131,7 @@ class Binomial(DeclaredFamily):
         )
 
     def _sample(
-        self, eta: Floats, trials: Any, dispersion: float, rng: np.random.Generator
+        self, eta: Floats, trials: Any, dispersion: Any, rng: np.random.Generator
     ) -> Floats:
         whole = np.rint(1 if trials is None else trials).astype(np.int64)
         return np.asarray(rng.binomial(whole, self.mean(eta)) / whole)
@@ -124,10 +140,10 @@ class Binomial(DeclaredFamily):
     def _has_own_link(self) -> bool:
         return True  # each link gives log p and log q directly
 
-    def _variance(self, mean: Floats, trials: Any, dispersion: float) -> Floats:
+    def _variance(self, mean: Floats, trials: Any, dispersion: Any) -> Floats:
         return mean * (1 - mean) / trials
 
-    def _cdf(self, y: Floats, eta: Floats, trials: Any, dispersion: float) -> Floats:
+    def _cdf(self, y: Floats, eta: Floats, trials: Any, dispersion: Any) -> Floats:
         successes = np.rint(y * trials)
         failure = np.exp(PROBABILITY_LINKS[self.link].logs(eta)[1])
         below = betainc(np.maximum(trials - successes, 1), successes + 1, failure)

@@ -24,12 +24,13 @@ def _check_positive(y: Floats, trials: Floats | None, family: str) -> None:
         y > 0,
         y,
         f"For the {family} family y must be positive, but {{found}}. Drop such rows, "
-        "or choose another family.",
+        "or choose another family: 'tweedie' allows zeros.",
     )
 
 
 REAL, POSITIVE = Support(), Support(lower=0, check=_check_positive)
 LINKS_OF_REALS = ("identity", "log", "inverse", "sqrt")
+LINKS_OF_AMOUNTS = ("log", "identity", "inverse", "sqrt")
 SQUARED_SCALE = Parameter("dispersion", squared_scale=True)
 
 
@@ -61,31 +62,31 @@ class Gaussian(DeclaredFamily):
     )
 
     def _log_density(
-        self, y: Floats, theta: Floats, trials: Any, dispersion: float
+        self, y: Floats, theta: Floats, trials: Any, dispersion: Any
     ) -> Floats:
         return (y - theta) ** 2 / (-2 * dispersion) - (LOG_2PI + np.log(dispersion)) / 2
 
     def _derivatives(
-        self, y: Floats, theta: Floats, trials: Any, dispersion: float
+        self, y: Floats, theta: Floats, trials: Any, dispersion: Any
     ) -> Triple:
         first = (y - theta) / dispersion
         return first, np.full_like(first, -1 / dispersion), np.zeros_like(first)
 
     def _dispersion_derivatives(
-        self, y: Floats, theta: Floats, trials: Any, dispersion: float
+        self, y: Floats, theta: Floats, trials: Any, dispersion: Any
     ) -> Triple:
         first, second, _ = self._derivatives(y, theta, trials, dispersion)
         return (first**2 + second) / 2, first * second, second**2
 
     def _sample(
-        self, theta: Floats, trials: Any, dispersion: float, rng: np.random.Generator
+        self, theta: Floats, trials: Any, dispersion: Any, rng: np.random.Generator
     ) -> Floats:
         return np.asarray(rng.normal(theta, np.sqrt(dispersion)))
 
-    def _variance(self, mean: Floats, trials: Any, dispersion: float) -> Floats:
-        return np.full(np.shape(mean), dispersion)
+    def _variance(self, mean: Floats, trials: Any, dispersion: Any) -> Floats:
+        return dispersion * np.ones(np.shape(mean))
 
-    def _cdf(self, y: Floats, theta: Floats, trials: Any, dispersion: float) -> Floats:
+    def _cdf(self, y: Floats, theta: Floats, trials: Any, dispersion: Any) -> Floats:
         return ndtr((y - theta) / np.sqrt(dispersion))
 
 
@@ -113,26 +114,26 @@ class Gamma(DeclaredFamily):
     _declaration = Declaration(
         name="gamma",
         support=POSITIVE,
-        links=("log", "identity", "inverse", "sqrt"),
+        links=LINKS_OF_AMOUNTS,
         parameters=(Parameter("dispersion"),),
         safe_step=SELF_CONCORDANT_STEP,
     )
 
     def _log_density(
-        self, y: Floats, theta: Floats, trials: Any, dispersion: float
+        self, y: Floats, theta: Floats, trials: Any, dispersion: Any
     ) -> Floats:
         shape, log_y = 1 / dispersion, np.log(y)
         saturated = (np.log(shape) - LOG_2PI) / 2 - stirling_error(shape) - log_y
         return saturated - shape * _half_deviance(log_y - theta)
 
     def _derivatives(
-        self, y: Floats, theta: Floats, trials: Any, dispersion: float
+        self, y: Floats, theta: Floats, trials: Any, dispersion: Any
     ) -> Triple:
         third = np.exp(capped(np.log(y) - theta)) / dispersion
         return third - 1 / dispersion, -third, third
 
     def _dispersion_derivatives(
-        self, y: Floats, theta: Floats, trials: Any, dispersion: float
+        self, y: Floats, theta: Floats, trials: Any, dispersion: Any
     ) -> Triple:
         shape = 1 / dispersion
         first, second, _ = self._derivatives(y, theta, trials, dispersion)
@@ -141,15 +142,15 @@ class Gamma(DeclaredFamily):
         return density, -shape * first, -shape * second
 
     def _sample(
-        self, theta: Floats, trials: Any, dispersion: float, rng: np.random.Generator
+        self, theta: Floats, trials: Any, dispersion: Any, rng: np.random.Generator
     ) -> Floats:
         draws = rng.gamma(1 / dispersion, dispersion * self._mean(theta))
         return np.maximum(draws, np.finfo(float).tiny)
 
-    def _variance(self, mean: Floats, trials: Any, dispersion: float) -> Floats:
+    def _variance(self, mean: Floats, trials: Any, dispersion: Any) -> Floats:
         return dispersion * mean**2
 
-    def _cdf(self, y: Floats, theta: Floats, trials: Any, dispersion: float) -> Floats:
+    def _cdf(self, y: Floats, theta: Floats, trials: Any, dispersion: Any) -> Floats:
         return gammainc(1 / dispersion, y / (dispersion * self._mean(theta)))
 
 

@@ -17,14 +17,15 @@ from skmix.families._declaration import (
 )
 from skmix.families._declared import DeclaredFamily
 from skmix.families._special import (
+    above_zero,
     capped,
     saturated_poisson,
     stirling_error,
     stirling_slope,
 )
 
-# A dispersion this small is 0 for every purpose, and needs no case of its own.
-_NO_DISPERSION = 1e-100
+# Below this dispersion, the Poisson distribution function is the more exact.
+AS_POISSON = 1e-12
 # The least argument of log1p, to keep the result finite.
 _ABOVE_MINUS_ONE = -1 + 1e-16
 # NumPy cannot draw a Poisson variable with a much larger mean. The mean itself is used
@@ -55,8 +56,21 @@ def _misfit(y: Floats, weights: Floats, family: Any) -> str | None:
     )
 
 
+def check_whole(y: Floats, trials: Floats | None, family: str) -> None:
+    """Refuse all but whole counts."""
+    _check(y, trials, family)
+    require(
+        np.abs(y - np.rint(y)) <= 1e-6,
+        y,
+        f"For the {family} family y must hold whole numbers, but {{found}}. For "
+        "amounts use family='tweedie' or 'gamma'. For rates, give the counts, with the "
+        "log of the exposure in offset_column, or in a formula as offset(log(t)).",
+    )
+
+
 COUNTS = Support(lower=0, discrete=True, check=_check, misfit=_misfit)
-_LINKS = ("log", "identity", "sqrt")
+WHOLE_COUNTS = Support(lower=0, discrete=True, check=check_whole)
+LINKS_OF_COUNTS = ("log", "identity", "sqrt")
 
 
 @dataclass(frozen=True, repr=False)
@@ -80,11 +94,14 @@ class Poisson(DeclaredFamily):
     link: str = field(default="log", kw_only=True)
 
     _declaration = Declaration(
-        name="poisson", support=COUNTS, links=_LINKS, safe_step=SELF_CONCORDANT_STEP
+        name="poisson",
+        support=COUNTS,
+        links=LINKS_OF_COUNTS,
+        safe_step=SELF_CONCORDANT_STEP,
     )
 
     def _log_density(
-        self, y: Floats, theta: Floats, trials: Any, dispersion: float
+        self, y: Floats, theta: Floats, trials: Any, dispersion: Any
     ) -> Floats:
         base = np.where(y > 0, y, 1)
         excess = theta - np.log(base)
@@ -92,20 +109,20 @@ class Poisson(DeclaredFamily):
         return y * excess - base * np.expm1(capped(excess)) + constant
 
     def _derivatives(
-        self, y: Floats, theta: Floats, trials: Any, dispersion: float
+        self, y: Floats, theta: Floats, trials: Any, dispersion: Any
     ) -> Triple:
         second = -self._mean(theta)
         return y + second, second, second
 
     def _sample(
-        self, theta: Floats, trials: Any, dispersion: float, rng: np.random.Generator
+        self, theta: Floats, trials: Any, dispersion: Any, rng: np.random.Generator
     ) -> Floats:
-        return _draw_poisson(self._mean(theta), rng)
+        return draw_poisson(self._mean(theta), rng)
 
-    def _variance(self, mean: Floats, trials: Any, dispersion: float) -> Floats:
+    def _variance(self, mean: Floats, trials: Any, dispersion: Any) -> Floats:
         return mean
 
-    def _cdf(self, y: Floats, theta: Floats, trials: Any, dispersion: float) -> Floats:
+    def _cdf(self, y: Floats, theta: Floats, trials: Any, dispersion: Any) -> Floats:
         return gammaincc(y + 1, self._mean(theta))
 
 
@@ -134,16 +151,16 @@ class NegativeBinomial(DeclaredFamily):
     _declaration = Declaration(
         name="negative_binomial",
         support=COUNTS,
-        links=_LINKS,
+        links=LINKS_OF_COUNTS,
         parameters=(MayVanish("dispersion"),),
         limit=Poisson,
         safe_step=SELF_CONCORDANT_STEP,
     )
 
     def _log_density(
-        self, y: Floats, theta: Floats, trials: Any, dispersion: float
+        self, y: Floats, theta: Floats, trials: Any, dispersion: Any
     ) -> Floats:
-        phi, mean = max(dispersion, _NO_DISPERSION), self._mean(theta)
+        phi, mean = above_zero(dispersion), self._mean(theta)
         inflation = 1 + phi * y
         saturated = (
             saturated_poisson(y)
@@ -155,7 +172,7 @@ class NegativeBinomial(DeclaredFamily):
         return saturated - y * _log1p(-gap / mean) - _log1p(phi * gap) / phi
 
     def _derivatives(
-        self, y: Floats, theta: Floats, trials: Any, dispersion: float
+        self, y: Floats, theta: Floats, trials: Any, dispersion: Any
     ) -> Triple:
         mean = self._mean(theta)
         share = 1 / (1 + dispersion * mean)
@@ -163,9 +180,9 @@ class NegativeBinomial(DeclaredFamily):
         return (y - mean) * share, second, second * (2 * share - 1)
 
     def _dispersion_derivatives(
-        self, y: Floats, theta: Floats, trials: Any, dispersion: float
+        self, y: Floats, theta: Floats, trials: Any, dispersion: Any
     ) -> Triple:
-        phi, mean = max(dispersion, _NO_DISPERSION), self._mean(theta)
+        phi, mean = above_zero(dispersion), self._mean(theta)
         inflation, share = 1 + phi * y, 1 / (1 + phi * mean)
         saturated = (
             stirling_slope(1 / phi)
@@ -185,17 +202,21 @@ class NegativeBinomial(DeclaredFamily):
         )
 
     def _sample(
-        self, theta: Floats, trials: Any, dispersion: float, rng: np.random.Generator
+        self, theta: Floats, trials: Any, dispersion: Any, rng: np.random.Generator
     ) -> Floats:
-        phi = max(dispersion, _NO_DISPERSION)
-        return _draw_poisson(rng.gamma(1 / phi, phi * self._mean(theta)), rng)
+        phi = above_zero(dispersion)
+        return draw_poisson(rng.gamma(1 / phi, phi * self._mean(theta)), rng)
 
-    def _variance(self, mean: Floats, trials: Any, dispersion: float) -> Floats:
+    def _variance(self, mean: Floats, trials: Any, dispersion: Any) -> Floats:
         return mean + dispersion * mean**2
 
-    def _cdf(self, y: Floats, theta: Floats, trials: Any, dispersion: float) -> Floats:
-        if dispersion < 1e-12:
-            return Poisson()._cdf(y, theta, trials, 1)
+    def _cdf(self, y: Floats, theta: Floats, trials: Any, dispersion: Any) -> Floats:
+        if np.any(narrow := dispersion < AS_POISSON):
+            poisson = Poisson()._cdf(y, theta, trials, 1)
+            if np.all(narrow):
+                return poisson + 0 * dispersion
+            wider = self._cdf(y, theta, trials, np.where(narrow, 1, dispersion))
+            return np.where(narrow, poisson, wider)
         odds = dispersion * self._mean(theta)
         if np.all(odds > 1e-6):
             return betainc(1 / dispersion, y + 1, 1 / (1 + odds))
@@ -207,6 +228,7 @@ def _log1p(x: Floats) -> Floats:
     return np.log1p(np.maximum(x, _ABOVE_MINUS_ONE))
 
 
-def _draw_poisson(mean: Floats, rng: np.random.Generator) -> Floats:
+def draw_poisson(mean: Floats, rng: np.random.Generator) -> Floats:
+    """Draw a Poisson count for each mean, however large."""
     draws = rng.poisson(np.minimum(mean, _LARGEST_MEAN))
     return np.where(mean < _LARGEST_MEAN, draws, mean)

@@ -24,6 +24,7 @@ class Support:
     lower: float = -np.inf
     upper: float = np.inf
     discrete: bool = False  # whole numbers, or whole numbers over their trials
+    mass_at_zero: bool = False  # though it is continuous elsewhere
     # From y, the trials and the family's name, to an error if y is impossible.
     check: Callable[[Floats, Floats | None, str], None] = _accept
     # From y, the weights and the family, to a warning if y is only ill suited.
@@ -39,6 +40,7 @@ class Parameter:
     squared_scale: bool = False  # it has the units of y²
     # Whether it depends on s² alone, so that its limit at s = 0 is an ordinary point.
     even = False
+    largest = np.inf  # the largest s that a profile needs
 
     def value(self, s: Any) -> Any:
         """Return its value."""
@@ -79,6 +81,36 @@ class MayBeInfinite(MayVanish):
 
 
 @dataclass(frozen=True)
+class Between(Parameter):
+    """A parameter whose estimate may be either end of a range: it is linear in sin² s.
+
+    The upper end is at s = 0.
+    """
+
+    ends: tuple[float, float] = (0.0, 1.0)
+
+    even, largest = True, np.pi / 2
+
+    def value(self, s: Any) -> Any:
+        """Return its value."""
+        low, high = self.ends
+        return high - (high - low) * np.sin(s) ** 2
+
+    def slope(self, s: Any) -> Any:
+        """Return the derivative of `value`."""
+        return (self.ends[0] - self.ends[1]) * np.sin(2 * s)
+
+    def coordinate(self, value: Any) -> Any:
+        """Invert `value`."""
+        low, high = self.ends
+        return np.arcsin(np.sqrt(np.clip((high - value) / (high - low), 0, 1)))
+
+    def at_lower_end(self, value: float) -> bool:
+        """Tell whether a value is as near to the lower end as a search comes."""
+        return bool(value < self.ends[0] + 1e-7)
+
+
+@dataclass(frozen=True)
 class Declaration:
     """All that is true of a family whatever its parameters' values."""
 
@@ -93,9 +125,13 @@ class Declaration:
     safe_step: float = (
         CAUTIOUS_STEP  # under its own link; infinite for a normal density
     )
+    # If the variance is φ μ^k, so that φ has units, k or the parameter that holds it.
+    variance_power: float | str | None = None
 
 
 def require(valid: Any, y: Floats, rule: str) -> None:
     """Refuse y unless it is valid in every row."""
     if not np.all(valid):
-        raise ValueError(rule.format(found=f"it holds {y[np.argmin(valid)]:g}"))
+        count = f"{np.count_nonzero(~valid):,} of {len(y):,} rows"
+        found = f"it holds {y[np.argmin(valid)]:g} (this fails in {count})"
+        raise ValueError(rule.format(found=found))

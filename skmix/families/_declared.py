@@ -2,6 +2,7 @@
 
 A family writes its density f once, in the predictor θ of its own link. Under another
 link θ is a function of η, and the chain rule gives the derivatives of f(θ(η)).
+The dispersion may be an array that broadcasts against y and θ.
 """
 
 from abc import abstractmethod
@@ -18,6 +19,7 @@ from skmix._utils.typing import Floats
 from skmix.families._base import Family, Triple
 from skmix.families._declaration import Declaration
 from skmix.families._links import LINKS, Link
+from skmix.families._special import compose
 
 
 class DeclaredFamily(Family):
@@ -57,13 +59,8 @@ class DeclaredFamily(Family):
         """Return the first three derivatives of the log density in ``eta``."""
         if self._has_own_link:
             return self._derivatives(y, eta, trials, dispersion)
-        theta, (a, b, c) = self._chain(eta)
-        first, second, third = self._derivatives(y, theta, trials, dispersion)
-        return (
-            first * a,
-            second * a**2 + first * b,
-            third * a**3 + 3 * second * a * b + first * c,
-        )
+        theta, inner = self._chain(eta)
+        return compose(self._derivatives(y, theta, trials, dispersion), inner)
 
     def dispersion_derivatives(
         self, y: Floats, eta: Floats, trials: Any, dispersion: float

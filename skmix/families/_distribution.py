@@ -11,8 +11,9 @@ from typing import Any, Self
 import numpy as np
 from scipy.special import ndtr
 
+from skmix._solvers.differences import derivative
 from skmix._utils.typing import Floats
-from skmix.families._base import Family, Triple
+from skmix.families._base import PARAMETER_STEP, Family, Triple
 from skmix.families._binomial import PROPORTIONS
 from skmix.families._declaration import CAUTIOUS_STEP, Declaration, Parameter, Support
 from skmix.families._declared import DeclaredFamily
@@ -117,6 +118,12 @@ class Distribution:
         return any(parameter.squared_scale for parameter in self.parameters)
 
     @property
+    def dispersion_power(self) -> float:
+        """The power of y's units in a dispersion that is not a squared scale."""
+        power = (self.declared and self.declared.variance_power) or 2.0
+        return 2 - (self.values[power] if isinstance(power, str) else power)
+
+    @property
     def is_proportion(self) -> bool:
         """Whether y is a share of its trials."""
         return self.support is PROPORTIONS
@@ -124,7 +131,7 @@ class Distribution:
     @property
     def is_count(self) -> bool:
         """Whether y is a count whose mean is exp(η)."""
-        return self.support.discrete and self.link is LINKS["log"]
+        return self.support.discrete and self.mean_curve is LINKS["log"]
 
     @property
     def takes_trials(self) -> bool:
@@ -201,9 +208,14 @@ class Distribution:
         """Return the residual variance on the scale of the link, if that is known."""
         if not self.declared:
             return None
-        if isinstance(self.link, ProbabilityLink):
+        if isinstance(self.link, ProbabilityLink) and self.support.discrete:
             return self.link.variance
-        slope = self.link.derivatives(self.link.predictor(np.array(mean)))[0]
+        curve = self.mean_curve
+        eta = curve.predictor(np.array(mean))
+        if curve is self.link:
+            slope = curve.derivatives(eta)[0]
+        else:
+            slope = derivative(lambda h: curve.mean(eta + h), PARAMETER_STEP, order=4)
         variance = float(self.variance(np.array(mean), 1) / slope**2)
         # Under the log link, that of the log-normal with the same mean and variance.
         return float(np.log1p(variance)) if self.link is LINKS["log"] else variance
@@ -237,7 +249,8 @@ class Distribution:
         """Return ±1 for each y whose probability tends to 1 at η = ±inf, else 0."""
         if self.declared:
             ends = (y == self.support.upper) - 1.0 * (y == self.support.lower)
-            return ends * (self.support.discrete and self.link.unitless)
+            has_mass = self.support.discrete or self.support.mass_at_zero
+            return ends * (has_mass and self.link.unitless)
         low, high = (
             np.abs(self.log_density(y, np.full(len(y), eta), trials)) < _CERTAIN
             for eta in (-_FAR, _FAR)

@@ -13,11 +13,18 @@ import numpy as np
 from scipy.special import digamma, gammaln
 
 from skmix._utils.typing import Floats
+from skmix.families._base import Triple
 
 LOG_2PI = float(np.log(2 * np.pi))
 # Beyond this, five terms of the asymptotic series are exact to rounding.
 _SERIES_FROM = 20.0
 _SERIES = np.array([1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188])
+# From _SHIFT on, eight terms give x^k times the kth derivative of δ to about 1e-12.
+_SHIFT, _POWERS = 8, np.arange(1, 17, 2)
+_SLOPE_SERIES = np.cumprod([-_POWERS, -_POWERS - 1, -_POWERS - 2], axis=0) * np.append(
+    _SERIES, [-691 / 360360, 1 / 156, -3617 / 122400]
+)
+_GAP_SERIES = 1 / np.arange(2.0, 10)
 # exp of this is infinite for every purpose, yet its square is still a number.
 LARGEST_EXPONENT = 300.0
 
@@ -60,3 +67,80 @@ def _saturated_poisson(y: Floats) -> Floats:
 
 
 _TABLE = _saturated_poisson(np.arange(1024.0))
+
+
+def stirling_slopes(x: Any) -> Triple:
+    """Return the first three derivatives of δ in log x.
+
+    SciPy's polygamma functions take several times as long.
+    """
+    small = np.less(x, _SHIFT)
+    inverse = 1 / (x + _SHIFT * small)
+    a, b, c = (_horner(terms, inverse**2) * inverse for terms in _SLOPE_SERIES)
+    if np.any(small):
+        # Γ(x + 1) = x Γ(x) brings the derivatives down from x + _SHIFT.
+        x = np.minimum(x, _SHIFT)
+        ratio, firsts, squares, cubes = x * inverse, 1.0, 1.0, 1.0
+        for j in range(1, _SHIFT):
+            square = (term := x / (x + j)) * term
+            firsts, squares = firsts + term, squares + square
+            cubes = cubes + square * term
+        gap = -_SHIFT * ratio
+        near = (
+            ratio * (a - 0.5) - x * np.log(ratio) - firsts + 0.5,
+            ratio**2 * (b + 0.5) + gap + squares - 0.5,
+            ratio**2 * ratio * (c - 1) - gap * (1 + ratio) - 2 * cubes + 1,
+        )
+        a, b, c = (np.where(small, *pair) for pair in zip(near, (a, b, c), strict=True))
+    return a, a + b, a + 3 * b + c
+
+
+def log1p_gap(x: Any) -> Floats:
+    """Return log(1 + x) - x / (1 + x), which is near x² / 2 for a small x."""
+    share = x / (1 + x)
+    series = share**2 * _horner(_GAP_SERIES, share)
+    return np.where(np.abs(share) < 0.01, series, np.log1p(x) - share)
+
+
+def log_rising(a: Any, y: Any) -> Floats:
+    """Return G(a, y) = log Γ(a + y) - log Γ(a) - y log a, which is 0 at a = ∞."""
+    errors = stirling_error(a + y) - stirling_error(a)
+    return (a + y) * log1p_gap(y / a) - np.log1p(y / a) / 2 + errors
+
+
+def rising_slopes(a: Any, y: Any) -> Triple:
+    """Return the first three derivatives of G in log a."""
+    share, rest = y / (a + y), a / (a + y)
+    gap, both = a * log1p_gap(y / a), share * rest
+    top = compose(stirling_slopes(a + y), (rest, both, both * (share - rest)))
+    bottom = stirling_slopes(a)
+    return (
+        gap + (0.5 - y) * share + (top[0] - bottom[0]),
+        gap - both / 2 + (top[1] - bottom[1]),
+        gap + both * ((rest - share) / 2 - y) + (top[2] - bottom[2]),
+    )
+
+
+def compose(outer: Triple, inner: Triple) -> Triple:
+    """Return three derivatives of a function of a function, by the chain rule."""
+    (first, second, third), (a, b, c) = outer, inner
+    square = a * a
+    return (
+        first * a,
+        second * square + first * b,
+        third * square * a + 3 * second * a * b + first * c,
+    )
+
+
+def above_zero(dispersion: Any) -> Any:
+    """Return a dispersion that is safe to divide by, and 0 for every purpose if 0."""
+    return np.maximum(dispersion, 1e-100)
+
+
+def _horner(coefficients: Floats, x: Any) -> Floats:
+    """Evaluate a polynomial, lowest power first, without NumPy's temporary arrays."""
+    result = coefficients[-1] * x
+    for coefficient in coefficients[-2:0:-1]:
+        result += coefficient
+        result *= x
+    return result + coefficients[0]

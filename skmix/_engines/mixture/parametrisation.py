@@ -130,8 +130,26 @@ class MixtureParametrisation:
         return float(center @ params[: len(center)]) - self.response.level
 
 
+# The built-in families for which the scan is known to find every support point.
+_SCANNED_FAMILIES = (
+    "binomial",
+    "gamma",
+    "gaussian",
+    "negative_binomial",
+    "poisson",
+    "student_t",
+)
+
+
 def _check_family(distribution: Distribution) -> None:
     """Refuse what the scan for support points does not allow for."""
+    declared = getattr(distribution.family, "_declaration", None)
+    if declared and declared.name not in _SCANNED_FAMILIES:
+        raise ValueError(
+            f"A mixture cannot take the {declared.name} family; it takes "
+            f"{', '.join(_SCANNED_FAMILIES)}. For normal random effects, use "
+            "MixedEffectsRegressor or AGHQMixedRegressor."
+        )
     others = [p.name for p in distribution.parameters if p.name != "dispersion"]
     if others or distribution.has_invalid_range:
         cure = (

@@ -50,6 +50,7 @@ class MultilevelSurface(ProfileSurface[LogLikelihood]):
         starts = extra_starts(objective, found) if found else []
         n_rows = max((len(codes) for codes in objective.layout.codes), default=0)
         super().__init__(objective, fit, starts, n_rows / max(objective.layout.size, 1))
+        self.upper[len(fit) - objective.response.size :] = objective.response.upper
         self._model: Quadratic | None = None
         self._n_models = 0
 

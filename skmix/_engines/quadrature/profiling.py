@@ -61,6 +61,7 @@ class QuadratureSurface(ProfileSurface[Likelihood]):
         starts = extra_starts(likelihood, found, StartingValues.from_regression(arrays))
         n_effects = arrays.group_weights.sum() * likelihood.structure.dimension
         super().__init__(likelihood, fit, starts, arrays.weights.sum() / n_effects)
+        self.upper[len(fit) - likelihood.response.size :] = likelihood.response.upper
         self._n_models, d = 0, likelihood.structure.dimension
         self._counts = node_counts(d) if automatic else []
         if likelihood.response.distribution.is_normal:
@@ -91,7 +92,8 @@ class QuadratureSurface(ProfileSurface[Likelihood]):
         return dense and bool(self.gradient(x) @ x < _LEVEL)
 
     def _at_limit(self, x: Floats) -> bool:
-        return bool(np.any(np.abs(x) > (1 - 1e-6) * self.upper))
+        own = len(x) - self._objective.response.size  # a family's bound is a true end
+        return bool(np.any(np.abs(x[:own]) > (1 - 1e-6) * self.upper[:own]))
 
     def expand(self, x: Floats, value: float) -> Quadratic:
         """Return the quadratic model."""
