@@ -127,8 +127,12 @@ class LaplaceLikelihood(MultilevelObjective):
     def wide_effects(self, point: Evaluation, cholesky: Floats) -> Floats:
         """Return the working linear model's effects under another Λ."""
         assert isinstance(point, LaplaceEvaluation)
-        sums = point.scores + point.products.times(self.layout, point.modes)
-        system = Elimination(self.layout, point.products, self.roots(cholesky))
+        products = point.products
+        # Under a wide Λ, the prior no longer makes up for rows of negative weight.
+        if point.curvatures.min() < 0:
+            products = self.random.cross_products(np.abs(point.curvatures))
+        sums = point.scores + products.times(self.layout, point.modes)
+        system = Elimination(self.layout, products, self.roots(cholesky))
         return system.solve(sums)[1][0]
 
     def mode_slopes(self, point: LaplaceEvaluation) -> Floats:
