@@ -13,6 +13,7 @@ from skmix._utils.linalg import block_diagonal
 from skmix._utils.typing import Floats, Ints, Labels
 from skmix.families import Family
 from skmix.families._distribution import Distribution
+from skmix.families._ordinal import Ordinal
 
 
 @dataclass(frozen=True)
@@ -69,13 +70,21 @@ class Columns(ABC):
     names: list[str]
     named: bool  # whether X had column names
     intercept: bool
-    classes: Labels | None = None  # of a binary response
+    classes: Labels | None = None  # a classifier's, sorted
+    levels: Labels | None = None  # the same in their own order, if they have one
     n_dropped: int = 0  # the training rows left out for a missing value
 
     @property
     def response_name(self) -> str | None:
         """The left side of a formula, if there is one."""
         return None
+
+    @property
+    def event(self) -> str | None:
+        """The class that a binary model's coefficients are about, as in ``y = 1``."""
+        if self.classes is None or self.levels is not None:
+            return None
+        return f"{self.response_name or 'y'} = {self.classes[1]}"
 
     @property
     @abstractmethod
@@ -94,6 +103,8 @@ class Columns(ABC):
     def parameter_names(self, family: Family) -> list[str]:
         """Name the coefficients, each factor's entries of Σ, and the family's own."""
         entries = [name for factor in self.factors for name in factor.parameter_names]
+        if isinstance(family, Ordinal):
+            return self.coefficient_names[1:] + entries + family.threshold_names
         own = [parameter.name for parameter in Distribution.of(family).parameters]
         return self.coefficient_names + entries + own
 

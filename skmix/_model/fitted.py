@@ -25,6 +25,7 @@ from skmix._utils.summary import Table
 from skmix._utils.typing import Floats, Ints, Labels, Mask
 from skmix.families import Family
 from skmix.families._distribution import Distribution
+from skmix.families._ordinal import Ordinal
 
 # From a seed to a refit's parameters, which may be infinite or NaN; None if it failed.
 Resampler: TypeAlias = Callable[[np.random.SeedSequence], Floats | None]
@@ -225,11 +226,46 @@ class FittedModel(ABC, Generic[_Posterior]):
     @cached_property
     def distribution(self) -> Distribution:
         """The family at the estimates of its parameters."""
-        found, own = Distribution.of(self.family), self.parameters.block("family")
-        pairs = zip(
-            found.parameters, self.parameters.values[own].tolist(), strict=False
-        )
+        found = Distribution.of(self.family)
+        pairs = zip(found.parameters, self.family_values.tolist(), strict=False)
         return found.at({parameter.name: value for parameter, value in pairs})
+
+    @property
+    def ordinal(self) -> Ordinal | None:
+        """The family, if it has thresholds in place of an intercept."""
+        return self.family if isinstance(self.family, Ordinal) else None
+
+    @property
+    def family_values(self) -> Floats:
+        """The estimates of the family's own parameters."""
+        values = self.parameters.values[self.parameters.block("family")]
+        return np.diff(values) if self.ordinal else values
+
+    def with_intercept(self) -> Self:
+        """Return the fit with all of ``fixed`` among its parameters.
+
+        An ordinal model gains its latent intercept: minus the mean of its thresholds.
+        """
+        if not self.ordinal:
+            return self
+        old, own = self.parameters, self.parameters.block("family")
+
+        def widened(rows: Any) -> Any:
+            return np.concatenate([-rows[own].mean(axis=0, keepdims=True), rows])
+
+        parameters = Parameters(
+            ["intercept", *old.names],
+            old.blocks | {"fixed": old.blocks["fixed"] + 1},
+            widened(old.values),
+            widened(widened(old.covariance).T),
+            np.r_[False, old.positive],
+        )
+        diagnostics = replace(
+            self.diagnostics,
+            unbounded=widened(1.0 * self.diagnostics.unbounded) != 0,
+            unidentified=widened(1.0 * self.diagnostics.unidentified) != 0,
+        )
+        return replace(self, parameters=parameters, diagnostics=diagnostics)
 
     @property
     def dispersion(self) -> float:
@@ -239,8 +275,14 @@ class FittedModel(ABC, Generic[_Posterior]):
     @property
     def covariances(self) -> list[Floats]:
         """Each factor's Σ, if the effects are normal."""
-        factors = self.columns.factors
-        values = self.parameters.values[self.parameters.block("random")]
+        return self.covariances_at(self.parameters.values)
+
+    def covariances_at(self, parameters: Floats) -> list[Floats]:
+        """Return the same for any parameters."""
+        factors, values = (
+            self.columns.factors,
+            parameters[self.parameters.block("random")],
+        )
         stops = np.cumsum([len(factor.entries[0]) for factor in factors], dtype=int)
         return list(map(Factor.covariance, factors, np.split(values, stops)))
 

@@ -30,6 +30,7 @@ class Input:
     Z: Any = None
     residual_covariance: Any = None
     factors: Any = None
+    levels: Any = None
 
 
 def read_training_design(

@@ -47,6 +47,7 @@ from skmix._model.formula.training_summary import Nest, TrainingSummary
 from skmix._model.formula.variables import Variable
 from skmix._model.roles import ColumnRoles
 from skmix._model.signature import Signature
+from skmix.families._ordinal import Ordinal
 
 _FIT = (
     "columns family parameters fixed terms diagnostics log_likelihood "
@@ -65,7 +66,7 @@ SCHEMA: dict[str, tuple[type, str]] = {
     "formula": (
         FormulaColumns,
         "names named intercept classes formula variables fixed groupings response "
-        "offsets trials precision moments n_dropped",
+        "offsets trials precision moments n_dropped levels",
     ),
     "expression": (Expression, "name code columns states checksums"),
     "variable": (Variable, "expression levels full contrasts reduced logical shares"),
@@ -81,6 +82,7 @@ SCHEMA: dict[str, tuple[type, str]] = {
         RandomTerm,
         "factor labels codes grouped intercept slopes blocks structures",
     ),
+    "ordinal family": (Ordinal, "link levels shares"),
     "parameters": (Parameters, "names blocks values covariance positive"),
     "fixed effects": (
         FixedEffects,

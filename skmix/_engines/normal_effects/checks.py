@@ -7,16 +7,24 @@ import numpy as np
 from skmix._engines.diagnosis import Diagnosis, moved_by
 from skmix._engines.normal_effects.optimum import Optimum
 from skmix._engines.normal_effects.parametrisation import Parametrisation
-from skmix._engines.response import shows_effects
+from skmix._engines.regression import Regression, Separation
+from skmix._engines.response import Response, shows_effects
+from skmix._engines.scaling import Scaling
 from skmix._model.design import Design
+from skmix._utils.linalg import block_diagonal
 from skmix._utils.messages import listing
 from skmix._utils.typing import Floats
+from skmix.families import Binomial
+from skmix.families._distribution import Distribution
+from skmix.families._ordinal import Ordinal
 
 # On the logit scale, an SD this large makes nearly every probability 0 or 1.
 CERTAIN_SD = 100.0
 # If the likelihood has a flat ridge, two maxima whose log-likelihoods differ by less
 # than this are taken to lie on it.
 _ON_RIDGE = 0.01
+# A gap between thresholds that is running off to infinity gets far beyond this.
+_WIDE_GAP = 4.0
 
 
 def check_optimum(
@@ -24,11 +32,9 @@ def check_optimum(
 ) -> None:
     """Run every check on an optimum, and record the findings in ``diagnosis``."""
     model = replace(model, structure=found.structure)
-    diagnosis.add_aliased(design, model.fixed.aliased)
+    diagnosis.add_aliased(design, model.fixed.aliased[bool(model.ordinal) :])
     _check_boundary(diagnosis, design, model, found)
-    if found.separation is not None:
-        cure = "Set alpha > 0 for finite estimates, or drop or merge those columns."
-        diagnosis.add_separation(model.fixed.to_user, found.separation, cure)
+    _check_separation(diagnosis, design, model, found)
     _check_infinite_variance(diagnosis, design, model, found)
     if diagnosis.check_family(model.response, found.family_params):
         return
@@ -71,6 +77,46 @@ def has_infinite_variance(design: Design) -> bool:
     return any(_separates(each) and shows_effects(each) for each in design.each_term())
 
 
+def _check_separation(
+    diagnosis: Diagnosis, design: Design, model: Parametrisation, found: Optimum
+) -> None:
+    """Record the coefficients and thresholds that have no finite estimate."""
+    separation, to_user = found.separation, model.fixed.to_user
+    if model.ordinal:
+        gaps = model.response.to_user(found.family_params)
+        others = np.zeros((model.sizes["random"], 0))
+        to_user = model.report(block_diagonal([to_user, others, np.eye(len(gaps))]))
+        if gaps.max(initial=0) > _WIDE_GAP and not model.alpha:
+            separation = _at_thresholds(design, model.fixed, model.ordinal)
+    if separation is not None:
+        cure = "Set alpha > 0 for finite estimates, or drop or merge those columns."
+        to_user = to_user[:, : len(separation.direction)]
+        diagnosis.add_separation(to_user, separation, cure)
+
+
+def _at_thresholds(
+    design: Design, scaling: Scaling, family: Ordinal
+) -> Separation | None:
+    """Find a direction of the coefficients and the gaps that makes some cut certain.
+
+    A row's level says that its lower cut is below the latent response, and its upper
+    one above. Those are two binary rows, with the same separation.
+    """
+    fixed, y = scaling.apply(design.features), design.y
+    stacked = np.vstack([np.c_[-fixed, side.T] for side in family.gap_slopes(y)])
+    used, upper = np.r_[y > 0, y < y.max()], np.repeat([0.0, 1.0], len(y))
+    ones, size = np.ones(used.sum()), stacked.shape[1]
+    binary = Response(Distribution.of(Binomial()))
+    penalty = np.zeros((size, size))
+    regression = Regression(
+        binary, stacked[used], 0 * ones, upper[used], 1.0, ones, penalty
+    )
+    if (found := regression.start()[1]) is None:
+        return None
+    rows = np.unique(np.flatnonzero(used)[found.rows] % len(y))
+    return replace(found, counts=(len(rows), len(y)))
+
+
 def _signs(design: Design) -> Floats:
     return design.distribution.separation_signs(design.y, design.totals)
 
@@ -78,6 +124,8 @@ def _signs(design: Design) -> Floats:
 def _separates(design: Design) -> bool:
     def has_mixed_group(shard: Design) -> bool:
         codes = shard.term.codes
+        if isinstance(shard.family, Ordinal):
+            return bool(np.any(shard.y != shard.y[np.unique(codes, True)[1]][codes]))
         return bool(
             np.any(np.abs(np.bincount(codes, _signs(shard))) < np.bincount(codes))
         )

@@ -1,7 +1,8 @@
 """The map between the user's parameters and the solver's scaled ones.
 
 Both come in the same named blocks: the coefficients, the covariances, and the family's
-own. The solver joins the random effects of all terms, so its Σ is block diagonal.
+own. The solver joins the random effects of all terms, so its Σ is block diagonal. An
+ordinal model's intercept is the solver's alone: the user has it in the thresholds.
 """
 
 from collections.abc import Callable, Iterator
@@ -20,6 +21,7 @@ from skmix._model.design import Design, RandomTerm
 from skmix._model.structures import TiedStructure, structures_of
 from skmix._utils.linalg import block_diagonal
 from skmix._utils.typing import Floats, Ints, Mask
+from skmix.families._ordinal import Ordinal
 
 # A binary row has a working weight of at most 1/4. So the penalty alpha on the
 # information is comparable to 4 alpha on the unweighted Gram matrix XᵀX.
@@ -153,8 +155,30 @@ class Parametrisation:
     @property
     def entry_positions(self) -> slice:
         """Where the entries of Σ stand among the user's parameters."""
-        start = len(self.fixed.transform)
-        return slice(start, start + len(self.entries[0]))
+        return slice(start := self.sizes["fixed"], start + self.sizes["random"])
+
+    @cached_property
+    def ordinal(self) -> Ordinal | None:
+        """The family, if it has thresholds in place of an intercept."""
+        family = self.response.distribution.family
+        return family if isinstance(family, Ordinal) else None
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        """The number of the user's parameters in each block."""
+        sizes = {name: len(block.positive) for name, block in self.blocks.items()}
+        sizes["fixed"] -= bool(self.ordinal)
+        sizes["family"] += bool(self.ordinal)
+        return sizes
+
+    @property
+    def positive(self) -> Mask:
+        """Which of the user's parameters cannot be negative."""
+        positive = np.concatenate([block.positive for block in self.blocks.values()])
+        if self.ordinal:
+            positive = np.roll(positive, -1)
+            positive[self.entry_positions.stop :] = False
+        return positive
 
     @property
     def penalty(self) -> Floats:
@@ -181,7 +205,12 @@ class Parametrisation:
 
     def parameters(self, x: Floats) -> Floats:
         """Return the user's parameter vector for the solver's."""
-        return np.concatenate([block.to_user(own) for block, own in self._pieces(x)])
+        parts = [block.to_user(own) for block, own in self._pieces(x)]
+        return self.report(np.concatenate(parts))
+
+    def report(self, rows: Floats) -> Floats:
+        """Turn a row for each of the blocks' values into one for each parameter."""
+        return self.ordinal.report(rows) if self.ordinal else rows
 
     def entry_changes(self, changes: Floats) -> Floats:
         """Map changes of the solver's Σ, (k, d, d), to the user's entries, (s, k)."""
@@ -190,7 +219,8 @@ class Parametrisation:
 
     def jacobian(self, x: Floats) -> Floats:
         """Return the derivative of `parameters`."""
-        return block_diagonal([block.jacobian(own) for block, own in self._pieces(x)])
+        parts = [block.jacobian(own) for block, own in self._pieces(x)]
+        return self.report(block_diagonal(parts))
 
     def directions(self, size: int) -> Floats:
         """Return, for each parameter, a vector c such that it increases with cᵀx.
@@ -222,6 +252,7 @@ class Parametrisation:
 
     def from_user(self, parameters: Floats, *roots: Floats) -> Parts:
         """Return the solver's parts for the user's parameters and each term's √Σ."""
+        parameters = self.ordinal.restore(parameters) if self.ordinal else parameters
         fixed = parameters[: len(self.fixed.transform)].copy()
         fixed[:1] -= self.response.level
         return (

@@ -14,7 +14,7 @@ from skmix._engines.normal_effects.parametrisation import Parametrisation
 from skmix._engines.normal_effects.posterior import Posterior
 from skmix._engines.normal_effects.profiling import ProfileSurface
 from skmix._engines.normal_effects.settings import Settings
-from skmix._engines.resampling import Refit
+from skmix._engines.resampling import OrdinalRefit, Refit
 from skmix._engines.response import Response, shows_effects
 from skmix._model.design import Design
 from skmix._model.fitted import (
@@ -95,9 +95,7 @@ class NormalEffectsFit(FittedModel[Posterior]):
     @property
     def family_params(self) -> Floats:
         """The family's parameters in those units."""
-        return self.response.from_user(
-            self.parameters.values[self.parameters.block("family")]
-        )
+        return self.response.from_user(self.family_values)
 
     @property
     def settings(self) -> Settings:
@@ -122,7 +120,8 @@ class NormalEffectsFit(FittedModel[Posterior]):
     def resampler(self) -> Resampler:
         """Return a function from a seed to the parameters of one bootstrap refit."""
         design = self.training_design("The bootstrap").expanded()
-        return Refit(self, design, self.refit, self.diagnostics.unidentified)
+        kind = OrdinalRefit if self.ordinal else Refit
+        return kind(self, design, self.refit, self.diagnostics.unidentified)
 
     def start_for(self, design: Design, model: Parametrisation) -> Parts | None:
         """Return this fit as a start for another, if that has the same parameters."""
@@ -232,7 +231,7 @@ class NormalEffectsFit(FittedModel[Posterior]):
         distribution, classes = self.distribution, self.columns.classes
         facts = (
             {"Family": repr(self.family)}
-            if classes is None or distribution.link.name != "logit"
+            if not self.columns.event or distribution.link.name != "logit"
             else {}
         )
         if distribution.is_normal:
@@ -251,8 +250,8 @@ class NormalEffectsFit(FittedModel[Posterior]):
                 own *= averages.row_variance
             name = "ICC" if distribution.is_normal else "ICC (latent scale)"
             facts[name] = f"{self.mean_variance / (self.mean_variance + own):.3f}"
-        if classes is not None:
-            facts["Event"] = f"{self.columns.response_name or 'y'} = {classes[1]}"
+        if event := self.columns.event:
+            facts["Event"] = event
         ratios = distribution.link.ratios
         kind = "Linear" if distribution.is_normal else "Generalised linear"
         kind = "Logistic" if classes is not None and ratios else kind
@@ -261,6 +260,9 @@ class NormalEffectsFit(FittedModel[Posterior]):
             "random": "Random effects",
             "family": "Response",
         }
+        if self.ordinal:
+            kind, blocks["family"] = "Ordinal", "Thresholds"
+            ratios = ratios and f"{ratios} of a higher level"
         title = f"{kind}{' mixed' * bool(self.terms)} model"
         return Description(title, facts, blocks, self._notes(ratios), ratios)
 
@@ -340,7 +342,7 @@ def record_fields(
 ) -> dict[str, Any]:
     """Return the fields of a `NormalEffectsFit`, given an optimum that was checked."""
     model = replace(model, structure=found.structure)
-    to_user, p = model.fixed.to_user, len(model.fixed.transform)
+    to_user = model.fixed.to_user
     values = model.parameters(found.x)
     errors = model.jacobian(found.x) @ found.error_root
     free = found.separation.undetermined if found.separation else to_user.T[:, :0]
@@ -361,14 +363,14 @@ def record_fields(
         design,
         values,
         errors @ errors.T,
-        np.concatenate([block.positive for block in model.blocks.values()]),
-        blocks={name: len(block.positive) for name, block in model.blocks.items()},
+        model.positive,
+        blocks=model.sizes,
         singular=bool(singular),
         n_iter=max(found.n_iter, 1),
     ) | {
         "fixed": FixedEffects(
             model.fixed.intercept,
-            values[:p],
+            model.blocks["fixed"].to_user(found.coefficients),
             model.fixed.aliased,
             to_user @ error_root,
             to_user @ free,

@@ -15,9 +15,11 @@ from skmix._engines.quadrature.counts import (
     PoissonKernel,
 )
 from skmix._engines.quadrature.kernels import Kernel
+from skmix._engines.quadrature.ordinal import OrdinalKernel
 from skmix._engines.response import Response
 from skmix._engines.tuned import tuned_kernel
 from skmix._utils.typing import Floats
+from skmix.families._ordinal import Ordinal
 
 
 def make_kernel(
@@ -37,4 +39,7 @@ def make_kernel(
         return PoissonKernel(response, y, weights)
     if name == "negative_binomial" and y.max() <= LARGEST_COUNT and not (y % 1).any():
         return NegativeBinomialKernel(response, y, weights, intercept=intercept)
+    family = response.distribution.family
+    if isinstance(family, Ordinal) and family.link == "logit":
+        return OrdinalKernel(response, y, weights)
     return Kernel(response, y, weights, trials)

@@ -1,5 +1,6 @@
 """From a frame and a formula to a `Design`, for a fit or for a fitted model."""
 
+import re
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import Any
@@ -18,11 +19,13 @@ from skmix._model.formula.training_summary import build_within_nests, summarise_
 from skmix._model.formula.values import Categorical, as_labels
 from skmix._model.frame import Frame
 from skmix._model.labels import Groups, Unlabelled, combine
+from skmix._model.levels import declared_order, learn_levels, rank
 from skmix._model.reading import NO_RESPONSE, Input
 from skmix._utils.messages import listing
 from skmix._utils.typing import Floats, Labels
 from skmix.families import Family
 from skmix.families._distribution import Distribution
+from skmix.families._ordinal import Ordinal
 
 
 @dataclass(frozen=True)
@@ -60,9 +63,15 @@ def read_training_design(
     _check_specials(columns, family, binary=binary)
     reader = _Reader(source, columns, values=values)
     y = reader.response(given.y, frame.n_rows, binary=binary)
-    if binary:
+    if binary and not isinstance(family, Ordinal):
+        _require_sorted_classes(columns.response, source)
+    if isinstance(family, Ordinal):
+        order = _order(given, columns, source)
+        levels, family = learn_levels(y, source.weights, order, family.link)
+        columns = replace(columns, classes=np.sort(levels), levels=levels)
+    elif binary:
         columns = replace(columns, classes=vectors.find_two_classes(y))
-    design = reader.design(family, y, columns.classes)
+    design = _Reader(source, columns, values=values).design(family, y)
     moments = summarise_training(
         columns.variables,
         columns.fixed,
@@ -115,9 +124,7 @@ def read_design(
     if observed:
         y = reader.response(given.y, frame.n_rows, binary=columns.classes is not None)
     unseen = [g.name for g in columns.groupings if not any(g is each for each in seen)]
-    design = reader.design(
-        family, y, columns.classes, unseen=unseen, noise=noise, spread=spread
-    )
+    design = reader.design(family, y, unseen=unseen, noise=noise, spread=spread)
     if source.n_rows == frame.n_rows:
         return design
     kept = np.zeros(frame.n_rows, dtype=bool)
@@ -171,7 +178,6 @@ class _Reader:
         self,
         family: Family,
         y: Labels | None,
-        classes: Labels | None,
         *,
         unseen: Collection[str] = (),
         noise: bool = True,
@@ -199,8 +205,11 @@ class _Reader:
             variances = 1 / precisions
         if y is None:
             y = np.zeros(n)
+        elif isinstance(family, Ordinal) and columns.levels is not None:
+            y = rank(y, columns.levels, family)
         else:
-            y = y if classes is None else vectors.encode_binary(y, classes, weights)
+            if columns.classes is not None:
+                y = vectors.encode_binary(y, columns.classes, weights)
             if noise or not columns.trials:
                 Distribution.of(family).check(y, trials)
         return Design(
@@ -265,17 +274,8 @@ class _Reader:
 
     def _left_side(self, left: Expression, binary: bool) -> Labels:
         source = self._source
-        if binary and left.code is not None:
-            value = left.evaluate(source, learning=self._learning)
-            labels, codes = left.as_groups(value)
-            reordered = isinstance(value, Categorical) and left.calls(
-                "factor", "C", "ordered"
-            )
-            if self._learning and reordered and value.present().labels[0] != labels[0]:
-                raise _fixed_event(left)
-            return labels[codes]
         if binary:
-            labels, codes = left.groups(source)
+            labels, codes = left.groups(source, learning=self._learning)
             return labels[codes]
         if left.code is None and source.is_categorical(left.name):
             if holds_levels(source.groups(left.name).labels, left.name):
@@ -360,6 +360,30 @@ class _Reader:
             )
 
 
+def _order(given: Input, columns: FormulaColumns, source: Source) -> Any:
+    """Return the order of an ordinal response's levels, if anything declares it."""
+    left = columns.response
+    if given.levels is not None:
+        return given.levels
+    if left is None or not set(left.columns) <= set(source.names):
+        return declared_order(given.y)
+    if left.code is None:
+        own = declared_order(source.column(left.name))
+        return declared_order(given.y) if own is None else own
+    value = left.evaluate(source)
+    arranged = left.calls("ordered", "cut") or re.search("levels|ordered", left.code)
+    return value.labels if arranged and isinstance(value, Categorical) else None
+
+
+def _require_sorted_classes(left: Expression | None, source: Source) -> None:
+    if not (left and set(left.columns) <= set(source.names)):
+        return
+    if left.calls("factor", "C", "ordered"):
+        value = left.evaluate(source)
+        if value.present().labels[0] != left.as_groups(value).labels[0]:
+            raise _fixed_event(left)
+
+
 def _fixed_event(left: Expression) -> ValueError:
     return left.failure(
         "a classifier's classes are sorted, and the second is the event. To choose the "
@@ -375,6 +399,11 @@ def _close(first: Floats, second: Floats) -> np.ndarray:
 def _check_specials(columns: FormulaColumns, family: Family, *, binary: bool) -> None:
     if binary and columns.response and columns.response.calls("relevel"):
         raise _fixed_event(columns.response)
+    if isinstance(family, Ordinal) and not columns.intercept:
+        raise ValueError(
+            "The thresholds of an ordinal model take the place of its intercept, which "
+            "therefore cannot be removed. Leave out '0 +' or '- 1'."
+        )
     if columns.counts_successes and columns.trials:
         raise ValueError("cbind() already gives the trials. Leave out trials().")
     counted = "cbind" if columns.counts_successes else "trials" * bool(columns.trials)
