@@ -13,6 +13,7 @@ from skmix._estimators.glmm import AGHQMixedRegressor
 from skmix._estimators.logistic import AGHQLogisticMixedModel
 from skmix._estimators.marquardt import MarquardtLevenberg
 from skmix._estimators.mixture import SemiparametricMixtureRegressor
+from skmix._estimators.ordinal import MixedEffectsOrdinalClassifier
 from skmix._estimators.scoring import log_likelihood_scorer
 from skmix._estimators.two_variance import TwoVarianceLMM
 from skmix._inference.intervals import ConfidenceIntervals
@@ -34,6 +35,7 @@ __all__ = [
     "MarquardtLevenberg",
     "MarquardtLevenbergResult",
     "MixedEffectsClassifier",
+    "MixedEffectsOrdinalClassifier",
     "MixedEffectsRegressor",
     "RSquared",
     "RandomEffects",

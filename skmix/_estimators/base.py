@@ -227,7 +227,8 @@ class MixedModel(TablesMixin, BaseEstimator, Generic[_Fitted]):
         """Return the public fitted attributes."""
         columns = fitted.columns
         parameters = fitted.parameters
-        coefficients = parameters.values[: parameters.blocks["fixed"]]
+        whole = fitted.with_intercept().parameters
+        coefficients = whole.values[: whole.blocks["fixed"]]
         names = {"feature_names_in_": np.array(columns.names, dtype=object)}
         return (names if columns.named else {}) | {
             "n_features_in_": len(columns.names),

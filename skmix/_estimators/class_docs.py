@@ -186,3 +186,27 @@ n_dropped_ : int
 n_features_in_ : int
     The number of columns of X, used or not.
 """
+
+WITH_FORMULA = FORMULA, SEPARATION, ESTIMATOR
+
+CLASSIFIER = """
+The grouping factors may be nested or crossed, and each may have random slopes. The
+random effects of one factor, or the random intercepts of two or three nested ones,
+are integrated out by quadrature (numerical integration). Other models use the
+rougher Laplace approximation, and warn if it is too coarse.
+
+Parameters
+----------
+store_data : bool, default=True
+    Whether the fitted model keeps a copy of the training rows, which profile and
+    bootstrap intervals need.
+
+Attributes
+----------
+log_likelihood_, aic_, bic_ : float
+    The log-likelihood, with all its constants and without the penalty, and the
+    Akaike and Bayesian information criteria, for which lower is better. Do not
+    compare values from Laplace's approximation with those from quadrature.
+optimality_gap_ : float
+    Always infinite: nothing proves that the fit is the global maximum.
+"""

@@ -1,4 +1,4 @@
-"""What the two estimators that take a formula have in common."""
+"""What the estimators that take a formula have in common."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
@@ -143,7 +143,8 @@ class FormulaModel(MixedModel[FittedModel]):
         scale : {"response", "link"}, default="response"
             The scale of the means and their intervals: that of the response, or that of
             the linear predictor. A transformed left side, such as ``log(y)``, is not
-            undone.
+            undone. An ordinal response gets each level's probability, or else a latent
+            mean, measured from the mean of the thresholds.
         effects : {"zero", "marginal"}, default="zero"
             With ``scale="response"``, ``"zero"`` gives the mean of a group whose random
             effects are 0. ``"marginal"`` gives the mean over the population of groups,
@@ -251,7 +252,12 @@ class FormulaModel(MixedModel[FittedModel]):
         )
 
     def _predict(
-        self, X: Any, effects: str, factors: Any, summary: Callable[[Predictor], Floats]
+        self,
+        X: Any,
+        effects: str,
+        factors: Any,
+        summary: Callable[[Predictor], Floats],
+        shape: tuple[int, ...] = (),
     ) -> Floats:
         """Return a summary of each row's linear predictor."""
 
@@ -259,7 +265,7 @@ class FormulaModel(MixedModel[FittedModel]):
             return summary(fitted.predictor(design, effects))
 
         given = Input(factors=factors)
-        return self._each_row(X, given, compute, (), **self._needs(effects))
+        return self._each_row(X, given, compute, shape, **self._needs(effects))
 
     def _scored(
         self, predicted: Labels, X: Any, y: Any, sample_weight: Any

@@ -6,38 +6,28 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import expit
-from sklearn.metrics import accuracy_score
 
 from skmix._estimators import class_docs
 from skmix._estimators import method_docs as docs
-from skmix._estimators.binary import BinaryClassifier
-from skmix._estimators.formula import FormulaModel
+from skmix._estimators.classifier import BinaryClassifier, FormulaClassifier
 from skmix._model.predictor import Predictor
 from skmix._model.reading import Input
 from skmix._utils.docstrings import documented
 from skmix._utils.public import public
-from skmix._utils.typing import Floats, Labels
+from skmix._utils.typing import Floats
 from skmix.families import Binomial
 from skmix.families._links import ProbabilityLink
 
 
 @public
-@documented(class_docs.FORMULA, class_docs.SEPARATION, class_docs.ESTIMATOR)
-class MixedEffectsClassifier(BinaryClassifier, FormulaModel):
+@documented(class_docs.CLASSIFIER, *class_docs.WITH_FORMULA)
+class MixedEffectsClassifier(BinaryClassifier, FormulaClassifier):
     """A mixed model for two classes, written as a formula.
-
-    The grouping factors may be nested or crossed, and each may have random slopes. The
-    random effects of one factor, or the random intercepts of two or three nested ones,
-    are integrated out by quadrature (numerical integration). Other models use the
-    rougher Laplace approximation, and warn if it is too coarse.
 
     Parameters
     ----------
     link : {"logit", "probit", "cloglog"}, default="logit"
         The function from the probability of the second class to the linear predictor.
-    store_data : bool, default=True
-        Whether the fitted model keeps a copy of the training rows, which profile and
-        bootstrap intervals need.
 
     Attributes
     ----------
@@ -48,12 +38,6 @@ class MixedEffectsClassifier(BinaryClassifier, FormulaModel):
         collinear.
     intercept_ : ndarray of shape (1,)
         The fixed intercept.
-    log_likelihood_, aic_, bic_ : float
-        The log-likelihood, with all its constants and without the penalty, and the
-        Akaike and Bayesian information criteria, for which lower is better. Do not
-        compare values from Laplace's approximation with those from quadrature.
-    optimality_gap_ : float
-        Always infinite: nothing proves that the fit is the global maximum.
 
     Examples
     --------
@@ -104,18 +88,6 @@ class MixedEffectsClassifier(BinaryClassifier, FormulaModel):
         given = Input(y, sample_weight=sample_weight)
         return self._fit(X, given, Binomial(self.link), binary=True)
 
-    @documented(docs.PROBABILITIES, docs.FORMULA_PREDICT, docs.PREDICT)
-    def predict_proba(
-        self,
-        X: Any,
-        *,
-        effects: str = "posterior",
-        factors: Sequence[str] | None = None,
-    ) -> Floats:
-        """Predict the probability of each class."""
-        log_odds = self.decision_function(X, effects=effects, factors=factors)
-        return expit(np.outer(log_odds, [-1.0, 1.0]))
-
     @documented(docs.FORMULA_PREDICT, docs.PREDICT)
     def decision_function(
         self,
@@ -132,18 +104,6 @@ class MixedEffectsClassifier(BinaryClassifier, FormulaModel):
             The log odds, whatever the link.
         """
         return self._predict(X, effects, factors, self._log_odds)
-
-    @documented(docs.LABELS, docs.FORMULA_PREDICT, docs.PREDICT)
-    def predict(
-        self,
-        X: Any,
-        *,
-        effects: str = "posterior",
-        factors: Sequence[str] | None = None,
-    ) -> Labels:
-        """Predict the more probable class."""
-        log_odds = self.decision_function(X, effects=effects, factors=factors)
-        return self._labels(np.heaviside(log_odds, 0))
 
     @documented(docs.INTERVAL, docs.FORMULA_PREDICT, docs.PREDICT)
     def predict_interval(
@@ -162,35 +122,10 @@ class MixedEffectsClassifier(BinaryClassifier, FormulaModel):
         """
         return self._predict_interval(X, Input(factors=factors), alpha, kind)
 
-    @documented(docs.ACCURACY, docs.ROWS)
-    def score(
-        self, X: Any, y: ArrayLike | None = None, sample_weight: ArrayLike | None = None
-    ) -> float:
-        """Return the accuracy of `predict`."""
-        observed, predicted, weights = self._scored(
-            self.predict(X), X, y, sample_weight
-        )
-        # scikit-learn takes objects only for text.
-        observed, predicted = (
-            np.array(labels.tolist()) if labels.dtype.kind == "O" else labels
-            for labels in (observed, predicted)
-        )
-        return float(accuracy_score(observed, predicted, sample_weight=weights))
-
-    @documented(docs.LABELS, docs.SIMULATE, docs.ROWS)
-    def simulate(self, X: Any, *, random_state: Any = None) -> Labels:
-        """Draw a class for each row, with new effects for every group."""
-        return self._labels(self._simulate(X, Input(), random_state))
-
     def _log_odds(self, eta: Predictor) -> Floats:
         link = self._fit_record.distribution.link
         assert isinstance(link, ProbabilityLink)
         return link.average_log_odds(eta.means[:, 0], eta.sds[:, 0])
 
-    def _labels(self, outcomes: Floats) -> Labels:
-        """Return the class for each 0 or 1, and keep each NaN."""
-        labels = self.classes_[(outcomes == 1).astype(int)]
-        if (lacking := np.isnan(outcomes)).any():
-            labels = labels.astype(np.float64 if labels.dtype.kind in "iuf" else object)
-            labels[lacking] = np.nan
-        return labels
+    def _probabilities(self, eta: Predictor) -> Floats:
+        return expit(np.outer(self._log_odds(eta), [-1.0, 1.0]))

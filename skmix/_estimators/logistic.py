@@ -10,7 +10,7 @@ from sklearn.metrics import accuracy_score
 from skmix._estimators import class_docs, dask_frames
 from skmix._estimators import method_docs as docs
 from skmix._estimators.base import fitted_model, read_rows
-from skmix._estimators.binary import BinaryClassifier
+from skmix._estimators.classifier import BinaryClassifier
 from skmix._estimators.dask_frames import on_dask
 from skmix._estimators.marquardt import MarquardtLevenberg
 from skmix._estimators.quadrature import QuadratureModel

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from skmix._inference.bootstrap import bootstrap
-from skmix._inference.frames import name_event
 from skmix._inference.intervals import ConfidenceIntervals, combine
 from skmix._inference.profile import profile_intervals
 from skmix._inference.request import Request
@@ -49,7 +48,7 @@ def _annotate(
     intervals: ConfidenceIntervals, fitted: FittedModel, request: Request
 ) -> ConfidenceIntervals:
     """Note the event, or which intervals a t distribution would make notably longer."""
-    if event := name_event(fitted):
+    if event := fitted.columns.event:
         return replace(intervals, note=f"The model is of P({event}).")
     p = fitted.parameters.blocks["fixed"]
     chosen = [k for k in request.positions if k < p and request.function is None]

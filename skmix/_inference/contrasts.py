@@ -104,7 +104,9 @@ class Contrasts:
             return self.small_sample.root @ square_root(self.small_sample.inflation)
         # The stored root is more accurate, so use it if it matches the covariance.
         covariance = self.fitted.parameters.covariance[: self.size, : self.size]
-        root, known = self.fitted.fixed.error_root[: self.size], np.isfinite(covariance)
+        first = self._own.start if self.fitted.ordinal else 0
+        root = self.fitted.fixed.error_root[first : first + self.size]
+        known = np.isfinite(covariance)
         sds = np.sqrt(np.diag(covariance))
         same = np.abs(root @ root.T - covariance) <= _ZERO * np.outer(sds, sds)
         return root if same[known].all() else square_root(np.nan_to_num(covariance))
@@ -112,7 +114,9 @@ class Contrasts:
     @cached_property
     def _own(self) -> slice:
         """The positions of the public coefficients in ``fitted.fixed``."""
-        hidden = int(self.fitted.fixed.intercept and not self.fitted.columns.intercept)
+        fitted = self.fitted
+        hidden = int(fitted.fixed.intercept and not fitted.columns.intercept)
+        hidden = len(fitted.fixed.aliased) - self.size if fitted.ordinal else hidden
         return slice(hidden, hidden + self.size)
 
     @property
@@ -124,7 +128,7 @@ class Contrasts:
         """The null space of the training design matrix, (size, n_dropped)."""
         columns = self.fitted.columns
         if isinstance(columns, FormulaColumns) and self._dropped.any():
-            return columns.aliases(self._dropped)
+            return columns.aliases(self.fitted.fixed.aliased)[self._own]
         return np.eye(self.size)[:, self._dropped]
 
     @cached_property

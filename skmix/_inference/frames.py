@@ -13,14 +13,6 @@ def as_frame(fitted: FittedModel, data: Any, index: Any = None) -> "pd.DataFrame
     import pandas as pd
 
     table = pd.DataFrame(data, index=index)
-    if event := name_event(fitted):
+    if event := fitted.columns.event:
         table.columns.name = f"P({event})"
     return table
-
-
-def name_event(fitted: FittedModel) -> str | None:
-    """Say which class a classifier's coefficients are about, as in ``y = 1``."""
-    columns = fitted.columns
-    if columns.classes is None:
-        return None
-    return f"{columns.response_name or 'y'} = {columns.classes[1]}"

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from skmix._inference import ordinal
 from skmix._inference.contrasts import Contrasts, critical_value, interval
 from skmix._inference.frames import as_frame
 from skmix._inference.population import population_means, response_means
@@ -35,6 +36,9 @@ def marginal_means(
     check_option(effects, "effects", ["zero", "marginal"])
     check_level(alpha)
     rows = grid.design()
+    if fitted.ordinal and scale == "response":
+        return _level_means(fitted, grid, effects, alpha, df)
+    fitted = fitted.with_intercept()
     table = Contrasts.of(fitted, df).estimate(rows, strict=True)
     table["estimate"] += grid.offset()
     table |= interval(table, critical_value(table["df"], alpha))
@@ -49,6 +53,25 @@ def marginal_means(
             table = response_means(fitted, table)
     frame = _frame(grid.cells(), table)[grid.exists()]
     return as_frame(fitted, frame.reset_index(drop=True))
+
+
+def _level_means(
+    fitted: FittedModel, grid: ReferenceGrid, effects: str, alpha: float, df: str
+) -> "pd.DataFrame":
+    """Return the probability of each level of an ordinal response, in each cell."""
+    levels, cells = fitted.columns.levels, grid.cells()
+    assert levels is not None
+    latent = Contrasts.of(fitted.with_intercept(), df).estimate(
+        grid.design(), strict=True
+    )
+    table = ordinal.grid_probabilities(fitted, grid, effects == "marginal", alpha)
+    for key, values in table.items():
+        values[np.isnan(latent["estimate" if key == "estimate" else "se"])] = np.nan
+    labels = {name: np.tile(values, len(levels)) for name, values in cells.items()}
+    labels[fitted.columns.response_name or "level"] = levels.repeat(len(latent["se"]))
+    frame = _frame(labels, {key: values.T.ravel() for key, values in table.items()})
+    kept = frame[np.tile(grid.exists(), len(levels))]
+    return as_frame(fitted, kept.reset_index(drop=True))
 
 
 def compare_means(
@@ -69,7 +92,8 @@ def compare_means(
     first, second = (
         np.arange(0, len(rows), size)[:, None] + k for k in np.triu_indices(size, 1)
     )
-    tester, offset = Contrasts.of(fitted, df), np.broadcast_to(grid.offset(), len(rows))
+    tester = Contrasts.of(fitted.with_intercept(), df)
+    offset = np.broadcast_to(grid.offset(), len(rows))
     parts = []
     for chunk in row_chunks(first.size, rows.shape[1]):
         i, j = first.flat[chunk], second.flat[chunk]

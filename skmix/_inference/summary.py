@@ -56,7 +56,8 @@ def summarise(
     fixed, method = _fixed_table(fitted, description.blocks["fixed"], names, df)
     tables = [fixed]
     if description.ratios:
-        tables.append(_ratios(description.ratios, fixed, columns.intercept))
+        intercept = columns.intercept and not fitted.ordinal
+        tables.append(_ratios(description.ratios, fixed, intercept))
     tables += _variance_tables(fitted, description.blocks, names) + description.tables
     notes = [method, *description.notes, *_describe_singular(fitted, columns)]
     notes += [f"Warning: {f.message}" for f in fitted.diagnostics.findings]

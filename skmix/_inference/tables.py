@@ -58,7 +58,7 @@ def anova(fitted: FittedModel, kind: Any, df: str) -> "pd.DataFrame":
     """Return the test of each term of a formula."""
     if not (is_integer(kind) and kind in (2, 3)):
         raise ValueError(f"type must be 2 or 3; got {kind!r}.")
-    tester, columns = Contrasts.of(fitted, df), fitted.columns
+    tester, columns = Contrasts.of(fitted.with_intercept(), df), fitted.columns
     assert isinstance(columns, FormulaColumns)
     rows = hypotheses(columns, kind, fitted.fixed.aliased)
     tests = [tester.test_jointly(each, strict=kind == 3) for each in rows]
@@ -88,7 +88,8 @@ def variances(fitted: FittedModel) -> "pd.DataFrame":
         variance, names = fitted.effect_variance, ["var(intercept)", *names]
         first = {"estimate": variance, "sd": variance**0.5}
         table = {key: np.r_[first.get(key, np.nan), table[key]] for key in table}
-    return as_frame(fitted, table, names)
+    frame = as_frame(fitted, table, names)
+    return frame[: parameters.blocks["random"]] if fitted.ordinal else frame
 
 
 @np.errstate(invalid="ignore")
@@ -168,6 +169,8 @@ def group_coefficients(fitted: FittedModel, name: str) -> "pd.DataFrame":
     fixed = dict(
         zip(fitted.columns.coefficient_names, fitted.fixed.coefficients, strict=True)
     )
+    if fitted.ordinal:
+        del fixed["intercept"]
     columns = {key: np.full(len(effects.groups), value) for key, value in fixed.items()}
     spellings = {_in_any_order(key): key for key in fixed}
     for key, values in zip(factor.effects, effects.mean.T, strict=True):

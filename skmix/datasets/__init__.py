@@ -15,6 +15,7 @@ from skmix.datasets._loaders import (
     load_penicillin,
     load_sleepstudy,
     load_toenail,
+    load_wine,
 )
 
 __all__ = [
@@ -25,6 +26,7 @@ __all__ = [
     "load_penicillin",
     "load_sleepstudy",
     "load_toenail",
+    "load_wine",
     "make_logistic_intercepts",
     "make_logistic_mixture",
     "make_logistic_slopes",

@@ -176,6 +176,24 @@ def load_oats(*, return_X_y: bool = False, as_frame: bool = False) -> Any:
     return _deliver(load_oats, _read("oats"), "grain", return_X_y, as_frame)
 
 
+@documented(_LOADER)
+def load_wine(*, return_X_y: bool = False, as_frame: bool = False) -> Any:
+    """Load a tasting in which 9 judges each rated the bitterness of 8 white wines.
+
+    The target is the ``rating``, from 1 (least bitter) to 5. X has, as text, ``judge``,
+    the ``temperature`` at crushing, and whether the juice had ``contact`` with skins.
+
+    From Randall (1989), as distributed with the R package ordinal.
+
+    Examples
+    --------
+    >>> from skmix.datasets import load_wine
+    >>> load_wine().data.shape
+    (72, 3)
+    """
+    return _deliver(load_wine, _read("wine"), "rating", return_X_y, as_frame)
+
+
 def _read(name: str) -> dict[str, np.ndarray]:
     text = (files("skmix.datasets") / "data" / f"{name}.csv").read_text("utf-8")
     rows = [line.split(",") for line in text.splitlines()]

@@ -12,6 +12,7 @@ from skmix._inference.residuals import quantile_residuals
 from skmix._inference.tables import locate_factor
 from skmix._model.formula.source import Source
 from skmix._model.frame import Frame
+from skmix._model.labels import find_labels
 from skmix._model.reading import Input
 from skmix._utils import drawing
 from skmix._utils.arguments import check_integer, read_generator
@@ -111,7 +112,8 @@ def plot_groups(
 
     Each line is a partial dependence: the average prediction as the feature alone is
     changed. A group's line uses its own rows and random effects. The population's line
-    uses the rows of all groups, and averages over the random effects.
+    uses the rows of all groups, and averages over the random effects. For an ordinal
+    response the lines are mean ranks.
 
     Parameters
     ----------
@@ -187,6 +189,8 @@ def plot_groups(
     legend(ax, [population, *lines[: len(labels)]], ["population", *labels])
     if levels is not None:
         ax.set_xticks(range(len(levels)), [*map(str, levels)], **PLAIN)
+    if fitted.ordinal:
+        ax.set_yticks(range(len(ticks := fitted.ordinal.levels)), ticks, **PLAIN)
     ax.set_xlabel(name, **PLAIN)
     ax.set_ylabel(_response_name(model, y), **PLAIN)
     return display(ax, rows=points, groups=lines, population=population)
@@ -198,11 +202,12 @@ def plot_means(
     """Draw marginal means with their intervals, and a line for each value of ``by``.
 
     To test whether two means differ, use ``compare_means``. The overlap of their
-    intervals does not tell.
+    intervals does not tell. An ordinal response has a line for each level's
+    probability, unless ``scale="link"``.
 
     Parameters
     ----------
-    model : MixedEffectsRegressor or MixedEffectsClassifier
+    model : estimator with a formula
         A fitted model.
     of : str or list of str
         The columns along the axis.
@@ -264,7 +269,9 @@ def plot_means(
         ax.set_xticks(x, ticks, **PLAIN)
     level, link = 100 * (1 - options.get("alpha", 0.05)), options.get("scale") == "link"
     what = _response_name(model, None)
-    if link:
+    if fitted_model(model).ordinal:
+        what = f"latent {what}" if link else "probability"
+    elif link:
         what = f"link of {what}" if is_classifier(model) else "linear predictor"
     ax.set_xlabel(":".join(names[:n_of]), **PLAIN)
     ax.set_ylabel(f"{what}: mean and {level:g}% interval", **PLAIN)
@@ -298,7 +305,7 @@ def _response_name(model: Any, y: Any) -> str:
     columns = fitted_model(model).columns
     name = columns.response_name or getattr(y, "name", None)
     name = name if isinstance(name, str) and name else "y"
-    return name if columns.classes is None else f"P({name} = {columns.classes[1]})"
+    return f"P({name} = {columns.classes[1]})" if columns.event else name
 
 
 def _partial_means(
@@ -326,7 +333,11 @@ def _partial_means(
     options: dict[str, Any] = {"effects": effects}
     if given.get("groups") is not None:
         options["groups"] = np.fromiter(given["groups"], object)[repeated]
-    if is_classifier(model):
+    if ordinal := fitted_model(model).ordinal:
+        each = model.predict_proba(changed, **options)
+        ranks = np.cumsum(ordinal.among(model.levels_)) - 1
+        means = each @ ranks[find_labels(model.classes_, model.levels_)]
+    elif is_classifier(model):
         means = model.predict_proba(changed, **options)[:, 1]
     else:
         means = model.predict(changed, **options)

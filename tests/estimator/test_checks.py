@@ -14,6 +14,7 @@ from skmix import (
     AGHQLogisticMixedModel,
     AGHQMixedRegressor,
     MixedEffectsClassifier,
+    MixedEffectsOrdinalClassifier,
     MixedEffectsRegressor,
     SemiparametricMixtureRegressor,
     TwoVarianceLMM,
@@ -92,7 +93,13 @@ def two_classes(estimator, y):
         MixedEffectsClassifier(),
         MixedEffectsRegressor(CROSSED),
         MixedEffectsClassifier(CROSSED),
-    ]
+        MixedEffectsOrdinalClassifier(". + (1 | I(np.floor(7.3 * x0) % 4))"),
+    ],
+    expected_failed_checks=lambda estimator: (
+        {"check_classifiers_classes": "Text has no order, so it needs levels=."}
+        if isinstance(estimator, MixedEffectsOrdinalClassifier)
+        else {}
+    ),
 )
 def test_estimator_checks(estimator, check, monkeypatch):
     if sklearn.__version__.startswith("1.6.") and is_classifier(estimator):
