@@ -74,7 +74,7 @@ def _formula(record: State) -> State:
         if len(part) == 1 and plain:
             _describe_column(record, first["expression"]["name"], position)
         position += prod(len(variables[k]["reduced" if r else "full"]) for k, r in part)
-    return record | {"n_dropped": 0}
+    return record | {"n_dropped": 0, "levels": None}
 
 
 def _describe_column(record: State, name: str, position: int) -> None:

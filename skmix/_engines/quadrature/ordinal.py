@@ -100,7 +100,8 @@ class OrdinalKernel(Kernel):
         terms = [masses, (b - a) * self.weights, (spread_a + spread_b) * -self.weights]
         if not self.response.size:
             return terms
-        mixed, curvature = 0.0, 0.0
+        mixed: Any = 0.0
+        curvature: Any = 0.0
         bare = np.divide(1, self.weights, np.zeros_like(self.y), where=self.weights > 0)
         for rates, spread in ((self._in_upper, spread_a), (self._in_lower, spread_b)):
             mixed = mixed + (own := rates[:, None] * spread)
