@@ -90,7 +90,8 @@ def test_a_link_has_its_inverse_and_its_derivatives(name, mean):
 @every_pair
 @given(st.floats(0.1, 0.9), st.integers(1, 30), st.floats(0.1, 1.5), st.integers(0, 99))
 def test_derivatives(pair, mean, trials, coordinate, seed):
-    response = Response(DECLARED[pair])
+    response = Response(DECLARED[pair], dispersion_unit=1 + ("tweedie" in pair))
+    response = response.with_drift()
     s = np.full(response.size, coordinate)
     at, trials = response.at(s), trials if response.distribution.is_proportion else 1
     eta = np.full(5, at.link.predictor(np.array(mean)))

@@ -7,7 +7,7 @@ the root mean square of the least-squares residuals, or by a robust measure of t
 The family's own parameters are a block of the solver's vector, s. Each `Parameter` maps
 its entry to its value, and any dispersion φ, which comes first, is that value times
 ``dispersion_unit``. If the variance is φ μ^p, that unit is the mean of y to the power
-2 - p, and so moves with an estimated p.
+2 - p.
 """
 
 from collections.abc import Callable
@@ -64,7 +64,6 @@ class Response:
             response,
             rounding=response.rounding * mean**power,
             dispersion_unit=mean**power,
-            drift=-np.log(mean) * (response.size > 1),
         )
 
     @classmethod
@@ -120,8 +119,8 @@ class Response:
 
     @property
     def positive(self) -> Mask:
-        """Which parameters cannot be negative."""
-        return np.ones(self.size, dtype=bool)
+        """Which parameters range from 0 upwards."""
+        return np.array([not isinstance(p, Between) for p in self.parameters], bool)
 
     @property
     def lower(self) -> Floats:
@@ -152,6 +151,15 @@ class Response:
         """Return the units for rows whose variances are about this multiple of φ."""
         unit, rounding = self.dispersion_unit / variance, self.rounding / variance
         return replace(self, dispersion_unit=unit, rounding=rounding)
+
+    def with_drift(self) -> Self:
+        """Let φ's unit follow an estimated power, to free a search of y's units.
+
+        A profile does without this, since it needs φ to follow one coordinate.
+        """
+        if self.size < 2 or not (power := self.distribution.dispersion_power):
+            return self
+        return replace(self, drift=-np.log(self.dispersion_unit) / power)
 
     def with_boundary(self) -> Self:
         """Let φ reach 0, as it can if the random effects may reproduce y exactly."""
@@ -259,6 +267,14 @@ class Response:
         return np.array(
             [derivative(partial(_along, function, s, u), h) for u, h in pairs]
         )
+
+    def nearest(self, s: Floats, other: Floats) -> Floats:
+        """Return the coordinates nearest to some others that give the values of s."""
+        # An even parameter with a largest s repeats itself at twice that.
+        periodic = np.isfinite(self.upper)
+        period = np.where(periodic, 2 * self.upper, 1)
+        own, centre = (periodic * period * np.rint(v / period) for v in (s, other))
+        return np.where(self.even, centre + np.copysign(s - own, other - centre), s)
 
     def near_limits(self, s: Floats) -> Mask:
         """Tell which entries of s are small enough to try at 0."""

@@ -50,8 +50,9 @@ def _check_lower_ends(distribution: Distribution) -> list[Finding]:
         Finding(
             "family",
             f"The {p.name} is on its boundary of {p.ends[0]:g}, and has no standard "
-            "error. There y is nearly a multiple of a count, as rounded amounts are. "
-            f"For counts use family='negative_binomial_1', or else fix the {p.name}.",
+            "error. Counts and rounded amounts lead there, and so can few rows with "
+            f"no zeros. Fix the {p.name}, or use family='negative_binomial_1' for "
+            "counts or family='gamma' for positive amounts.",
         )
         for p in distribution.parameters
         if isinstance(p, Between) and p.at_lower_end(distribution.values[p.name])

@@ -32,6 +32,9 @@ from skmix.families._special import (
 _DEPTH = 32.0
 # With this many terms to an SD, a sum in strides has an error of exp(-33).
 _TERMS_PER_SD = 1.3
+# Below this α, the bell is so wide that its mean is lost to rounding. The slope in
+# log m is then a gamma density's, to within α.
+_NO_SHAPE = 1e-9
 # About the most terms that the density needs.
 _MOST_TERMS = 64
 # Chebyshev's points on a unit interval, for an error near 1e-13.
@@ -99,6 +102,8 @@ def _series(log_m: Floats, alpha: float) -> Floats:
             (1 + alpha) * np.sum(weights * gaps, axis=0),
             0.5 / alpha - np.sum(weights * in_alpha, axis=0),
         )
+        if alpha < _NO_SHAPE:
+            parts[1, rows] = 0.5 - stirling_slope(m * alpha) / (m * alpha)
     return parts
 
 

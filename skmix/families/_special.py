@@ -24,6 +24,8 @@ _SHIFT, _POWERS = 8, np.arange(1, 17, 2)
 _SLOPE_SERIES = np.cumprod([-_POWERS, -_POWERS - 1, -_POWERS - 2], axis=0) * np.append(
     _SERIES, [-691 / 360360, 1 / 156, -3617 / 122400]
 )
+# This many values at a time keep the terms of that series in cache.
+_CHUNK = 4096
 _GAP_SERIES = 1 / np.arange(2.0, 10)
 # exp of this is infinite for every purpose, yet its square is still a number.
 LARGEST_EXPONENT = 300.0
@@ -38,7 +40,7 @@ def stirling_error(x: Any) -> Floats:
     """Return δ(x)."""
     small, inverse = np.minimum(x, _SERIES_FROM), 1 / np.maximum(x, _SERIES_FROM)
     direct = gammaln(small) - (small - 0.5) * np.log(small) + small - LOG_2PI / 2
-    series = inverse * np.polyval(_SERIES[::-1], inverse**2)
+    series = inverse * _horner(_SERIES, inverse**2)
     return np.where(x < _SERIES_FROM, direct, series)
 
 
@@ -66,32 +68,37 @@ def _saturated_poisson(y: Floats) -> Floats:
     return (y > 0) * (-(LOG_2PI + np.log(positive)) / 2 - stirling_error(positive))
 
 
-_TABLE = _saturated_poisson(np.arange(1024.0))
-
-
 def stirling_slopes(x: Any) -> Triple:
     """Return the first three derivatives of δ in log x.
 
     SciPy's polygamma functions take several times as long.
     """
-    small = np.less(x, _SHIFT)
-    inverse = 1 / (x + _SHIFT * small)
-    a, b, c = (_horner(terms, inverse**2) * inverse for terms in _SLOPE_SERIES)
-    if np.any(small):
+    flat = np.ravel(x)
+    slopes = np.empty((3, len(flat)))
+    for start in range(0, len(flat), _CHUNK):
+        some = slice(start, start + _CHUNK)
+        slopes[:, some] = _stirling_slopes(flat[some])
+    first, second, third = slopes.reshape(3, *np.shape(x))
+    return first, second, third
+
+
+def _stirling_slopes(x: Floats) -> Triple:
+    small = np.flatnonzero(x < _SHIFT)
+    shifted, x = x.astype(float), x[small]
+    shifted[small] += _SHIFT
+    powers = np.empty((len(_POWERS), len(shifted)))
+    square = np.divide(1, shifted, out=powers[0]) ** 2
+    for k in range(1, len(powers)):
+        np.multiply(powers[k - 1], square, out=powers[k])
+    a, b, c = _SLOPE_SERIES @ powers
+    if len(small):
         # Γ(x + 1) = x Γ(x) brings the derivatives down from x + _SHIFT.
-        x = np.minimum(x, _SHIFT)
-        ratio, firsts, squares, cubes = x * inverse, 1.0, 1.0, 1.0
-        for j in range(1, _SHIFT):
-            square = (term := x / (x + j)) * term
-            firsts, squares = firsts + term, squares + square
-            cubes = cubes + square * term
-        gap = -_SHIFT * ratio
-        near = (
-            ratio * (a - 0.5) - x * np.log(ratio) - firsts + 0.5,
-            ratio**2 * (b + 0.5) + gap + squares - 0.5,
-            ratio**2 * ratio * (c - 1) - gap * (1 + ratio) - 2 * cubes + 1,
-        )
-        a, b, c = (np.where(small, *pair) for pair in zip(near, (a, b, c), strict=True))
+        ratio, terms = x / (x + _SHIFT), x / (x + np.arange(1.0, _SHIFT)[:, None])
+        squares, gap = terms * terms, _SHIFT * ratio
+        cubes, square = np.einsum("jn,jn->n", squares, terms), ratio * ratio
+        a[small] = ratio * (a[small] - 0.5) - x * np.log(ratio) - terms.sum(0) - 0.5
+        b[small] = square * (b[small] + 0.5) - gap + squares.sum(0) + 0.5
+        c[small] = square * ratio * (c[small] - 1) + gap * (1 + ratio) - 2 * cubes - 1
     return a, a + b, a + 3 * b + c
 
 
@@ -144,3 +151,6 @@ def _horner(coefficients: Floats, x: Any) -> Floats:
         result += coefficient
         result *= x
     return result + coefficients[0]
+
+
+_TABLE = _saturated_poisson(np.arange(1024.0))

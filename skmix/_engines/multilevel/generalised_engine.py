@@ -136,6 +136,7 @@ def fit_generalised(
         settings, order = replace(settings, n_points=1), None
     diagnosis = Diagnosis(design.columns.parameter_names(design.family))
     model = Parametrisation.build(design, settings.alpha)
+    model = replace(model, response=model.response.with_drift())
     model = without_idle_factors(design, model, diagnosis)
     warm = previous.start_for(design, model) if previous else None
     if previous and warm:

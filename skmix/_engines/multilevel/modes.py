@@ -4,6 +4,7 @@ One factorisation costs as much as many solves. So the last one is reused for as
 the steps shrink quickly, even if it was computed at other parameters.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,6 +26,8 @@ _CONTRACTION = 0.2
 # than _LONGEST. A step below _SAFE needs no line search, even with an old
 # factorisation.
 _LONGEST, _SAFE = 4.0, 0.02
+# If only this share of a step keeps the means valid, there is no mode among them.
+_AT_EDGE = 1e-6
 
 
 @dataclass(frozen=True)
@@ -51,6 +54,9 @@ class ModeSearch:
             system = last[0]
             modes = layout.each([*map(_damped_inverse, self.roots)], last[1])
         eta, previous = offset + self._predictor(modes), 5.0
+        limited = self.distribution.has_invalid_range
+        if limited and not self._is_valid(eta):
+            raise np.linalg.LinAlgError("The start has no valid means.")
         for _ in range(_MAX_ITER):
             first, second, _ = self.distribution.derivatives(
                 arrays.y, eta, arrays.totals
@@ -59,10 +65,7 @@ class ModeSearch:
             gradient = layout.each([root.T for root in self.roots], sums) - modes
             for fresh in (False, True)[system is None :]:
                 if fresh or system is None:
-                    weights = arrays.row_weights * np.abs(second)
-                    system = Elimination(
-                        layout, self.random.cross_products(weights), self.roots
-                    )
+                    system = self._factorise(-arrays.row_weights * second)
                 step, move, size = self._step(system, gradient)
                 if size < max(_CONTRACTION * previous, _SETTLED):
                     break
@@ -75,11 +78,30 @@ class ModeSearch:
                 system = None
                 continue
             length = length or min(_SAFE / size, 1)
+            while limited and not self._is_valid(eta + length * move):
+                if (length := length / 2) < _AT_EDGE:
+                    raise np.linalg.LinAlgError("The highest point is on an edge.")
             modes, eta = modes + length * step, eta + length * move
             if size < _SETTLED or previous / 2 < size < _ROUNDING:
                 return modes, eta
             previous = size
         raise np.linalg.LinAlgError("The modes were not found.")
+
+    def _factorise(self, weights: Floats) -> Elimination:
+        """Use the rows' true curvatures, or their sizes if those give no maximum."""
+        layout, products = self.random.layout, self.random.cross_products
+        if weights.min() < 0:
+            with suppress(np.linalg.LinAlgError):
+                return Elimination(layout, products(weights), self.roots)
+        return Elimination(layout, products(np.abs(weights)), self.roots)
+
+    def _is_valid(self, eta: Floats) -> bool:
+        if eta.min() > 0:
+            return True
+        densities = self.distribution.log_density(
+            self.arrays.y, eta, self.arrays.totals
+        )
+        return bool(densities.min() > -np.inf)
 
     def _predictor(self, modes: Floats) -> Floats:
         return np.asarray(

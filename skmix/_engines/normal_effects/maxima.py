@@ -16,6 +16,7 @@ import numpy as np
 
 from skmix._engines.normal_effects.covariance import Covariance, Parts
 from skmix._engines.normal_effects.objective import LogLikelihood
+from skmix._engines.response import Response
 from skmix._solvers.quasi_newton import Point, Search, ascend, positive_definite
 from skmix._utils.typing import Floats, Mask
 
@@ -56,18 +57,23 @@ class LocalMaximum:
     structure: Covariance
     parts: Parts
     search: Search
-    even: Mask
+    response: Response
 
     @classmethod
     def of(cls, objective: LogLikelihood, search: Search) -> "LocalMaximum":
         """Record a search that has just ended."""
         parts = objective.split(search.point.x)
-        return cls(objective.structure, parts, search, objective.response.even)
+        return cls(objective.structure, parts, search, objective.response)
 
     @property
     def value(self) -> float:
         """The objective there."""
         return self.search.point.value
+
+    @property
+    def even(self) -> Mask:
+        """Which of the family's parameters have a limit at 0."""
+        return self.response.even
 
     def distance(self, parts: Parts) -> float:
         """Return the squared distance to other parts, in standard errors."""
@@ -77,9 +83,7 @@ class LocalMaximum:
         cholesky = cholesky * np.where(
             np.sum(cholesky * self.parts[1], axis=0) < 0, -1, 1
         )
-        family_params = np.where(
-            self.even, np.copysign(family_params, self.parts[2]), family_params
-        )
+        family_params = self.response.nearest(family_params, self.parts[2])
         move = (
             self.structure.join(coefficients, cholesky, family_params)
             - self.search.point.x

@@ -93,13 +93,15 @@ class NodeSearch(Generic[_Likelihood]):
         search = self._ascend(point, information)
         for n_points in counts_to_try[1:]:
             coarse = LocalMaximum.of(likelihood, search)
-            likelihood.n_points = n_points
-            search = self._ascend(
-                likelihood.evaluate(search.point.x), search.information
-            )
+            fewer, likelihood.n_points = likelihood.n_points, n_points
+            if not np.isfinite((point := likelihood.evaluate(search.point.x)).value):
+                likelihood.n_points = fewer
+                break
+            search = self._ascend(point, search.information)
             if self._has_run_off(search.point):
                 return self._result(replace(search, n_iter=self._n_iter), False)
             last = self._exhausted or n_points == counts_to_try[-1]
+            last |= self._is_lost(search)
             if self._agree(coarse, search) or last:
                 search = self._finish(search.point, search.information)
                 if self._agree(coarse, search) and self._confirm(search):
@@ -121,6 +123,13 @@ class NodeSearch(Generic[_Likelihood]):
         binary = likelihood.response.distribution.is_proportion
         costly = len(cholesky) > 1 and likelihood.n_points >= _TELLING_POINTS
         return binary and costly and bool(np.linalg.norm(cholesky) > CERTAIN_SD)
+
+    def _is_lost(self, search: Search) -> bool:
+        """Tell whether tails too heavy for any rule have stalled the search."""
+        likelihood = self._likelihood
+        values = likelihood.response.at(likelihood.split(search.point.x)[2]).values
+        stalled = likelihood.n_points >= _TELLING_POINTS and not search.converged
+        return stalled and values.get("df", np.inf) < 1
 
     def _agree(self, coarse: LocalMaximum, search: Search) -> bool:
         fine = LocalMaximum.of(self._likelihood, search)

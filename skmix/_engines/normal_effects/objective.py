@@ -146,11 +146,11 @@ class LogLikelihood(ABC):
         return max(ways, key=lambda way: way[0])
 
 
-def require_finite(point: Point) -> Point:
-    """Refuse a start at which the likelihood has no value."""
+def require_finite(point: Point, where: str = "at the starting values") -> Point:
+    """Refuse a point at which the likelihood has no value."""
     if not np.isfinite(point.value):
         raise ValueError(
-            "The likelihood is not finite at the starting values. Check the scale of "
-            "the offset and of sample_weight."
+            f"The likelihood is not finite {where}. Check the scale of the offset and "
+            "of sample_weight, and prefer the family's own link."
         )
     return point

@@ -105,6 +105,7 @@ def fit_quadrature(
         Parametrisation.build(design, settings.alpha),
         shows_effects(design),
     )
+    model = replace(model, response=model.response.with_drift())
     if not identified:
         model = model.without(model.structure.searched)
     diagnosis = Diagnosis(design.columns.parameter_names(design.family))

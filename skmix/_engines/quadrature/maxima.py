@@ -21,6 +21,7 @@ from skmix._engines.normal_effects.node_search import (
     NodeSearch,
     NodeSearchResult,
 )
+from skmix._engines.normal_effects.objective import require_finite
 from skmix._engines.normal_effects.rules import node_counts
 from skmix._engines.normal_effects.settings import Settings
 from skmix._engines.normal_effects.starting_values import StartingValues
@@ -41,6 +42,7 @@ def find_maxima(
     """Return the highest local maximum, and then the others that were met."""
     searcher = NodeSearch if settings.marquardt is None else MarquardtSearch
     first = searcher(likelihood, settings).run(starts)
+    require_finite(first.maximum.search.point, "where the search ended")
     if first.maximum.search.n_iter >= settings.max_iter:
         return [first]
     others = extra_starts(likelihood, first.maximum, initial)

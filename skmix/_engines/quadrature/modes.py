@@ -39,6 +39,9 @@ _FEW_ROWS = 4_000
 _ROUNDING = 1e-14
 # Armijo's constant: the share of the predicted gain that a step must achieve.
 _SUFFICIENT_INCREASE = 0.1
+# If only this share of a step keeps the means valid, the highest point is on the edge,
+# where there is no mode.
+_AT_EDGE = 1e-6
 
 
 @dataclass(frozen=True)
@@ -88,6 +91,8 @@ def find_peak(
         centre = block.fixed_predictor(coefficients)
         worse = ~(_height(block, eta, modes) >= kernel.log_density(centre))
         eta, modes = np.where(worse, centre, eta), np.where(worse, 0, modes)
+        if limited and kernel.log_density(eta).min() == -np.inf:
+            return None
     for _ in range(_MAX_ITER):
         first, second = kernel.derivatives(eta, 2)
         root = _root(cholesky, random.gather_quadratic(second))
@@ -104,6 +109,8 @@ def find_peak(
         if largest > safe_step or (limited and (eta + change).min() <= 0):
             slope = squared_norm(whitened)
             length = _backtrack(block, eta, change, modes, step, slope, safe_step)
+            if limited and length.min() < _AT_EDGE:
+                return None
             step, change = length * step, length * change
         modes = modes + step
         eta += change
