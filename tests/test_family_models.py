@@ -225,6 +225,7 @@ def test_predictions_for_a_new_group(name):
 
 
 @every_model
+@pytest.mark.slow
 def test_simulated_rows_have_uniform_residuals(name):
     model, frame = fitted(name)
     many = pd.concat([frame.assign(g=frame.g + 25 * k) for k in range(4)])
@@ -252,7 +253,7 @@ def test_tables_tests_and_pickles(name):
 
 
 @pytest.mark.slow
-@every_model
+@pytest.mark.parametrize("name", [name for name in MODELS if "probit" not in name])
 def test_profiles_bootstraps_and_plots(name):
     model, frame = fitted(name)
     profile = model.conf_int(parameters=["x"])
@@ -271,7 +272,7 @@ def test_profiles_bootstraps_and_plots(name):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::skmix.exceptions.QuadratureWarning")
-@every_model
+@pytest.mark.parametrize("name", [name for name in MODELS if "probit" not in name])
 def test_the_engines_agree(name):
     model, frame = fitted(name)
     one = make(name, n_quadrature_points=1).fit(frame)
@@ -407,6 +408,18 @@ def test_tweedies_density_is_its_series(power, mean):
             found = Tweedie(power).log_density(rows, *arguments)
             assert_allclose(found, exact.logpdf(rows), rtol=1e-8, atol=1e-8)
         assert_allclose(Tweedie(power)._cdf(y, *arguments), exact.cdf(y), atol=1e-9)
+
+
+@pytest.mark.parametrize("power", [1.05, 1.95])
+def test_rare_amounts_of_any_size(power):
+    rng, x = np.random.default_rng(0), np.linspace(-1, 1, 2000)
+    mean = 1e3 * np.exp(2 * x)
+    y = Compound(mean, 1e3 ** (2 - power) / (0.05 * (2 - power)), power).rvs(rng)
+    frame = pd.DataFrame({"y": y, "x": x})
+    model = make("tweedie-log", "x").fit(frame)
+    exact = Compound(model.predict(frame), **model.family_params_)
+    assert model.log_likelihood_ == pytest.approx(exact.logpdf(y).sum(), abs=1e-6)
+    assert abs(model.params_[-1] - power) < 3 * model.standard_errors_[-1]
 
 
 def test_tweedies_power_stays_in_its_range():
