@@ -377,6 +377,8 @@ def _shows_effects(design: Design) -> bool:
         return design.variances is not None or _varies_by_row(design.term)
     if design.trials is not None:
         return bool(design.trials.max() > 1)
+    if design.columns.classes is not None:
+        return False
     return not (
         distribution.separation_signs(design.y, 1.0).all()
         and distribution.separation_signs(np.array([0.0, 1.0]), 1.0).all()

@@ -18,6 +18,7 @@ from skmix.families._binomial import PROPORTIONS
 from skmix.families._declaration import CAUTIOUS_STEP, Declaration, Parameter, Support
 from skmix.families._declared import DeclaredFamily
 from skmix.families._links import IDENTITY, LINKS, Link, ProbabilityLink, link_of
+from skmix.families._ordinal import Ordinal
 
 # A response has probability 1 in the limit if its log density is within _CERTAIN of 0
 # at a predictor of ±_FAR.
@@ -127,6 +128,11 @@ class Distribution:
     def is_proportion(self) -> bool:
         """Whether y is a share of its trials."""
         return self.support is PROPORTIONS
+
+    @property
+    def is_binary_like(self) -> bool:
+        """Whether y only says where a latent response of a fixed scale lies."""
+        return self.is_proportion or isinstance(self.family, Ordinal)
 
     @property
     def is_count(self) -> bool:

@@ -4,7 +4,19 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 
 import numpy as np
-from scipy.special import dawsn, erfcx, expit, exprel, log_ndtr, logit, ndtr, ndtri
+from scipy.special import (
+    dawsn,
+    erfcx,
+    expit,
+    exprel,
+    log_ndtr,
+    logit,
+    logsumexp,
+    ndtr,
+    ndtri,
+    roots_hermitenorm,
+    wrightomega,
+)
 
 from skmix._utils.linalg import row_chunks
 from skmix._utils.typing import Floats
@@ -16,6 +28,8 @@ from skmix.families._special import LARGEST_EXPONENT, LOG_2PI, capped
 _STEP, _REACH = 0.25, 9.0
 # Rows share a rule if their SDs round up to the same power of 2, up to this exponent.
 _LARGEST_BAND = 6
+# Beyond these log odds, 1 - p has too few digits.
+_FAR_ODDS = 18.0
 
 
 class Link(ABC):
@@ -288,6 +302,17 @@ class _ComplementaryLogLog(ProbabilityLink):
 
     def average(self, eta: Floats, sd: Floats) -> Floats:
         return np.minimum(super().average(eta, sd), 1)
+
+    def average_log_odds(self, eta: Floats, sd: Floats) -> Floats:
+        found, far = super().average_log_odds(eta, sd), (eta > 0) & (sd > 0)
+        far &= found > _FAR_ODDS
+        # There q's integrand is a narrow peak, to which Gauss-Hermite nodes are moved.
+        bend = wrightomega(eta[far] + 2 * np.log(sd[far])).real
+        (nodes, weights), width = roots_hermitenorm(40), (1 + bend) ** -0.5
+        z = nodes[:, None] * width - bend / sd[far]
+        terms = self.logs(eta[far] + sd[far] * z)[1] + (nodes[:, None] ** 2 - z**2) / 2
+        found[far] = LOG_2PI / 2 - np.log(width) - logsumexp(terms, 0, weights[:, None])
+        return found
 
 
 IDENTITY = _Identity()

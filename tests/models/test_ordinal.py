@@ -146,9 +146,7 @@ def test_probabilities_keep_their_digits_in_the_tails(link, x):
         each = np.diff(latent.cdf(at)) if x > 0 else -np.diff(latent.sf(at))
     expected = integrate.trapezoid(each * stats.norm.pdf(z), z, axis=0)
     found = model.predict_proba(row, effects="marginal")[0]
-    assert_allclose(
-        found, expected, rtol=1e-5, atol=1e-250 if link != "cloglog" else 1e-20
-    )
+    assert_allclose(found, expected, rtol=1e-5, atol=1e-250)
     assert_allclose(found.sum(), 1)
 
 

@@ -343,7 +343,7 @@ def test_bad_responses(name, change, message):
 def test_bad_families_and_trials():
     X, y = family_data("logit")
     for options, message in [
-        ({"family": "tweedie"}, "family must be one of"),
+        ({"family": "lognormal"}, "family must be one of"),
         ({"family": Binomial}, r"write Binomial\(\)"),
         ({"family": stats.poisson}, "lacks derivatives, log_density"),
         ({"family": "poisson"}, "offset_column"),

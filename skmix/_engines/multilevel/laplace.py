@@ -24,7 +24,8 @@ from skmix._engines.multilevel.layout import Layout
 from skmix._engines.multilevel.modes import ModeSearch
 from skmix._engines.multilevel.objective import Evaluation, MultilevelObjective
 from skmix._engines.multilevel.products import RandomDesign
-from skmix._engines.normal_effects.covariance import Covariance
+from skmix._engines.multilevel.rows import Rows
+from skmix._engines.normal_effects.covariance import Covariance, Parts
 from skmix._engines.normal_effects.rows import ScaledRows
 from skmix._solvers.quasi_newton import Point, positive_definite, spectrum
 from skmix._utils.linalg import block_diagonal, weighted_gram
@@ -150,41 +151,44 @@ class LaplaceLikelihood(MultilevelObjective):
         moves[self.n_coefficients :][: len(direct)] += direct
         return moves
 
+    def rows_at(self, parts: Parts) -> Rows:
+        """Return the rows' density."""
+        return Rows(self.arrays, self.fixed, parts)
+
     def _evaluate(
         self, x: Floats, last: tuple[Elimination, Floats] | None
     ) -> LaplaceEvaluation:
         arrays, layout = self.arrays, self.layout
-        coefficients, cholesky, family_params = self.split(x)
-        roots, weights = self.roots(cholesky), arrays.row_weights
-        distribution = self.response.at(family_params)
-        spherical, eta = ModeSearch(arrays, self.random, roots, distribution).run(
-            arrays.offset + self.fixed @ coefficients, last
+        coefficients, cholesky, _ = parts = self.split(x)
+        roots, rows = self.roots(cholesky), self.rows_at(parts)
+        spherical, eta = ModeSearch(rows, self.random, roots).run(last)
+        modes, (first, second, third) = (
+            layout.each(roots, spherical),
+            rows.derivatives(eta, 3),
         )
-        rows, modes = (arrays.y, eta, arrays.totals), layout.each(roots, spherical)
-        first, second, third = (weights * f for f in distribution.derivatives(*rows))
         products = self.random.cross_products(-second)
         system = Elimination(layout, products, roots)
         inverse = system.invert()
         leverages = self.random.quadratic_forms(inverse.whole[1])
-        rates = third * leverages / 2
+        rates = rows.contract(third, leverages) / 2
         sums = self.random.gather(np.array([first, rates]))
         # The scores come from a Newton step, since Zᵀf' magnifies the modes' error.
         sums[:1] += products.times(layout, modes)
         solved, effects = system.solve(sums)
-        scores, moved = system.scores(solved), self.random.scatter(effects[1])
+        scores, moved = (
+            system.scores(solved),
+            np.asarray(self.random.scatter(effects[1])),
+        )
         shrinkage = arrays.penalty @ coefficients
         cost = np.sum(spherical**2) + system.log_determinant + shrinkage @ coefficients
         squares = self.outer(scores[:1], scores[:1] + 2 * scores[1:])
         squares, traces = (squares + squares.T) / 2, block_diagonal(inverse.traces)
-        in_family = np.zeros(0)
-        if self.response.size:
-            own = self._family_slopes(eta, family_params, 2)
-            in_family = (own[0] + moved * own[1] + leverages * own[2] / 2) @ weights
-        in_fixed = (first + rates + second * moved) @ self.fixed - shrinkage
-        slopes = in_fixed, (squares - traces) @ cholesky, in_family
+        in_eta = first + rates + rows.contract(second, moved)
+        in_fixed, in_family = rows.gradient(eta, in_eta, moved, leverages)
+        slopes = in_fixed - shrinkage, (squares - traces) @ cholesky, in_family
         return LaplaceEvaluation(
             x=x,
-            value=float(weights @ distribution.log_density(*rows) - cost / 2),
+            value=float(rows.total(eta) - cost / 2),
             gradient=self.structure.gradient(slopes, cholesky),
             system=system,
             products=products,

@@ -4,17 +4,15 @@ One factorisation costs as much as many solves. So the last one is reused for as
 the steps shrink quickly, even if it was computed at other parameters.
 """
 
-from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
 from skmix._engines.multilevel.elimination import Elimination
 from skmix._engines.multilevel.products import RandomDesign
-from skmix._engines.normal_effects.rows import ScaledRows
+from skmix._engines.multilevel.rows import Rows
 from skmix._solvers.line_search import backtrack
 from skmix._utils.typing import Floats
-from skmix.families._distribution import Distribution
 
 _MAX_ITER = 200
 # The search stops once a step moves no predictor by more than _SETTLED. It also stops
@@ -32,21 +30,18 @@ _AT_EDGE = 1e-6
 
 @dataclass(frozen=True)
 class ModeSearch:
-    """The search under one Λ and one distribution."""
+    """The search under one Λ, with the rows at some parameters."""
 
-    arrays: ScaledRows
+    rows: Rows
     random: RandomDesign
     roots: list[Floats]
-    distribution: Distribution
 
-    def run(
-        self, offset: Floats, last: tuple[Elimination, Floats] | None
-    ) -> tuple[Floats, Floats]:
+    def run(self, last: tuple[Elimination, Floats] | None) -> tuple[Floats, Floats]:
         """Return the mode of b, (1, q), and the predictor there.
 
         ``last`` holds an earlier evaluation's factorisation and û, to start from.
         """
-        arrays, layout = self.arrays, self.random.layout
+        rows, offset, layout = self.rows, self.rows.offset, self.random.layout
         system, modes = None, np.zeros((1, layout.size))
         if not layout.size:
             return modes, offset
@@ -54,31 +49,28 @@ class ModeSearch:
             system = last[0]
             modes = layout.each([*map(_damped_inverse, self.roots)], last[1])
         eta, previous = offset + self._predictor(modes), 5.0
-        limited = self.distribution.has_invalid_range
-        if limited and not self._is_valid(eta):
+        if rows.limited and not rows.is_valid(eta):
             raise np.linalg.LinAlgError("The start has no valid means.")
         for _ in range(_MAX_ITER):
-            first, second, _ = self.distribution.derivatives(
-                arrays.y, eta, arrays.totals
-            )
-            sums = self.random.gather(first[None], arrays.row_weights)
+            first, second = rows.derivatives(eta, 2)
+            sums = self.random.gather(first[None])
             gradient = layout.each([root.T for root in self.roots], sums) - modes
             for fresh in (False, True)[system is None :]:
                 if fresh or system is None:
-                    system = self._factorise(-arrays.row_weights * second)
+                    system = self._factorise(second)
                 step, move, size = self._step(system, gradient)
                 if size < max(_CONTRACTION * previous, _SETTLED):
                     break
             if not np.isfinite(size):
                 break
             length: float | None = 1.0
-            if size > (self.distribution.safe_step if fresh else _SAFE):
+            if size > (rows.safe_step if fresh else _SAFE):
                 length = self._length(modes, eta, step, move, size)
             if length is None and not fresh:
                 system = None
                 continue
             length = length or min(_SAFE / size, 1)
-            while limited and not self._is_valid(eta + length * move):
+            while rows.limited and not rows.is_valid(eta + length * move):
                 if (length := length / 2) < _AT_EDGE:
                     raise np.linalg.LinAlgError("The highest point is on an edge.")
             modes, eta = modes + length * step, eta + length * move
@@ -87,21 +79,13 @@ class ModeSearch:
             previous = size
         raise np.linalg.LinAlgError("The modes were not found.")
 
-    def _factorise(self, weights: Floats) -> Elimination:
+    def _factorise(self, second: Floats) -> Elimination:
         """Use the rows' true curvatures, or their sizes if those give no maximum."""
         layout, products = self.random.layout, self.random.cross_products
-        if weights.min() < 0:
-            with suppress(np.linalg.LinAlgError):
-                return Elimination(layout, products(weights), self.roots)
-        return Elimination(layout, products(np.abs(weights)), self.roots)
-
-    def _is_valid(self, eta: Floats) -> bool:
-        if eta.min() > 0:
-            return True
-        densities = self.distribution.log_density(
-            self.arrays.y, eta, self.arrays.totals
-        )
-        return bool(densities.min() > -np.inf)
+        try:
+            return Elimination(layout, products(-second), self.roots)
+        except np.linalg.LinAlgError:
+            return Elimination(layout, products(-self.rows.concave(second)), self.roots)
 
     def _predictor(self, modes: Floats) -> Floats:
         return np.asarray(
@@ -116,23 +100,17 @@ class ModeSearch:
         step = system.divide(layout.each(turns, gradient))[0]
         step = layout.each([turn.T for turn in turns], step)
         move = self._predictor(step)
-        sizes = np.abs(move).max() / self.arrays.response.unit, np.abs(step).max() / 100
+        sizes = np.abs(move).max() / self.rows.unit, np.abs(step).max() / 100
         return step, move, max(sizes)
 
     def _length(
         self, modes: Floats, eta: Floats, step: Floats, move: Floats, size: float
     ) -> float | None:
         """Halve a step until it goes uphill."""
-        arrays = self.arrays
 
         def height(length: float) -> float:
-            densities = self.distribution.log_density(
-                arrays.y, eta + length * move, arrays.totals
-            )
-            return (
-                arrays.row_weights @ densities
-                - np.sum((modes + length * step) ** 2) / 2
-            )
+            prior = np.sum((modes + length * step) ** 2) / 2
+            return self.rows.total(eta + length * move) - prior
 
         least = (start := height(0)) - 1e-13 * abs(start)
         return backtrack(

@@ -42,17 +42,11 @@ class MultilevelFit(NormalEffectsFit):
         return [np.ascontiguousarray(term.times(root).T) for term, root in pairs]
 
 
-class MultilevelSurface(ProfileSurface[LogLikelihood]):
+class QuasiNewtonSurface(ProfileSurface[LogLikelihood]):
     """Minus the log-likelihood over the solver's vector, for profile intervals."""
 
-    def __init__(self, objective: MultilevelObjective, fit: Floats) -> None:
-        found = as_maximum(objective, fit)
-        starts = extra_starts(objective, found) if found else []
-        n_rows = max((len(codes) for codes in objective.layout.codes), default=0)
-        super().__init__(objective, fit, starts, n_rows / max(objective.layout.size, 1))
-        self.upper[len(fit) - objective.response.size :] = objective.response.upper
-        self._model: Quadratic | None = None
-        self._n_models = 0
+    _model: Quadratic | None = None
+    _n_models = 0
 
     def expand(self, x: Floats, value: float) -> Quadratic:
         """Return the quadratic model.
@@ -79,6 +73,16 @@ class MultilevelSurface(ProfileSurface[LogLikelihood]):
 
     def _screening(self) -> LogLikelihood:
         return copy(self._objective)
+
+
+class MultilevelSurface(QuasiNewtonSurface):
+    """The same, with the extra starts that a design may need."""
+
+    def __init__(self, objective: MultilevelObjective, fit: Floats) -> None:
+        found = as_maximum(objective, fit)
+        starts = extra_starts(objective, found) if found else []
+        n_rows = max((len(codes) for codes in objective.layout.codes), default=0)
+        super().__init__(objective, fit, starts, n_rows / max(objective.layout.size, 1))
 
 
 def without_idle_factors(

@@ -18,7 +18,11 @@ from skmix._engines.normal_effects.checks import CERTAIN_SD
 from skmix._engines.normal_effects.covariance import Parts
 from skmix._engines.normal_effects.maxima import LocalMaximum
 from skmix._engines.normal_effects.objective import LogLikelihood, require_finite
-from skmix._engines.normal_effects.rules import node_counts
+from skmix._engines.normal_effects.rules import (
+    UNSETTLED_ROW,
+    node_counts,
+    warn_unless_settled,
+)
 from skmix._engines.normal_effects.settings import Settings
 from skmix._solvers.quasi_newton import (
     Point,
@@ -45,12 +49,16 @@ _TELLING_POINTS = 25
 # With one node and up to this many parameters, the exact information costs about as
 # much as a gradient, so Newton's method goes as far as this decrement.
 _NEWTON_SIZE, _NEWTON_TOL = 40, 1e-3
+# In scoring, nodes are added until the log-likelihood changes by less than this for
+# each row.
+_SETTLED_ROW = 1e-7
 
 
 class NodeLikelihood(LogLikelihood):
     """A likelihood by a rule with ``n_points`` in each of some dimensions."""
 
     n_points: int
+    has_cheap_information = True  # at one node
 
     @property
     @abstractmethod
@@ -60,6 +68,19 @@ class NodeLikelihood(LogLikelihood):
     @abstractmethod
     def rough_information(self, point: Point, n_points: int = 1) -> Floats:
         """Return a cheap guess at minus the Hessian, from at most ``n_points``."""
+
+
+def settle_points(likelihood: NodeLikelihood, point: Point, n_rows: float) -> Point:
+    """Add nodes until the log-likelihood at a point stops changing."""
+    changes, first = [np.inf], likelihood.n_points
+    for count in (k for k in node_counts(likelihood.rule_dimension) if k > first):
+        likelihood.n_points = count
+        coarse, point = point, likelihood.evaluate(point.x)
+        changes.append(abs(point.value - coarse.value) / n_rows)
+        if changes[-1] < _SETTLED_ROW and changes[-2] < UNSETTLED_ROW:
+            break
+    warn_unless_settled(changes[-1], likelihood.n_points)
+    return point
 
 
 _Likelihood = TypeVar("_Likelihood", bound=NodeLikelihood)
@@ -120,7 +141,7 @@ class NodeSearch(Generic[_Likelihood]):
         """Tell whether a variance is diverging, so that more nodes would be wasted."""
         likelihood = self._likelihood
         cholesky = likelihood.split(point.x)[1]
-        binary = likelihood.response.distribution.is_proportion
+        binary = likelihood.response.distribution.is_binary_like
         costly = len(cholesky) > 1 and likelihood.n_points >= _TELLING_POINTS
         return binary and costly and bool(np.linalg.norm(cholesky) > CERTAIN_SD)
 
@@ -148,7 +169,8 @@ class NodeSearch(Generic[_Likelihood]):
         likelihood.n_points = n_points if cheap or len(starts) > 1 else coarse
         point = require_finite(likelihood.start_at(starts))
         information = likelihood.rough_information(point)
-        if n_points == 1 and len(point.x) <= _NEWTON_SIZE:
+        newton = likelihood.has_cheap_information and len(point.x) <= _NEWTON_SIZE
+        if n_points == 1 and newton:
             search = self._ascend(point, information, _NEWTON_TOL, newton=True)
             return search.point, search.information
         search = self._ascend(point, information, _NEAR)

@@ -25,7 +25,7 @@ from skmix.families._ordinal import Ordinal
 
 # A binary row has a working weight of at most 1/4. So the penalty alpha on the
 # information is comparable to 4 alpha on the unweighted Gram matrix XᵀX.
-_RIDGE_PER_ALPHA = 4.0
+RIDGE_PER_ALPHA = 4.0
 
 
 class ParameterBlock(Protocol):
@@ -92,7 +92,7 @@ class Parametrisation:
     @classmethod
     def build(cls, design: Design, alpha: float) -> Self:
         """Scale the columns of the training rows."""
-        weights, ridge = design.weights, _RIDGE_PER_ALPHA * alpha
+        weights, ridge = design.weights, RIDGE_PER_ALPHA * alpha
         fixed = whiten(
             design.feature_columns,
             weights,
@@ -103,11 +103,23 @@ class Parametrisation:
         if design.variances is not None:
             response = response.relative_to(np.average(design.variances, None, weights))
         random = [
-            _scale_effects(design, term).times(response.unit) for term in design.terms
+            scale_effects(design, term).times(response.unit) for term in design.terms
         ]
         dimensions = [scaling.transform.shape[1] for scaling in random]
         if response.has_dispersion and _may_be_saturated(design, dimensions):
             response = response.with_boundary()
+        return cls.assemble(design, response, fixed.times(response.unit), random, alpha)
+
+    @classmethod
+    def assemble(
+        cls,
+        design: Design,
+        response: Response,
+        fixed: Scaling,
+        random: list[Scaling],
+        alpha: float,
+    ) -> Self:
+        """Find the coordinates of Λ, given the scalings."""
         sizes = [size for term in design.terms for size in term.blocks]
         block_of = np.repeat(np.arange(len(sizes)), sizes)
         kept = block_of[~_aliased(random)]
@@ -123,7 +135,7 @@ class Parametrisation:
         }
         return cls(
             response=response,
-            fixed=fixed.times(response.unit),
+            fixed=fixed,
             random=tuple(random),
             block_of=block_of,
             entries=Factor(None, [], tuple(sizes), tuple(names)).entries,
@@ -267,7 +279,7 @@ class Parametrisation:
             yield block, x[start : (start := start + block.size)]
 
 
-def _scale_effects(design: Design, term: RandomTerm) -> Scaling:
+def scale_effects(design: Design, term: RandomTerm) -> Scaling:
     """Whiten or rescale the columns of each block of Σ, as far as keeps the model."""
     parts, structures = [], structures_of(term.blocks, term.structures)
     for span, structure in zip(_spans(term.blocks), structures, strict=True):

@@ -108,7 +108,7 @@ def has_residual(arrays: ScaledRows) -> bool:
     """Tell whether the rows have a variance of their own that effects could mimic."""
     # A binary row is a latent response, whose residual variance sets the scale.
     distribution = arrays.response.distribution
-    if not distribution.is_proportion:
+    if not distribution.is_binary_like:
         return distribution.is_normal
     return all(arrays.shards.gather(lambda shard: np.all(shard.totals == 1)))
 

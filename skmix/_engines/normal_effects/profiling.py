@@ -50,7 +50,8 @@ class ProfileSurface(Surface, Generic[_Objective]):
                 self._faces = height - face_height(rough, starts)
         free = np.full(objective.n_coefficients, -np.inf)
         self.lower = np.r_[free, objective.structure.lower, objective.response.lower]
-        self.upper = np.full(len(self.lower), np.inf)
+        unlimited = np.full(len(free) + objective.structure.size, np.inf)
+        self.upper = np.r_[unlimited, objective.response.upper]
         self._last: Point | None = None
 
     def locate(self, x: Floats) -> Floats:

@@ -266,15 +266,19 @@ class NormalEffectsFit(FittedModel[Posterior]):
         title = f"{kind}{' mixed' * bool(self.terms)} model"
         return Description(title, facts, blocks, self._notes(ratios), ratios)
 
+    def build_model(self, design: Design) -> Parametrisation:
+        """Scale the training rows."""
+        return Parametrisation.build(design, self.alpha)
+
     def parametrisation(
         self, design: Design, *, unidentified: bool = True
     ) -> tuple[Parametrisation, list[Parts]]:
         """Return the training rows' parametrisation, and the maxima, highest first.
 
         The fit holds at 0 any variance that is confounded with the dispersion. With
-        ``hidden=True`` those variances become free again, so that they can be profiled.
+        ``unidentified`` those variances become free again, to be profiled.
         """
-        model = Parametrisation.build(design, self.alpha)
+        model = self.build_model(design)
         blocks = self.blocks + tuple(
             block
             for alone, span in zip(design.each_term(), model.spans, strict=True)
@@ -328,7 +332,7 @@ class NormalEffectsFit(FittedModel[Posterior]):
             self.distribution.is_normal and self.diagnostics.singular
         )  # by the summary
         for name, value in self.distribution.values.items():
-            if value in (0, np.inf) and not named:
+            if (value in (0, np.inf) or (name, value) == ("power", 2)) and not named:
                 notes.append(f"The {name} is on its boundary of {value:g}.")
         return notes
 

@@ -50,7 +50,7 @@ class StartingValues:
         )
         coefficients, separation = regression.start()
         shares, distribution = weights / weights.sum(), response.distribution
-        sd, constant = 1.0 if distribution.is_proportion else 0.7, None
+        sd, constant = 1.0 if distribution.is_binary_like else 0.7, None
         plain = arrays.trials is None and separation is None
         alone, many = arrays.random.shape[1] == 1, _has_many_groups(arrays)
         if plain and (alone or many) and np.all(arrays.random[:, :1] == 1):
@@ -93,7 +93,7 @@ class StartingValues:
 
     def _parts(self, structure: Covariance, sd: float, dispersion: float) -> Parts:
         distribution, coefficients = self.response.distribution, self.coefficients
-        if distribution.is_proportion:
+        if distribution.is_binary_like:
             flattening = _FLATTENING.get(distribution.link.name, _FLATTENING["logit"])
             coefficients = coefficients * np.sqrt(1 + flattening * sd**2)
         cholesky = np.eye(structure.dimension) * sd / np.sqrt(structure.dimension)

@@ -1,6 +1,6 @@
 """Cutting the groups into blocks of similar size that stay in cache."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -38,7 +38,9 @@ class Arrangement:
         )
 
 
-def arrange(arrays: ScaledRows) -> Arrangement:
+def arrange(
+    arrays: ScaledRows, gather: Callable[..., Block] | None = None
+) -> Arrangement:
     """Merge identical groups, sort them by size, and pack them into blocks."""
     n_rows = len(arrays.codes)
     sizes = np.bincount(arrays.codes)
@@ -57,7 +59,8 @@ def arrange(arrays: ScaledRows) -> Arrangement:
         ranks = np.arange(sizes[members[0]])[:, None]
         present = ranks < sizes[members]
         rows = order[starts[members] + ranks * present]
-        blocks.append(PoolableBlock.of(_gather(arrays, rows, present, counts[members])))
+        block = (gather or _gather)(arrays, rows, present, counts[members])
+        blocks.append(PoolableBlock.of(block))
     positions = np.empty(len(sizes), dtype=np.intp)
     positions[groups] = np.arange(len(groups))
     return Arrangement(blocks, positions[representatives])

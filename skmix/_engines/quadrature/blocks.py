@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from skmix._engines.normal_effects.covariance import Parts
 from skmix._engines.quadrature.effects import RandomDesign, RandomIntercept
 from skmix._engines.quadrature.kernels import Kernel
 from skmix._engines.quadrature.tuned import make_kernel
@@ -34,11 +35,23 @@ class Block:
         """Turn derivatives in η, (n, g), into the gradient in the coefficients."""
         return self.fixed_sums(slopes)
 
+    def gradient(
+        self, slopes: Floats, cholesky: Floats, others: tuple[Floats, Floats]
+    ) -> Parts:
+        """Complete the gradient in Λ and s with the part that comes through η."""
+        return self.score(slopes), *others
+
+    def coupling(self, second: Floats) -> Floats:
+        """Return each group's Σ f'' z xᵀ, (d, p, g)."""
+        return self.random.gather(self.fixed * second)
+
     def gram(self, curvatures: Floats) -> Floats:
         """Turn second derivatives v in η into those in the coefficients, Σ v xxᵀ."""
         return self.fixed_sums(self.fixed * curvatures)
 
-    def at(self, coefficients: Floats, family_params: Floats) -> "Block":
+    def at(
+        self, coefficients: Floats, cholesky: Floats, family_params: Floats
+    ) -> "Block":
         """Return the block to integrate at some parameters."""
         if not len(family_params):
             return self
@@ -54,4 +67,4 @@ class Block:
         kernel = make_kernel(old.response, y, weights, trials, intercept)
         fixed, random = np.empty((0, *y.shape)), self.random.select(groups)
         block = Block(fixed, random, offset, kernel, self.counts[groups])
-        return block.at(np.zeros(0), old.family_params)
+        return block.at(np.zeros(0), np.zeros(0), old.family_params)

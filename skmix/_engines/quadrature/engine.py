@@ -7,16 +7,12 @@ import numpy as np
 from skmix._engines.diagnosis import Diagnosis
 from skmix._engines.normal_effects.checks import check_optimum
 from skmix._engines.normal_effects.covariance import Covariance, Parts
+from skmix._engines.normal_effects.node_search import settle_points
 from skmix._engines.normal_effects.optimum import Optimum
 from skmix._engines.normal_effects.parametrisation import Parametrisation
 from skmix._engines.normal_effects.problem import SearchProblem, has_residual
 from skmix._engines.normal_effects.record import NormalEffectsFit, record_fields
 from skmix._engines.normal_effects.rows import ScaledRows
-from skmix._engines.normal_effects.rules import (
-    UNSETTLED_ROW,
-    node_counts,
-    warn_unless_settled,
-)
 from skmix._engines.normal_effects.settings import Settings
 from skmix._engines.quadrature.identifiability import unidentified_directions
 from skmix._engines.quadrature.likelihood import Likelihood
@@ -32,10 +28,6 @@ from skmix._model.fitted import (
 from skmix._solvers.quasi_newton import Point
 from skmix._utils.threads import single_threaded_blas, thread_map
 
-# In scoring, nodes are added until the log-likelihood changes by less than this for
-# each row.
-_SETTLED_ROW = 1e-7
-
 
 @dataclass(frozen=True, kw_only=True)
 class QuadratureFit(NormalEffectsFit):
@@ -46,15 +38,7 @@ class QuadratureFit(NormalEffectsFit):
         """Return the log-likelihood, with more nodes if ``settle_nodes`` is set."""
         if not (self.settle_nodes and self.blocks) or self.distribution.is_normal:
             return self._evaluate(design, self.n_points)[1].value
-        (likelihood, point), changes = self._evaluate(design, 1), [np.inf]
-        counts = node_counts(likelihood.structure.dimension)
-        for likelihood.n_points in counts[1:]:
-            coarse, point = point, likelihood.evaluate(point.x)
-            changes.append(abs(point.value - coarse.value) / design.weights.sum())
-            if changes[-1] < _SETTLED_ROW and changes[-2] < UNSETTLED_ROW:
-                break
-        warn_unless_settled(changes[-1], likelihood.n_points)
-        return point.value
+        return settle_points(*self._evaluate(design, 1), design.weights.sum()).value
 
     @single_threaded_blas()
     def effects_of(self, design: Design) -> list[RandomEffects]:

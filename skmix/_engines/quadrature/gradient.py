@@ -45,7 +45,7 @@ def block_gradient(
     )
     shaped = product(reach, shape_adjoint)
     second_adjoint = random.scatter_quadratic(product(shaped, transpose(reach)))
-    eta_adjoint = third * second_adjoint
+    eta_adjoint = block.kernel.contract(third, second_adjoint)
     eta_adjoint += averages.slopes[0]
 
     effect_adjoint = random.gather(eta_adjoint[None])
@@ -53,7 +53,7 @@ def block_gradient(
     response = product(root, product(transpose(root), mode_adjoint))
     shift = product(cholesky, response)
     first_adjoint = random.scatter(shift)[0]
-    eta_adjoint += second * first_adjoint
+    eta_adjoint += block.kernel.contract(second, first_adjoint)
 
     cholesky_adjoint = (
         (effect_adjoint + product(peak.curvature, shift)) * transpose(modes)
@@ -71,8 +71,5 @@ def block_gradient(
         )
         moved = np.sum(in_first * first_adjoint + in_second * second_adjoint, axis=1)
         family_adjoint = (direct + moved) @ block.counts
-    return (
-        block.score(eta_adjoint),
-        cholesky_adjoint @ block.counts,
-        family_adjoint,
-    )
+    others = cholesky_adjoint @ block.counts, family_adjoint
+    return block.gradient(eta_adjoint, cholesky[:, :, 0], others)

@@ -48,6 +48,14 @@ class Kernel:
         values = self._distribution.derivatives(self.y, eta, self.trials)
         return self._weighted(values[:order], eta, eta.shape)
 
+    def concave(self, second: Floats) -> Floats:
+        """Return each row's f'' with the sign that a maximum needs."""
+        return -np.abs(second)
+
+    def contract(self, derivatives: Floats, changes: Floats) -> Floats:
+        """Multiply each row's f'' or f''' by a change of η or of its square."""
+        return derivatives * changes
+
     def family_derivatives(self, eta: Floats, order: int) -> list[Floats]:
         """Differentiate f, f' and f'' in s, up to ``order``."""
         values = self.response.derivatives(

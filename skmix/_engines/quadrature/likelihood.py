@@ -65,6 +65,7 @@ class Likelihood(NodeLikelihood):
         structure: Covariance,
         n_points: int,
         mapper: Callable = map,
+        arrange: Callable[[ScaledRows], Arrangement] = arrange,
     ) -> None:
         self.structure, self.n_points = structure, n_points
         self.shards = arrays.shards.keep(arrange)

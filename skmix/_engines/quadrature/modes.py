@@ -97,7 +97,7 @@ def find_peak(
         first, second = kernel.derivatives(eta, 2)
         root = _root(cholesky, random.gather_quadratic(second))
         if np.isnan(root).any():  # a family that is not log-concave, far from the mode
-            downhill = _root(cholesky, random.gather_quadratic(-np.abs(second)))
+            downhill = _root(cholesky, random.gather_quadratic(kernel.concave(second)))
             root = np.where(np.isnan(root).any(axis=(0, 1)), downhill, root)
         gradient = product(transpose(cholesky), random.gather(first[None])) - modes
         whitened = product(transpose(root), gradient)
@@ -114,7 +114,7 @@ def find_peak(
             step, change = length * step, length * change
         modes = modes + step
         eta += change
-        if largest < _LAST_STEP * unit + _ROUNDING * abs(eta[0, 0]):
+        if largest < _LAST_STEP * unit + _ROUNDING * abs(eta.flat[0]):
             derivatives = kernel.derivatives(eta, 3)
             curvature = random.gather_quadratic(derivatives[1])
             root, height = _root(cholesky, curvature), _height(block, eta, modes)
@@ -149,7 +149,7 @@ def _backtrack(
     safe_step: float,
 ) -> Floats:
     """Halve each group's step until it is safe or raises h enough."""
-    reach = np.abs(change).max(axis=0)
+    reach = np.abs(change).reshape(-1, change.shape[-1]).max(axis=0)
     height = _height(block, eta, modes)
     length = np.ones(len(reach))
     while True:

@@ -152,6 +152,6 @@ def laplace(peak: Peak) -> Expectations:
     """Return the expectations under the one-node rule, which needs no pass."""
     width = 1 + len(peak.root)
     moments = np.zeros((width, width, len(peak.height)))
-    slopes = np.zeros((width, *peak.eta.shape))
+    slopes = np.zeros((width, *peak.derivatives[0].shape))
     moments[0, 0], slopes[0] = 1, peak.derivatives[0]
     return Expectations(peak.height + log_determinant(peak.root), moments, slopes)

@@ -49,7 +49,7 @@ def over_blocks(
     # Overflow is part of the kernels' arithmetic; results are checked instead.
     @np.errstate(all="ignore")
     def call(block: Block, seen: Integrals | None) -> _Result:
-        return task(block.at(parts[0], parts[2]), seen)
+        return task(block.at(*parts), seen)
 
     return list(mapper(call, shard.blocks, integrals or [None] * len(shard.blocks)))
 

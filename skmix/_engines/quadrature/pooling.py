@@ -36,7 +36,9 @@ class PoolableBlock(Block):
         pooled = PoissonKernel(kernel.response, totals, np.ones_like(totals))
         return cls(**vars(block), totals=pooled)
 
-    def at(self, coefficients: Floats, family_params: Floats) -> Block:
+    def at(
+        self, coefficients: Floats, cholesky: Floats, family_params: Floats
+    ) -> Block:
         """Return the pooled rows, which hold at these coefficients only."""
         eta, weights = self.fixed_predictor(coefficients), self.kernel.weights
         top = eta.max(axis=0)

@@ -61,7 +61,7 @@ def _block_posterior(
     covariance = moments[1:, 1:] - mean * transpose(mean)
     means = peak.modes + product(peak.root, mean)
     covariances = product(peak.root, covariance, transpose(peak.root))
-    coupling = block.random.gather(block.fixed * peak.derivatives[1])
+    coupling = block.coupling(peak.derivatives[1])
     moves = product(peak.root, transpose(product(cholesky, peak.root)), coupling)
     return [gains * block.counts, peak.modes[:, 0], means[:, 0], covariances, moves]
 

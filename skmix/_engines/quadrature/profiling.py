@@ -61,7 +61,6 @@ class QuadratureSurface(ProfileSurface[Likelihood]):
         starts = extra_starts(likelihood, found, StartingValues.from_regression(arrays))
         n_effects = arrays.group_weights.sum() * likelihood.structure.dimension
         super().__init__(likelihood, fit, starts, arrays.weights.sum() / n_effects)
-        self.upper[len(fit) - likelihood.response.size :] = likelihood.response.upper
         self._n_models, d = 0, likelihood.structure.dimension
         self._counts = node_counts(d) if automatic else []
         if likelihood.response.distribution.is_normal:
