@@ -82,7 +82,7 @@ class Columns(ABC):
     @property
     def event(self) -> str | None:
         """The class that a binary model's coefficients are about, as in ``y = 1``."""
-        if self.classes is None or self.levels is not None:
+        if self.classes is None or self.levels is not None or len(self.classes) > 2:
             return None
         return f"{self.response_name or 'y'} = {self.classes[1]}"
 
@@ -107,6 +107,19 @@ class Columns(ABC):
             return self.coefficient_names[1:] + entries + family.threshold_names
         own = [parameter.name for parameter in Distribution.of(family).parameters]
         return self.coefficient_names + entries + own
+
+    def place(self, name: str) -> int | None:
+        """Return the position of the predictor "zero" or "dispersion", if it has it."""
+        return None
+
+    def chosen(self, predictor: Any) -> dict[str, int] | None:
+        """Return the coefficients that ``predictor=`` picks by name; None for all."""
+        if predictor is not None:
+            raise ValueError(
+                f"This model has a single predictor, so predictor must be None; got "
+                f"{predictor!r}."
+            )
+        return None
 
     def fixed_levels(self) -> list[tuple[str, Labels]]:
         """Return each categorical variable's name and levels."""

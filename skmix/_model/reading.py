@@ -47,7 +47,7 @@ def read_training_design(
     if binary:
         y = vectors.read_target(given.y, frame.n_rows)
         weights = vectors.read_weights(given.sample_weight, frame.n_rows)
-        columns = replace(columns, classes=vectors.find_two_classes(y[weights > 0]))
+        columns = replace(columns, classes=vectors.find_classes(y[weights > 0]))
         given = replace(given, y=y)
     return read_design(frame, given, columns, family)
 
@@ -102,7 +102,7 @@ def read_design(
     elif columns.classes is None:
         y = vectors.read_numbers(given.y, n)
     else:
-        y = vectors.encode_binary(
+        y = vectors.encode_classes(
             vectors.read_target(given.y, n), columns.classes, weights
         )
     offset = np.zeros(n) if columns.offset is None else _column(frame, columns.offset)
@@ -198,7 +198,7 @@ def _read_trials(
         return None
     if not design.distribution.takes_trials:
         raise ValueError(
-            f"Trials are for the binomial family, not for {design.family}. For an "
+            f"Trials are for the binomial families, not for {design.family}. For an "
             "exposure, put its log in offset_column."
         )
     whole = (trials >= 1) & (trials == np.rint(trials))

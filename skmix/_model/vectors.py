@@ -62,15 +62,19 @@ def read_numbers(
         raise ValueError(f"{name} must hold numbers: {error}.") from None
 
 
-def find_two_classes(y: Labels) -> Labels:
-    """Return the two sorted classes of a binary response."""
+def find_classes(y: Labels, *, many: bool = False) -> Labels:
+    """Return the sorted classes of a response, which has two unless ``many``."""
     try:
         classes = np.unique(y)
     except TypeError:
         raise ValueError("y mixes strings and numbers; use one type.") from None
     if classes.dtype.kind == "O" and not isinstance(classes[0], str):
         if len(classes) != 2:
-            raise ValueError("Unknown label type for y: give it two classes.")
+            raise ValueError(
+                "Unknown label type for y: give it two classes"
+                + ", or hold more as text or as an array of integers" * many
+                + "."
+            )
         classes = np.array(classes.tolist())
     if len(classes) == 2 and classes.dtype.kind in "biu":
         return classes
@@ -81,9 +85,9 @@ def find_two_classes(y: Labels) -> Labels:
     )
     if kind == "continuous":
         raise ValueError(
-            f"Unknown label type: continuous. y must hold two classes. {advice}"
+            f"Unknown label type: continuous. y must hold classes. {advice}"
         )
-    if len(classes) > 2:
+    if len(classes) > 2 and not many:
         raise ValueError(
             f"Only binary classification is supported. y holds {len(classes)} classes: "
             f"{listing(classes)}. {advice}"
@@ -96,16 +100,18 @@ def find_two_classes(y: Labels) -> Labels:
     return classes
 
 
-def encode_binary(y: Labels, classes: Labels, weights: Floats) -> Floats:
-    """Return 1 for the second class and 0 for the first."""
-    positive = y == classes[1]
-    unknown = ~positive & (y != classes[0]) & (weights > 0)
+def encode_classes(y: Labels, classes: Labels, weights: Floats) -> Floats:
+    """Return the position of each row's class."""
+    positions = np.zeros(len(y))
+    for k, label in enumerate(classes[1:], start=1):
+        positions[y == label] = k
+    unknown = (positions == 0) & (y != classes[0]) & (weights > 0)
     if unknown.any():
         raise ValueError(
             f"y holds '{y[unknown][0]}', which is not one of the classes seen at fit: "
             f"{listing(classes)}."
         )
-    return positive.astype(np.float64)
+    return positions
 
 
 def read_weights(sample_weight: Any, n_rows: int) -> Floats:

@@ -30,7 +30,7 @@ def find_classes(partitions: OnWorkers[Partition]) -> Labels:
     """Return the two sorted classes of a binary response."""
     found = for_each(partitions, _distinct).gather(lambda distinct: distinct)
     _require_rows(found := [distinct for distinct in found if distinct is not None])
-    return vectors.find_two_classes(np.concatenate(found))
+    return vectors.find_classes(np.concatenate(found))
 
 
 def read_shards(

@@ -79,6 +79,13 @@ class FormulaColumns(Columns):
         normal = Distribution.of(family).is_normal
         return [*names[:-1], "var(residual)"] if normal else names
 
+    def parts(self, predictor: Any) -> list[tuple[str, "FormulaColumns", Any]]:
+        """Return the predictors that ``predictor=`` picks, to test their terms.
+
+        Each has a prefix for its terms' names, and the positions of its coefficients.
+        """
+        return [("", self, slice(None))]
+
     def fixed_levels(self) -> list[tuple[str, Labels]]:
         """Return each categorical variable's name and levels."""
         return [(v.name, v.levels) for v in self.variables if v.levels is not None]

@@ -1,7 +1,7 @@
 """From a formula's tokens to its terms, before any data are seen.
 
     formula   [atom] "~" group  |  group
-    group     sum ["|" or "||" sum]
+    group     sum ["|" or "||" sum]  |  sum "|" label "|" sum
     sum       product, joined by + and -
     product   nesting, joined by * and /
     nesting   crossing, joined by %in%
@@ -50,6 +50,8 @@ class Bar(NamedTuple):
     effects: tuple[Term, ...]
     factor: Term
     structure: str
+    label: str = ""  # terms of one factor that share it are correlated
+    owner: int = 0  # its predictor, if there are several
 
 
 @dataclass(frozen=True)
@@ -233,7 +235,7 @@ class _Parser:
             return self._leaf(token)
         if token.kind == "structure":
             bars = self._primary().bars
-            if not bars or bars[0].structure != "us":
+            if not bars or bars[0].structure != "us" or bars[0].label:
                 raise self._error(f"{token.text}() takes one term such as x | g", token)
             return _Sum({}, bars=[bar._replace(structure=token.text) for bar in bars])
         if token.text != "(":
@@ -269,6 +271,15 @@ class _Parser:
         effects = self._plain(left, bar, "a random effect", zero=True).with_intercept()
         if not effects:
             raise self._error("This random term has no effect", bar)
+        label = ""
+        if self._next.kind != "end" and self._tokens[self._at + 1][:2] == (
+            "operator",
+            "|",
+        ):
+            if self._next.kind not in ("name", "number") or bar.text == "||":
+                raise self._error("A label is one name, as in (1 | p | g)", self._next)
+            label = self._advance().text
+            self._advance()
         start = self._at
         factors = self._plain(self._sum(), bar, "a grouping factor").terms.values()
         dotted = any(token.kind == "dot" for token in self._tokens[start : self._at])
@@ -277,7 +288,7 @@ class _Parser:
         return _Sum(
             {},
             bars=[
-                Bar(effects, factor, "diag" if bar.text == "||" else "us")
+                Bar(effects, factor, "diag" if bar.text == "||" else "us", label)
                 for factor in factors
             ],
         )

@@ -10,6 +10,7 @@ import numpy as np
 from skmix._model import vectors
 from skmix._model.design import Design, RandomTerm
 from skmix._model.formula.columns import FormulaColumns, Grouping
+from skmix._model.formula.composing import CompositeOutline, Extensions
 from skmix._model.formula.expressions import Expression
 from skmix._model.formula.learning import Outline
 from skmix._model.formula.rows import choose_rows
@@ -36,7 +37,7 @@ class Leniency:
     average_unknown: bool = False
 
 
-STRICT = Leniency()
+STRICT, NONE = Leniency(), Extensions()
 
 
 def read_training_design(
@@ -47,30 +48,44 @@ def read_training_design(
     *,
     binary: bool,
     leniency: Leniency = STRICT,
+    extensions: Extensions = NONE,
 ) -> Design:
     """Learn a formula from the rows that are used, and read them."""
-    outline = Outline.of(formula, Source(frame))
+    main = Outline.of(formula, Source(frame))
+    outline = CompositeOutline.of(main, extensions, Source(frame))
     source, n_dropped = choose_rows(
         frame,
         given,
-        outline.right_side,
-        response=outline.response,
-        trials=outline.trials,
+        outline.right_side if extensions else main.right_side,
+        response=main.response,
+        trials=main.trials,
         drop=leniency.drop_missing,
         learning=True,
     )
-    columns, values = outline.learn(source, frame.named)
-    _check_specials(columns, family, binary=binary)
-    reader = _Reader(source, columns, values=values)
-    y = reader.response(given.y, frame.n_rows, binary=binary)
-    if binary and not isinstance(family, Ordinal):
-        _require_sorted_classes(columns.response, source)
+    # The response comes first, since its classes decide how many predictors there are.
+    left = main.without_terms(source, frame.named)
+    _check_specials(left, family, binary=binary)
+    if extensions and main.precision:
+        raise ValueError(
+            "precision() is for a model with one predictor. With several, write "
+            "dispersion='~ 1 + offset(-log(w))' for the precisions w."
+        )
+    y = _Reader(source, left, values={}).response(given.y, frame.n_rows, binary=binary)
+    classes = levels = None
     if isinstance(family, Ordinal):
-        order = _order(given, columns, source)
+        order = _order(given, left, source)
         levels, family = learn_levels(y, source.weights, order, family.link)
-        columns = replace(columns, classes=np.sort(levels), levels=levels)
+        classes = np.sort(levels)
     elif binary:
-        columns = replace(columns, classes=vectors.find_two_classes(y))
+        _require_sorted_classes(main.response, source)
+        classes = vectors.find_classes(y, many=True)
+    if many := levels is None and classes is not None and len(classes) > 2:
+        assert classes is not None
+        outline = outline.for_classes(classes, family)
+    columns, values = (outline if extensions or many else main).learn(
+        source, frame.named
+    )
+    columns = replace(columns, classes=classes, levels=levels)
     design = _Reader(source, columns, values=values).design(family, y)
     moments = summarise_training(
         columns.variables,
@@ -209,9 +224,13 @@ class _Reader:
             y = rank(y, columns.levels, family)
         else:
             if columns.classes is not None:
-                y = vectors.encode_binary(y, columns.classes, weights)
-            if noise or not columns.trials:
-                Distribution.of(family).check(y, trials)
+                y = vectors.encode_classes(y, columns.classes, weights)
+            elif noise or not columns.trials:
+                own = y != 0 if columns.place("zero") else np.ones(n, dtype=bool)
+                if own.any():
+                    Distribution.of(family).check(
+                        y[own], None if trials is None else trials[own]
+                    )
         return Design(
             columns, family, y, features, terms, offset, weights, trials, variances
         )
