@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from skmix._engines.composite.engine import fit_composite
 from skmix._engines.multilevel.generalised_engine import (
     fit_generalised,
 )
@@ -16,6 +17,7 @@ from skmix._engines.two_variance.engine import TwoVarianceSettings, fit_two_vari
 from skmix._engines.two_variance.matrices import KnownCovariance
 from skmix._model.design import Design
 from skmix._model.fitted import FittedModel
+from skmix._model.formula.composite import CompositeColumns
 
 # The two-variance engine's tolerance bounds the gap to the global maximum of the
 # log-likelihood, whereas ``tol`` bounds the Newton decrement. This factor turns the
@@ -28,6 +30,8 @@ def fit_design(
 ) -> FittedModel:
     """Fit with the most specialised engine that applies to the model."""
     start = previous if isinstance(previous, NormalEffectsFit) else None
+    if isinstance(design.columns, CompositeColumns):
+        return fit_composite(design, settings, start)
     alone = len(design.terms) == 1 and len(design.term.labels) > 1
     if not design.distribution.is_normal:
         if not alone:

@@ -12,6 +12,7 @@ needs a new format and a migration.
 
 from typing import Any
 
+from skmix._engines.composite.engine import CompositeFit
 from skmix._engines.mixture.algorithms import MixtureSettings
 from skmix._engines.mixture.arrays import Domain
 from skmix._engines.mixture.engine import MixtureFit
@@ -31,6 +32,7 @@ from skmix._engines.two_variance.problem import FixedBasis
 from skmix._engines.two_variance.rotation import Rotated
 from skmix._model.design import Design, RandomTerm
 from skmix._model.diagnostics import Diagnostics, Finding
+from skmix._model.effect_shape import EffectShape
 from skmix._model.fingerprint import Fingerprint
 from skmix._model.fitted import (
     Averages,
@@ -41,6 +43,7 @@ from skmix._model.fitted import (
     SmallSample,
 )
 from skmix._model.formula.columns import FormulaColumns, Grouping
+from skmix._model.formula.composite import CompositeColumns
 from skmix._model.formula.expressions import Expression
 from skmix._model.formula.terms import Term
 from skmix._model.formula.training_summary import Nest, TrainingSummary
@@ -57,16 +60,26 @@ _NORMAL = _FIT + (
     "blocks aliased_effects n_points enough_points quadrature_error other_maxima "
     "mean_variance scale least_dispersion alpha tol max_iter "
 )
+_FORMULA = (
+    "names named intercept classes formula variables fixed groupings response "
+    "offsets trials precision moments n_dropped levels "
+)
 SCHEMA: dict[str, tuple[type, str]] = {
     "columns": (
         ColumnRoles,
         "names named group offset trials variance random slopes intercept "
         "random_intercept covariance given classes n_dropped",
     ),
-    "formula": (
-        FormulaColumns,
-        "names named intercept classes formula variables fixed groupings response "
-        "offsets trials precision moments n_dropped levels",
+    "formula": (FormulaColumns, _FORMULA),
+    "composite formula": (
+        CompositeColumns,
+        _FORMULA
+        + "predictors n_main formulas term_owners n_known slope_owners curve shape",
+    ),
+    "effect shape": (EffectShape, "name table rates"),
+    "composite fit": (
+        CompositeFit,
+        _NORMAL + "joint units typical_dispersion vanished",
     ),
     "expression": (Expression, "name code columns states checksums"),
     "variable": (Variable, "expression levels full contrasts reduced logical shares"),

@@ -1,0 +1,374 @@
+"""Fitting a model with several predictors, and using the fit."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from skmix._engines.composite.laplace import CompositeLaplace
+from skmix._engines.composite.prediction import draw_inputs, joint_predictor
+from skmix._engines.composite.quadrature import CompositeQuadrature
+from skmix._engines.composite.rows import (
+    CompositeParametrisation,
+    CompositeRows,
+    columns_of,
+    response_of,
+    row_distribution,
+)
+from skmix._engines.composite.search import Directions, Objective, conclude, find_maxima
+from skmix._engines.composite.starting_values import Starts, find_starts
+from skmix._engines.diagnosis import Diagnosis
+from skmix._engines.multilevel.layout import Layout
+from skmix._engines.multilevel.record import (
+    MultilevelFit,
+    QuasiNewtonSurface,
+    without_idle_factors,
+)
+from skmix._engines.normal_effects.checks import check_optimum
+from skmix._engines.normal_effects.covariance import Covariance, Parts
+from skmix._engines.normal_effects.node_search import settle_points
+from skmix._engines.normal_effects.parametrisation import Parametrisation
+from skmix._engines.normal_effects.record import NormalEffectsFit, record_fields
+from skmix._engines.normal_effects.rules import check_size, node_counts
+from skmix._engines.normal_effects.settings import Settings
+from skmix._engines.response import Response
+from skmix._model.composite import conditional
+from skmix._model.composite_predictor import CompositePredictor
+from skmix._model.design import Design
+from skmix._model.fitted import Averages, Description, RandomEffects
+from skmix._model.formula.composite import CompositeColumns
+from skmix._model.signature import Signature
+from skmix._solvers.quasi_newton import Point
+from skmix._utils.linalg import block_diagonal
+from skmix._utils.messages import listing
+from skmix._utils.threads import single_threaded_blas, thread_map
+from skmix._utils.typing import Floats, Mask
+from skmix.families._distribution import Distribution
+
+# The most nodes for each group that a profile takes beyond those of the fit.
+_PROFILE_NODES = 400
+
+
+@dataclass(frozen=True, kw_only=True)
+class CompositeFit(MultilevelFit):
+    """A model with extra zeros, a dispersion formula, classes, a curve or a copula."""
+
+    columns: CompositeColumns
+    units: Floats  # of each predictor
+    # The geometric mean over the training rows, if the dispersion has a predictor.
+    typical_dispersion: float | None
+    vanished: Mask  # the predictors that are at their limit of -inf
+
+    @cached_property
+    def distribution(self) -> Distribution:
+        """The family at the estimates of its parameters."""
+        found = row_distribution(self.columns, self.family)
+        names = (parameter.name for parameter in found.parameters)
+        values = dict(zip(names, self.family_values.tolist(), strict=True))
+        if self.typical_dispersion is not None:
+            values["dispersion"] = self.typical_dispersion
+        return found.at(values)
+
+    @property
+    def response(self) -> Response:
+        """Units in which to evaluate the fit on any rows."""
+        unit = (self.dispersion or 1.0) if self.distribution.has_squared_scale else 1.0
+        return response_of(
+            self.columns, Response(self.distribution, dispersion_unit=unit)
+        )
+
+    def predictor(
+        self, design: Design, effects: str, *, uncertain: bool = False
+    ) -> CompositePredictor:
+        """Return the joint distribution of each row's inputs."""
+        return joint_predictor(self, design, effects, uncertain=uncertain)
+
+    @single_threaded_blas()
+    def log_likelihood_of(self, design: Design) -> float:
+        """Return the log-likelihood, with more nodes if ``settle_nodes`` is set."""
+        settle = self.settle_nodes and bool(self.blocks) and len(design.terms) == 1
+        likelihood, point = (replace(self, n_points=1) if settle else self)._evaluate(
+            design
+        )
+        if settle:
+            point = settle_points(likelihood, point, design.weights.sum())
+        return point.value
+
+    @single_threaded_blas()
+    def effects_of(self, design: Design) -> list[RandomEffects]:
+        """Return each term's effects given some rows."""
+        likelihood, point = self._evaluate(design)
+        if not np.isfinite(point.value):
+            raise ValueError("The fitted model gives these rows no finite likelihood.")
+        found = zip(
+            likelihood.posteriors(point)[0], self.roots, design.terms, strict=True
+        )
+        return [
+            replace(own, root=root).effects(term.labels) for own, root, term in found
+        ]
+
+    def simulate(self, design: Design, rng: np.random.Generator) -> Floats:
+        """Draw new effects, and then new responses."""
+        effects = [
+            rng.standard_normal((len(term.labels), root.shape[1])) @ root.T
+            for term, root in zip(design.terms, self.roots, strict=True)
+        ]
+        given = conditional(
+            self.columns, self.distribution, self.inputs(design, effects)
+        )
+        return given.sample(design.totals, rng)
+
+    def inputs(self, design: Design, effects: list[Floats]) -> Floats:
+        """Return the rows' inputs, given each group's normal effects."""
+        columns = self.columns
+        values = columns.inputs(design.features, design.offset, self.fixed.coefficients)
+        for term, owners, own in zip(
+            design.terms, columns.effect_owners, effects, strict=True
+        ):
+            if columns.shape:
+                own = columns.shape.values(own, np.linalg.norm(self.roots[0], axis=1))
+            np.add.at(values, owners, (term.slopes * own[term.codes]).T)
+        return values
+
+    def draw_predictor(self, design: Design, rng: np.random.Generator) -> Floats:
+        """Draw the effects given some rows, and return those rows' inputs."""
+        likelihood, point = self._evaluate(design)
+        return draw_inputs(self, design, likelihood, point, rng)
+
+    def refit(self, design: Design) -> "CompositeFit":
+        """Fit the same model to other rows, starting from this fit."""
+        usable = not (self.diagnostics.separated or self.vanished.any())
+        starts = Starts(self.response, self.units, [])
+        return fit_composite(
+            design,
+            self.settings,
+            self,
+            starts if usable or self.columns.curve else None,
+        )
+
+    def can_start(self, names: list[str], family: Any) -> bool:
+        """Tell whether a search for such parameters may begin at this fit."""
+        if self.columns.curve:
+            return names == self.parameters.names and repr(family) == repr(self.family)
+        return super().can_start(names, family) and not self.vanished.any()
+
+    def build_model(self, design: Design) -> Parametrisation:
+        """Scale the training rows."""
+        return CompositeParametrisation.of(
+            design, self.response, self.units, self.alpha
+        )
+
+    def surface(
+        self, design: Design, model: Parametrisation, fit: Parts
+    ) -> QuasiNewtonSurface:
+        """Return the training rows' likelihood, set up for profiles."""
+        rows, kept = CompositeRows.for_fit(design, model), ~self.aliased_effects
+        likelihood = _likelihood(design, rows, model.structure, kept)
+        likelihood.n_points, x = self.n_points, model.structure.express(fit)
+        if self.enough_points and isinstance(likelihood, CompositeQuadrature):
+            # The variances at an interval's end are wider, and need more nodes.
+            counts = node_counts(model.structure.dimension, _PROFILE_NODES)
+            likelihood.n_points = min(
+                [k for k in counts if k > self.n_points] or [self.n_points]
+            )
+        if np.isfinite((point := likelihood.evaluate(x)).value):
+            likelihood.explore(point)
+        return QuasiNewtonSurface(likelihood, x, [], 0.0)
+
+    def sign(self, design: Design) -> Signature:
+        """Return what a likelihood-ratio test must know, given the training rows."""
+        features = design.features[:, : len(self.fixed.coefficients)]
+        return super().sign(replace(design, features=features))
+
+    def average(self, design: Design) -> Averages:
+        """Summarise the training rows, for the main predictor."""
+        own = self.fixed.coefficients * (
+            self.columns.owners[: len(self.fixed.aliased)] == 0
+        )
+        features = design.features[:, : len(own)]
+        plain = replace(self, fixed=replace(self.fixed, coefficients=own))
+        return NormalEffectsFit.average(plain, replace(design, features=features))
+
+    def describe(self) -> Description:
+        """Return the engine's part of a summary."""
+        columns, plain = self.columns, super().describe()
+        facts = {k: v for k, v in plain.facts.items() if not k.startswith("ICC")}
+        notes, title, ratios = list(plain.notes), plain.title, plain.ratios
+        labels = {"zero": "Extra zeros", "dispersion": "Dispersion"}
+        for k, (name, formula) in enumerate(
+            zip(columns.predictors, columns.formulas, strict=True)
+        ):
+            if k >= columns.n_main or columns.curve:
+                facts[labels[name] if k >= columns.n_main else name] = formula
+            if self.vanished[k]:
+                what = "chance of an extra zero" if name == "zero" else name
+                notes.append(
+                    f"The {what} is on its boundary of 0, so the fit is that of the "
+                    f"model without it, and '{name}' has no standard errors."
+                )
+        if columns.shape:
+            facts["Effects"] = f"{columns.shape.name}, centred and scaled"
+        mixed = " mixed" * bool(self.terms)
+        if columns.is_multinomial:
+            assert columns.classes is not None
+            facts.pop("Family", None)
+            facts["Against the class"], title = (
+                str(columns.classes[0]),
+                f"Multinomial{mixed} model",
+            )
+        if columns.curve:
+            title, ratios = f"Nonlinear{mixed} model", None
+            notes = [note for note in notes if "compare rows with the same" not in note]
+        return replace(plain, title=title, facts=facts, notes=notes, ratios=ratios)
+
+    def _evaluate(self, design: Design) -> tuple[Objective, Point]:
+        """Integrate over the effects of any rows, at the fitted parameters."""
+        kept = ~self.aliased_effects
+        owners = np.concatenate([np.zeros(0, np.intp), *self.columns.effect_owners])
+        units = self.units[owners]
+        rows = CompositeRows.at(
+            design,
+            self.response,
+            self.units,
+            self.fixed.coefficients,
+            np.diag(units)[:, kept],
+            kept,
+        )
+        cholesky = (block_diagonal(self.roots) / units[:, None])[kept]
+        likelihood = _likelihood(
+            design, rows, _Given(len(cholesky), (), {}, cholesky), kept
+        )
+        likelihood.n_points = self.n_points
+        point = likelihood.evaluate(self.family_params)
+        if np.isfinite(point.value) and likelihood.explore(point)[0]:
+            point = likelihood.evaluate(point.x)
+        return likelihood, point
+
+
+@dataclass(frozen=True)
+class _Given(Covariance):
+    """A Λ that is given, of any form, and so has no coordinates."""
+
+    root_given: Any = None
+
+    def cholesky(self, values: Floats) -> Floats:
+        return np.array(self.root_given)
+
+
+def _likelihood(
+    design: Design,
+    rows: CompositeRows,
+    structure: Covariance,
+    kept: Mask,
+    mapper: Callable = map,
+) -> Objective:
+    """Return the likelihood for the effects that are ``kept``."""
+    if len(design.terms) == 1:
+        return CompositeQuadrature(rows, structure, mapper)
+    stops = np.cumsum([sum(term.blocks) for term in design.terms], dtype=int)
+    sizes = [int(own.sum()) for own in np.split(kept, stops)[:-1]]
+    return CompositeLaplace(rows, Layout(design.terms, sizes), structure)
+
+
+@single_threaded_blas()
+def fit_composite(
+    design: Design,
+    settings: Settings,
+    previous: NormalEffectsFit | None,
+    starts: Starts | None = None,
+) -> CompositeFit:
+    """Maximise the likelihood, starting also from a previous fit of the same model."""
+    columns, alone = columns_of(design), len(design.terms) == 1
+    _check_points(design, settings.n_points)
+    diagnosis = Diagnosis(columns.parameter_names(design.family))
+    starts = starts or find_starts(design, settings)
+    model: Parametrisation = CompositeParametrisation.of(
+        design, starts.response, starts.units, settings.alpha
+    )
+    model = without_idle_factors(design, model, diagnosis)
+    rows = CompositeRows.for_fit(design, model)
+    each = starts.parts(rows, model.structure)
+    if isinstance(previous, CompositeFit) and (
+        warm := previous.start_for(design, model)
+    ):
+        each, settings = (
+            [*each, warm],
+            replace(settings, expected_points=previous.n_points),
+        )
+    searched = bool(model.structure.blocks)
+    settings = settings if alone and searched else replace(settings, n_points=1)
+    n_groups = min((len(term.labels) for term in design.terms), default=len(design.y))
+    with thread_map(settings.n_jobs) as mapper:
+        likelihood = _likelihood(
+            design, rows, model.structure, ~model.aliased_effects, mapper
+        )
+        results, missed = find_maxima(
+            likelihood, each, settings, n_groups if starts.each else len(design.y)
+        )
+        best = results[0]
+        posteriors, error, joint = best.likelihood.posteriors(best.maximum.search.point)
+    directions = Directions.of(best.likelihood, best.maximum)
+    found = replace(
+        conclude(results, directions),
+        posteriors=posteriors,
+        quadrature_error=error,
+        enough_points=best.enough_points if searched else True,
+    )
+    vanished = np.isin(np.arange(len(starts.units)), rows.owners[directions.vanished])
+    _report_limits(diagnosis, design, vanished, missed)
+    check_optimum(diagnosis, design, model, found)
+    fields = record_fields(design, model, found, diagnosis, settings)
+    fit = CompositeFit(
+        **fields,
+        joint=joint and joint([scaling.to_user for scaling in model.random]),
+        units=starts.units,
+        typical_dispersion=_typical_dispersion(design, fields["fixed"].coefficients),
+        vanished=vanished,
+    )
+    parts = zip(design.terms, fit.roots, strict=True)
+    variances = sum(
+        (np.sum(t.times(root) ** 2, axis=1) for t, root in parts), 0 * design.y
+    )
+    return replace(
+        fit, mean_variance=float(np.average(variances, weights=design.weights))
+    )
+
+
+def _check_points(design: Design, n_points: int | None) -> None:
+    if len(design.terms) == 1:
+        check_size(n_points or 1, sum(design.term.blocks))
+    elif design.terms and (n_points or 1) > 1:
+        raise ValueError(
+            f"n_quadrature_points={n_points} needs one grouping factor. With several, "
+            "this model has only Laplace's approximation: use n_quadrature_points="
+            "'auto' or 1."
+        )
+
+
+def _report_limits(
+    diagnosis: Diagnosis, design: Design, vanished: Mask, missed: Mask
+) -> None:
+    """Record the predictors that have vanished, and the groups with a second mode."""
+    columns = columns_of(design)
+    for k in np.flatnonzero(vanished).tolist():
+        own = columns.positions(k)
+        diagnosis.no_error[own] = diagnosis.unbounded[own, 0] = True
+        diagnosis.unbounded[own[1:]] = True
+    if missed.any():
+        diagnosis.add(
+            "quadrature",
+            f"The effects of {missed.sum():,} of the groups of '{design.term.factor}' "
+            "have a second mode, which the nodes may miss: "
+            f"{listing(design.term.labels[missed])}"
+            ". The likelihood is then too low. Try more quadrature points.",
+        )
+
+
+def _typical_dispersion(design: Design, coefficients: Floats) -> float | None:
+    columns = columns_of(design)
+    if (k := columns.place("dispersion")) is None:
+        return None
+    logs = columns.inputs(design.features, design.offset, coefficients)[k]
+    return float(np.exp(np.average(logs, weights=design.weights)))

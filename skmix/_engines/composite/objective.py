@@ -1,0 +1,81 @@
+"""What the two likelihoods of a model with several predictors share."""
+
+from copy import copy
+
+import numpy as np
+
+from skmix._engines.composite.rows import CompositeRows
+from skmix._engines.normal_effects.node_search import NodeLikelihood
+from skmix._solvers.quasi_newton import Point, spectrum
+from skmix._utils.typing import Floats
+
+# The steps for differencing the gradient: in the solver's units for a rough result, and
+# else in standard errors, of which none counts as more than _LONGEST such units.
+_ROUGH_STEP, _STEP, _LONGEST = 1e-6, 1e-4, 10.0
+# The log odds of an extra zero, or the log of a dispersion, that stands for -inf; and
+# how low the rows' mean value must be for that limit to be worth a try.
+VANISHED, _LOW = -35.0, -5.0
+
+
+class CompositeObjective(NodeLikelihood):
+    """A likelihood whose information comes from differences of its exact gradient."""
+
+    rows: CompositeRows
+    has_cheap_information = False
+    _known: Floats | None = None  # the last information, for its directions
+
+    def rough_information(self, point: Point, n_points: int = 1) -> Floats:
+        """Return forward differences of the gradient of Laplace's approximation."""
+        other = copy(self)
+        other.n_points = 1
+        here = point if self.n_points == 1 else other.evaluate(point.x)
+        steps = _ROUGH_STEP * np.eye(len(point.x))
+        moved = [other.evaluate(point.x + step) for step in steps]
+        changes = [
+            np.isfinite(m.value + here.value) * (here.gradient - m.gradient)
+            for m in moved
+        ]
+        columns = np.reshape(changes, steps.shape) / _ROUGH_STEP
+        self._known = (columns + columns.T) / 2
+        return self._known
+
+    def information(self, point: Point) -> Floats:
+        """Return central differences, along the axes of an earlier information."""
+        rough = self.rough_information(point) if self._known is None else self._known
+        if not len(rough):
+            return rough
+        (values, vectors), other = spectrum(rough), copy(self)
+        steps, changes = _STEP * np.minimum(values**-0.5, _LONGEST), []
+        for step, direction in zip(steps, vectors.T, strict=True):
+            up, down = (other.evaluate(point.x + h * direction) for h in (step, -step))
+            if not np.isfinite(up.value + down.value):
+                return np.full_like(rough, np.nan)
+            changes.append((down.gradient - up.gradient) @ vectors / (2 * step))
+        # Each entry is taken from the longer of its two steps, which rounds less.
+        turned = np.triu(changes)
+        self._known = vectors @ (turned + np.triu(turned, 1).T) @ vectors.T
+        return self._known
+
+    def settle(self, point: Point) -> Point:
+        """Also let the extra zeros or the dispersion vanish, if that is as good."""
+        rows = self.rows
+        for k in self.may_vanish:
+            coefficients, cholesky, s = self.split(point.x.copy())
+            # The first of a predictor's whitened columns is its intercept.
+            first, *others = np.flatnonzero(rows.owners == k)
+            if coefficients[first] > _LOW:
+                continue
+            coefficients[first], coefficients[others] = VANISHED, 0
+            cholesky[rows.predictors_of_effects == k] = 0
+            root = self.structure.root(cholesky @ cholesky.T)
+            point = self._if_as_good(point, (coefficients, root, s)) or point
+        return super().settle(point)
+
+    @property
+    def may_vanish(self) -> list[int]:
+        """The predictors whose limit at -inf is a smaller model."""
+        columns, declared = self.rows.columns, self.response.distribution.declared
+        places = [columns.place("zero")]
+        if declared and declared.parameters and declared.parameters[0].even:
+            places.append(columns.place("dispersion"))
+        return [k for k in places if k is not None and columns.part(k).intercept]

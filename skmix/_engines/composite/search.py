@@ -1,0 +1,176 @@
+"""The highest maximum of a model with several predictors, and what it leaves open."""
+
+from copy import copy
+from dataclasses import dataclass, replace
+from typing import TypeAlias
+
+import numpy as np
+
+from skmix._engines.composite.laplace import CompositeLaplace
+from skmix._engines.composite.objective import VANISHED
+from skmix._engines.composite.quadrature import CompositeQuadrature
+from skmix._engines.diagnosis import CLOSE_MAXIMUM
+from skmix._engines.normal_effects.covariance import Parts
+from skmix._engines.normal_effects.maxima import (
+    FEW_GROUPS,
+    MANY_GROUPS,
+    SCREENING_ERROR,
+    LocalMaximum,
+    distinct,
+    faces,
+    screen,
+)
+from skmix._engines.normal_effects.node_search import NodeSearch, NodeSearchResult
+from skmix._engines.normal_effects.objective import require_finite
+from skmix._engines.normal_effects.optimum import Optimum, invert_information
+from skmix._engines.normal_effects.settings import Settings
+from skmix._engines.regression import Separation
+from skmix._utils.linalg import block_diagonal
+from skmix._utils.typing import Floats, Mask
+
+Objective: TypeAlias = CompositeQuadrature | CompositeLaplace
+
+# With more rows than this, only the most likely of the given starts is followed.
+_MANY_ROWS = 3_000
+# The times that a search goes on after groups have moved to heavier modes.
+_MOVES = 3
+# An information below this, for a unit of a predictor and its effects, is none at all.
+_FLAT = 1e-3
+# A flat direction leads to infinity if the search went this far along it in some row.
+_TRAVELLED = 5.0
+
+
+def find_maxima(
+    likelihood: Objective, starts: list[Parts], settings: Settings, n_groups: int
+) -> tuple[list[NodeSearchResult[Objective]], Mask]:
+    """Return the maxima, best first, and the groups with a mode that nodes may miss."""
+    rough, structure = copy(likelihood), likelihood.structure
+    few = n_groups / max(structure.dimension, 1)
+    known: list[LocalMaximum] = []
+    if len(likelihood.rows.y) <= _MANY_ROWS or likelihood.rows.columns.curve:
+        known = screen(rough, starts) if len(starts) > 1 or few < MANY_GROUPS else []
+    if known and structure.blocks and few < MANY_GROUPS:
+        fit = max(known, key=lambda each: each.value).parts
+        sds = np.maximum(np.linalg.norm(fit[1], axis=1), 0.5) * structure.searched
+        wide = fit[0], 2 * np.diag(sds), fit[2]
+        known = screen(
+            rough, [wide, *[*faces(structure, fit, wide)] * (few < FEW_GROUPS)], known
+        )
+    lowest = max((m.value for m in known), default=0) - CLOSE_MAXIMUM - SCREENING_ERROR
+    known = sorted((m for m in known if m.value > lowest), key=lambda m: -m.value)
+    found = [
+        _follow(likelihood, each, settings)
+        for each in [[m.parts] for m in known] or [starts]
+    ]
+    order = distinct([result.maximum for result, _ in found])
+    return [found[k][0] for k in order], found[order[0]][1]
+
+
+def _follow(
+    likelihood: Objective, starts: list[Parts], settings: Settings
+) -> tuple[NodeSearchResult[Objective], Mask]:
+    likelihood = copy(likelihood)
+    for left in reversed(range(_MOVES)):
+        result = NodeSearch(likelihood, settings).run(starts)
+        point = require_finite(result.maximum.search.point, "where the search ended")
+        moved, missed = likelihood.explore(point)
+        if not (moved and left):
+            break
+        starts = [result.maximum.parts]
+    return result, missed
+
+
+@dataclass(frozen=True)
+class Directions:
+    """The directions of the coefficients in which the likelihood is flat."""
+
+    vanished: Mask  # the coefficients of predictors that are at their limit of -inf
+    separation: Separation | None
+    open: Floats  # (p, k): the others, which the data merely do not determine
+    determined: Floats  # (p, r): the complement of all these
+
+    @classmethod
+    def of(cls, likelihood: Objective, found: LocalMaximum) -> "Directions":
+        """Find them at a maximum."""
+        rows, (coefficients, cholesky, _) = likelihood.rows, found.parts
+        fixed, p = rows.fixed(), len(coefficients)
+        gone = [
+            k
+            for k in range(rows.columns.n_main, len(rows.columns.predictors))
+            if k in likelihood.may_vanish
+            and np.max(fixed @ (coefficients * (rows.owners == k))) < VANISHED / 2
+        ]
+        vanished = np.isin(rows.owners, gone)
+        rest = np.eye(p)[:, ~vanished]
+        # Wide effects make a predictor's coefficients as uncertain.
+        variances = np.bincount(
+            rows.predictors_of_effects, np.sum(cholesky**2, axis=1), len(rows.units)
+        )
+        scaled = rest * np.sqrt(1 + variances[rows.owners])[:, None]
+        information = np.nan_to_num(found.search.information[:p, :p], nan=0.0)
+        values, vectors = np.linalg.eigh(scaled.T @ information @ scaled)
+        n_flat = np.count_nonzero(np.abs(values) < _FLAT) * bool(information.any())
+        basis = np.linalg.qr(scaled @ vectors[:, np.argsort(np.abs(values))])[0]
+        flat, determined = basis[:, :n_flat], basis[:, n_flat:]
+        linear = np.ones(p, dtype=bool)
+        if rows.columns.curve:
+            linear = rows.owners >= rows.columns.n_main
+        # Split the flat directions into those of predictors that have run off, and not.
+        travel = flat @ (coefficients @ flat)
+        moves = np.array([fixed @ (travel * (rows.owners == k)) for k in rows.owners])
+        far = linear & (np.abs(moves).max(axis=1, initial=0) > _TRAVELLED)
+        _, weights, turn = np.linalg.svd(flat[~far])
+        n_open = np.count_nonzero(weights > 0.1)
+        still, running = flat @ turn[:n_open].T, flat @ turn[n_open:].T
+        separation = None
+        if running.size:
+            affected = np.abs(moves[far]).max(axis=0) > 1
+            counts = int(affected.sum()), len(affected)
+            direction = running @ (coefficients @ running)
+            separation = Separation(
+                affected, direction, running, determined, 1.0, counts
+            )
+        return cls(vanished, separation, still, determined)
+
+
+def conclude(
+    results: list[NodeSearchResult[Objective]], directions: Directions
+) -> Optimum:
+    """Return the first of some maxima, as yet without its posteriors."""
+    (best, *others), basis = results, directions.determined
+    found, rows = best.maximum, best.likelihood.rows
+    coefficients, cholesky, family_params = found.parts
+    search, p = found.search, len(coefficients)
+    embedding = block_diagonal([basis, np.eye(len(search.point.x) - p)])
+    reduced = replace(search, information=embedding.T @ search.information @ embedding)
+    error_root, flat = invert_information(
+        replace(found, search=reduced), basis, ridge=False
+    )
+    open_ones = np.pad(directions.open, [(0, len(flat) - p), (0, 0)])
+    return Optimum(
+        structure=found.structure,
+        coefficients=coefficients,
+        cholesky=cholesky,
+        family_params=family_params,
+        error_root=error_root,
+        flat=np.hstack([flat, open_ones]),
+        unidentified=(np.zeros((0, *cholesky.shape)), np.zeros(0)),
+        posteriors=[],
+        mean_variance=np.nan,
+        log_likelihood=found.value
+        + float(coefficients @ rows.penalty @ coefficients) / 2,
+        n_iter=search.n_iter,
+        decrement=search.decrement,
+        converged=search.converged,
+        separation=directions.separation,
+        other_maxima=[
+            (
+                found.value - other.maximum.value,
+                found.structure.express(other.maximum.parts),
+            )
+            for other in others
+            if directions.separation is None
+        ],
+        n_points=best.likelihood.n_points,
+        enough_points=best.enough_points,
+    )
