@@ -194,6 +194,64 @@ def load_wine(*, return_X_y: bool = False, as_frame: bool = False) -> Any:
     return _deliver(load_wine, _read("wine"), "rating", return_X_y, as_frame)
 
 
+@documented(_LOADER)
+def load_salamanders(*, return_X_y: bool = False, as_frame: bool = False) -> Any:
+    """Load counts of 7 kinds of salamander, on 4 visits to each of 23 streams.
+
+    The target is the ``count``, which is mostly 0. X has, as text, the ``site``,
+    whether it lies below a coal mine (``mined``) and the ``species`` or life stage; and
+    the ``day`` of the year, standardised.
+
+    From Price et al. (2016), as distributed with the R package glmmTMB.
+
+    Examples
+    --------
+    >>> from skmix.datasets import load_salamanders
+    >>> load_salamanders().data.shape
+    (644, 4)
+    """
+    columns = _read("salamanders")
+    return _deliver(load_salamanders, columns, "count", return_X_y, as_frame)
+
+
+@documented(_LOADER)
+def load_theophylline(*, return_X_y: bool = False, as_frame: bool = False) -> Any:
+    """Load the serum levels of 12 subjects, 11 times after a dose of theophylline.
+
+    The target is the ``concentration`` in mg/L. X has the ``subject``, as text, the
+    ``weight`` in kg, the oral ``dose`` in mg/kg, and the ``time`` in hours.
+
+    From a study by Upton, in Boeckmann, Sheiner and Beal (1994), as distributed with R.
+
+    Examples
+    --------
+    >>> from skmix.datasets import load_theophylline
+    >>> load_theophylline().data.shape
+    (132, 4)
+    """
+    columns = _read("theophylline")
+    return _deliver(load_theophylline, columns, "concentration", return_X_y, as_frame)
+
+
+@documented(_LOADER)
+def load_orange(*, return_X_y: bool = False, as_frame: bool = False) -> Any:
+    """Load the growth of 5 orange trees, each measured 7 times.
+
+    The target is the trunk's ``circumference`` in mm. X has the ``tree``, as text, and
+    its ``age`` in days.
+
+    From Draper and Smith (1998), as distributed with R.
+
+    Examples
+    --------
+    >>> from skmix.datasets import load_orange
+    >>> load_orange().data.shape
+    (35, 2)
+    """
+    columns = _read("orange")
+    return _deliver(load_orange, columns, "circumference", return_X_y, as_frame)
+
+
 def _read(name: str) -> dict[str, np.ndarray]:
     text = (files("skmix.datasets") / "data" / f"{name}.csv").read_text("utf-8")
     rows = [line.split(",") for line in text.splitlines()]
