@@ -227,13 +227,10 @@ class MixedModel(TablesMixin, BaseEstimator, Generic[_Fitted]):
         """Return the public fitted attributes."""
         columns = fitted.columns
         parameters = fitted.parameters
-        whole = fitted.with_intercept().parameters
-        coefficients = whole.values[: whole.blocks["fixed"]]
         names = {"feature_names_in_": np.array(columns.names, dtype=object)}
         return (names if columns.named else {}) | {
             "n_features_in_": len(columns.names),
-            "intercept_": float(coefficients[0]) if columns.intercept else 0.0,
-            "coef_": columns.per_column(coefficients[int(columns.intercept) :]),
+            **self._coefficients(fitted),
             "param_names_": parameters.names,
             "params_": parameters.values,
             "params_covariance_": parameters.covariance,
@@ -243,6 +240,15 @@ class MixedModel(TablesMixin, BaseEstimator, Generic[_Fitted]):
             "converged_": fitted.diagnostics.converged,
             "singular_": fitted.diagnostics.singular,
             "n_iter_": fitted.diagnostics.n_iter,
+        }
+
+    def _coefficients(self, fitted: _Fitted) -> dict[str, Any]:
+        """Return ``intercept_`` and ``coef_``."""
+        columns, parameters = fitted.columns, fitted.with_intercept().parameters
+        values = parameters.values[parameters.block("fixed")]
+        return {
+            "intercept_": float(values[0]) if columns.intercept else 0.0,
+            "coef_": columns.per_column(values[int(columns.intercept) :]),
         }
 
     def _predictor(self, X: Any, given: Input, effects: str) -> Predictor:
@@ -264,11 +270,13 @@ class MixedModel(TablesMixin, BaseEstimator, Generic[_Fitted]):
         }
 
     def _predict_interval(
-        self, X: Any, given: Input, alpha: float, kind: str
+        self, X: Any, given: Input, alpha: float, kind: str, shape: tuple[int, ...] = ()
     ) -> Floats:
         arguments.check_interval(alpha, kind)
         compute = partial(prediction_interval, alpha=alpha, kind=kind)
-        return self._each_row(X, given, compute, (2,), noise=kind == "observation")
+        return self._each_row(
+            X, given, compute, (*shape, 2), noise=kind == "observation"
+        )
 
     def _residuals(self, X: Any, given: Input, kind: str, random_state: Any) -> Floats:
         rng = arguments.read_generator(random_state)

@@ -131,6 +131,17 @@ formula : str, default="."
     ``fit``. A dot stands for every column that has no other role, and an array's
     columns are ``x0``, ``x1``, ... A formula can run Python code, so never use one
     from a source that you do not trust.
+zero_inflation : str, default=None
+    A formula such as ``"~ x + (1 | g)"`` for the log odds of an extra zero, or
+    ``"~ ."`` for the terms of ``formula``. With a family that cannot be 0, it makes
+    a hurdle model. `predict` gives the overall mean.
+dispersion : str, default=None
+    A formula for the logarithm of the dispersion. Random terms of different
+    formulas are independent, unless they share a label, as in ``(1 | p | g)``.
+effect_distribution : frozen scipy.stats distribution, default=None
+    The shape of the random effects, such as ``scipy.stats.t(4)``, in a model with
+    one grouping factor. It is centred and scaled, so the variances keep their
+    meaning. Several effects are joined by a normal copula. None is the normal.
 missing : {"raise", "drop"}, default="raise"
     What to do with a row that lacks a value that the formula uses. With ``"drop"``
     it is left out of the fit and of scores, and its prediction is NaN; but a row
@@ -164,9 +175,9 @@ singular_ : bool
     Whether a matrix in ``covariances_`` is singular, as when a variance is 0 or a
     correlation is ±1. That is a valid estimate, and raises no warning.
 params_, standard_errors_ : ndarray of shape (n_params,)
-    The intercept, the coefficients, each factor's variances and covariances, and
-    any parameters of the family. An estimate that is on a boundary, infinite or
-    undetermined has a standard error of NaN.
+    The intercept, the coefficients, those of any further predictors, each factor's
+    variances and covariances, and any parameters of the family. An estimate that is
+    on a boundary, infinite or undetermined has a standard error of NaN.
 param_names_ : list of str
     Their names, such as ``"var(intercept | school)"``.
 groups_ : dict of ndarray of shape (n_groups,)

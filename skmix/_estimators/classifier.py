@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import ClassifierMixin
-from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from skmix._estimators import method_docs as docs
@@ -30,28 +29,24 @@ class Classifier(ClassifierMixin, MixedModel):
         attributes = super()._attributes(fitted)
         return attributes | {
             "classes_": fitted.columns.classes,
-            "intercept_": np.array([attributes["intercept_"]]),
-            "coef_": attributes["coef_"][None],
+            "intercept_": np.atleast_1d(attributes["intercept_"]),
+            "coef_": np.atleast_2d(attributes["coef_"]),
         }
 
 
-class BinaryClassifier(Classifier):
-    """A model for the probability of the second of two classes."""
-
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.classifier_tags.multi_class = False
-        return tags
+class UnorderedClassifier(Classifier):
+    """A model for classes that have no order."""
 
     def _predict_interval(
-        self, X: Any, given: Input, alpha: float, kind: str
+        self, X: Any, given: Input, alpha: float, kind: str, shape: tuple[int, ...] = ()
     ) -> Floats:
         if kind == "observation":
             raise ValueError(
                 "A binary observation is one class or the other, and has no useful "
-                "interval. Use kind='mean' for its probability."
+                "interval; nor has one of many classes. Use kind='mean' for its "
+                "probability."
             )
-        return super()._predict_interval(X, given, alpha, kind)
+        return super()._predict_interval(X, given, alpha, kind, shape)
 
 
 class FormulaClassifier(Classifier, FormulaModel):
@@ -74,6 +69,24 @@ class FormulaClassifier(Classifier, FormulaModel):
         """
         shape = (self._n_classes,)
         return self._predict(X, effects, factors, self._probabilities, shape)
+
+    @documented(docs.FORMULA_PREDICT, docs.PREDICT)
+    def predict_log_proba(
+        self,
+        X: Any,
+        *,
+        effects: str = "posterior",
+        factors: Sequence[str] | None = None,
+    ) -> Floats:
+        """Predict the logarithm of each class's probability.
+
+        Returns
+        -------
+        ndarray of shape (n_rows, n_classes)
+            The logarithms, in the order of ``classes_``.
+        """
+        with np.errstate(divide="ignore"):
+            return np.log(self.predict_proba(X, effects=effects, factors=factors))
 
     @documented(docs.LABELS, docs.FORMULA_PREDICT, docs.PREDICT)
     def predict(

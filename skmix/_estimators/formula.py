@@ -14,8 +14,11 @@ from skmix._estimators.quadrature import read_points
 from skmix._inference import means, tables
 from skmix._inference.reference_grid import ReferenceGrid
 from skmix._model.design import Design
+from skmix._model.effect_shape import EffectShape
 from skmix._model.fitted import FittedModel, RandomEffects
 from skmix._model.formula.columns import FormulaColumns
+from skmix._model.formula.composing import Extensions
+from skmix._model.formula.composite import CompositeColumns
 from skmix._model.formula.reading import (
     Leniency,
     read_design,
@@ -23,7 +26,6 @@ from skmix._model.formula.reading import (
     read_training_design,
 )
 from skmix._model.frame import Frame
-from skmix._model.predictor import Predictor
 from skmix._model.reading import Input
 from skmix._model.row_order import require_fixed_order
 from skmix._utils import arguments
@@ -85,7 +87,53 @@ class FormulaModel(MixedModel[FittedModel]):
         """Return how far each row lies from the fit."""
         return self._residuals(X, Input(y), kind, random_state)
 
-    def anova(self, type: int = 3, *, df: str = "auto") -> "pd.DataFrame":
+    @documented(docs.FORMULA_PREDICT, docs.PREDICT)
+    def linear_predictor(
+        self,
+        X: Any,
+        *,
+        effects: str = "posterior",
+        factors: Sequence[str] | None = None,
+        predictor: str | None = None,
+    ) -> Floats:
+        """Return each row's linear predictor, on the scale of the link.
+
+        It holds any offset, and the mean or the mode of the row's random effects. Those
+        of an unseen group are 0.
+
+        Parameters
+        ----------
+        predictor : str, default=None
+            As for `coef_table`.
+
+        Returns
+        -------
+        ndarray of shape (n_rows,) or (n_rows, k)
+            With many classes, or a curve, there is a column for each class or parameter
+            unless ``predictor`` picks one.
+        """
+        fitted = fitted_model(self)
+        columns = fitted.columns
+        shape: tuple[int, ...] = ()
+        columns.chosen(predictor)
+        if not isinstance(columns, CompositeColumns):
+            hidden = fitted.fixed.coefficients[0] if fitted.ordinal else 0.0
+            return self._predict(
+                X, effects, factors, lambda eta: eta.means[:, 0] - hidden
+            )
+        chosen: Any = 0 if predictor is None else columns.locate(predictor)
+        if predictor is None and columns.predictors[0]:
+            chosen, shape = slice(columns.n_main), (columns.n_main,)
+        found = self._predict(
+            X, effects, factors, lambda eta: eta.centre[chosen].T, shape
+        )
+        return (
+            np.c_[0 * found[:, 0], found] if shape and columns.is_multinomial else found
+        )
+
+    def anova(
+        self, type: int = 3, *, df: str = "auto", predictor: str | None = None
+    ) -> "pd.DataFrame":
         """Test each fixed term as a whole, in an analysis of variance table.
 
         A factor here is a categorical or boolean variable. The tests do not depend on
@@ -100,6 +148,8 @@ class FormulaModel(MixedModel[FittedModel]):
             0, so centre such variables.
         df : {"auto", "satterthwaite", "kenward-roger", "normal"}, default="auto"
             As for `coef_table`.
+        predictor : str, default=None
+            As for `coef_table`. By default a term is tested for all classes at once.
 
         Returns
         -------
@@ -110,7 +160,7 @@ class FormulaModel(MixedModel[FittedModel]):
             undivided. A term loses the degrees of freedom that depend on a combination
             of levels that no training row has.
         """
-        return tables.anova(fitted_model(self), type, df)
+        return tables.anova(fitted_model(self), type, df, predictor)
 
     def marginal_means(
         self,
@@ -122,6 +172,7 @@ class FormulaModel(MixedModel[FittedModel]):
         effects: str = "zero",
         alpha: float = 0.05,
         df: str = "auto",
+        predictor: str | None = None,
     ) -> "pd.DataFrame":
         """Estimate the mean at each level of some columns, adjusted for all others.
 
@@ -151,6 +202,9 @@ class FormulaModel(MixedModel[FittedModel]):
             and its error includes that of ``covariances_``.
         alpha, df
             As for `coef_table`.
+        predictor : str, default=None
+            As for `coef_table`. By default the response's scale has the overall mean,
+            with any extra zeros, or the probability of every class.
 
         Returns
         -------
@@ -161,7 +215,7 @@ class FormulaModel(MixedModel[FittedModel]):
         """
         fitted = fitted_model(self)
         grid = ReferenceGrid(_formula(fitted), of, by, at)
-        return means.marginal_means(fitted, grid, scale, effects, alpha, df)
+        return means.marginal_means(fitted, grid, scale, effects, alpha, df, predictor)
 
     def compare_means(
         self,
@@ -172,6 +226,7 @@ class FormulaModel(MixedModel[FittedModel]):
         adjust: str | None = "tukey",
         alpha: float = 0.05,
         df: str = "auto",
+        predictor: str | None = None,
     ) -> "pd.DataFrame":
         """Test the difference of each pair of marginal means, on the scale of the link.
 
@@ -182,7 +237,7 @@ class FormulaModel(MixedModel[FittedModel]):
         adjust : {"tukey", "holm", "bonferroni"} or None, default="tukey"
             How the p-values and the intervals allow for the number of pairs. Holm's
             method has no intervals of its own, and takes Bonferroni's.
-        alpha, df
+        alpha, df, predictor
             As for `coef_table`.
 
         Returns
@@ -193,7 +248,7 @@ class FormulaModel(MixedModel[FittedModel]):
         """
         fitted = fitted_model(self)
         grid = ReferenceGrid(_formula(fitted), of, by, at)
-        return means.compare_means(fitted, grid, adjust, alpha, df)
+        return means.compare_means(fitted, grid, adjust, alpha, df, predictor)
 
     def group_coefficients(self, factor: str) -> "pd.DataFrame":
         """Return each group's own coefficients: the fixed effects plus its random ones.
@@ -230,7 +285,36 @@ class FormulaModel(MixedModel[FittedModel]):
         frame = Frame(X, type(self).__name__)
         require_fixed_order(vars(given))
         return read_training_design(
-            frame, given, self.formula, family, binary=binary, leniency=self._leniency()
+            frame,
+            given,
+            self.formula,
+            family,
+            binary=binary,
+            leniency=self._leniency(),
+            extensions=self._extensions(family),
+        )
+
+    def _extensions(self, family: Family) -> Extensions:
+        """Return what the arguments add to the formula."""
+        further = {}
+        for name, argument in {
+            "zero": "zero_inflation",
+            "dispersion": "dispersion",
+        }.items():
+            if isinstance(formula := getattr(self, argument, None), str):
+                further[name] = formula
+            elif formula is not None:
+                raise ValueError(
+                    f"{argument} must be a formula such as '~ 1' or '~ x', or None; "
+                    f"got {formula!r}."
+                )
+        if "dispersion" in further and not family.has_dispersion:
+            raise ValueError(
+                f"{family} has no dispersion to give a formula. For counts use "
+                "family='negative_binomial', and for trials 'beta_binomial'."
+            )
+        return Extensions(
+            further, EffectShape.of(getattr(self, "effect_distribution", None))
         )
 
     def _read(
@@ -256,7 +340,7 @@ class FormulaModel(MixedModel[FittedModel]):
         X: Any,
         effects: str,
         factors: Any,
-        summary: Callable[[Predictor], Floats],
+        summary: Callable[[Any], Floats],
         shape: tuple[int, ...] = (),
     ) -> Floats:
         """Return a summary of each row's linear predictor."""
@@ -304,7 +388,6 @@ class FormulaModel(MixedModel[FittedModel]):
             super()._attributes(fitted)
             | {name: _by_factor(fitted, values) for name, values in by_factor.items()}
             | {
-                "coef_names_": columns.coefficient_names[int(columns.intercept) :],
                 "method_": fitted.method,
                 "n_dropped_": columns.n_dropped,
                 "optimality_gap_": getattr(fitted, "gap", np.inf),
@@ -313,6 +396,29 @@ class FormulaModel(MixedModel[FittedModel]):
                 "separated_": fitted.diagnostics.separated,
             }
         )
+
+    def _coefficients(self, fitted: FittedModel) -> dict[str, Any]:
+        columns = fitted.columns
+        if not isinstance(columns, CompositeColumns):
+            names = columns.coefficient_names[int(columns.intercept) :]
+            return super()._coefficients(fitted) | {"coef_names_": names}
+        values = fitted.fixed.coefficients[
+            columns.owners[: len(columns.intercepts)] < columns.n_main
+        ]
+        if columns.curve:
+            names = [*columns.chosen(None)]
+            return {"intercept_": 0.0, "coef_": values, "coef_names_": names}
+        first, table = columns.part(0), values.reshape(columns.n_main, -1)
+        table = np.pad(
+            table, [(int(columns.is_multinomial), 0), (1 - first.intercept, 0)]
+        )
+        found = table if columns.is_multinomial else table[0]
+        names = first.coefficient_names[int(first.intercept) :]
+        return {
+            "intercept_": found[..., 0][()],
+            "coef_": found[..., 1:],
+            "coef_names_": names,
+        }
 
 
 def _by_factor(fitted: FittedModel, values: list) -> dict[str, Any]:

@@ -92,6 +92,9 @@ class MixedEffectsRegressor(FamilyResponse, FormulaModel):
         *,
         family: str | Family = "gaussian",
         link: str | None = None,
+        zero_inflation: str | None = None,
+        dispersion: str | None = None,
+        effect_distribution: Any = None,
         criterion: str = "auto",
         missing: str = "raise",
         handle_unknown: str = "error",
@@ -107,6 +110,9 @@ class MixedEffectsRegressor(FamilyResponse, FormulaModel):
         self.formula = formula
         self.family = family
         self.link = link
+        self.zero_inflation = zero_inflation
+        self.dispersion = dispersion
+        self.effect_distribution = effect_distribution
         self.criterion = criterion
         self.missing = missing
         self.handle_unknown = handle_unknown
@@ -198,5 +204,5 @@ class MixedEffectsRegressor(FamilyResponse, FormulaModel):
             )
 
     def _is_restricted(self, family: Family) -> bool:
-        normal = Distribution.of(family).is_normal
+        normal = Distribution.of(family).is_normal and not self._extensions(family)
         return self.criterion != "ml" and normal and not self.alpha

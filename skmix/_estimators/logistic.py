@@ -6,11 +6,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import expit
 from sklearn.metrics import accuracy_score
+from sklearn.utils import Tags
 
 from skmix._estimators import class_docs, dask_frames
 from skmix._estimators import method_docs as docs
 from skmix._estimators.base import fitted_model, read_rows
-from skmix._estimators.classifier import BinaryClassifier
+from skmix._estimators.classifier import UnorderedClassifier
 from skmix._estimators.dask_frames import on_dask
 from skmix._estimators.marquardt import MarquardtLevenberg
 from skmix._estimators.quadrature import QuadratureModel
@@ -25,7 +26,7 @@ from skmix.families._logistic_normal import averaged_log_odds
 
 @public
 @documented(class_docs.QUADRATURE, class_docs.SEPARATION, class_docs.ESTIMATOR)
-class AGHQLogisticMixedModel(BinaryClassifier, QuadratureModel):
+class AGHQLogisticMixedModel(UnorderedClassifier, QuadratureModel):
     """Logistic regression with normal random effects for groups.
 
     For a row of group i, ``logit P(y = 1) = x'β + z'uᵢ``.
@@ -96,6 +97,11 @@ class AGHQLogisticMixedModel(BinaryClassifier, QuadratureModel):
         self.n_jobs = n_jobs
         self.verbose = verbose
 
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_class = False
+        return tags
+
     @documented(docs.FIT)
     def fit(
         self,
@@ -137,6 +143,13 @@ class AGHQLogisticMixedModel(BinaryClassifier, QuadratureModel):
     ) -> Floats:
         """Predict the probability of each class."""
         return expit(np.outer(self.decision_function(X, groups, effects), [-1.0, 1.0]))
+
+    @documented(docs.PROBABILITIES, docs.PREDICT)
+    def predict_log_proba(
+        self, X: Any, groups: ArrayLike | None = None, effects: str = "posterior"
+    ) -> Floats:
+        """Predict the logarithm of each class's probability."""
+        return np.log(self.predict_proba(X, groups, effects))
 
     @on_dask(dask_frames.lazily)
     @documented(docs.LABELS, docs.PREDICT)

@@ -16,7 +16,9 @@ if TYPE_CHECKING:
 class TablesMixin(ABC):
     """Methods that need only the `FittedModel`, and no new rows."""
 
-    def coef_table(self, alpha: float = 0.05, *, df: str = "auto") -> "pd.DataFrame":
+    def coef_table(
+        self, alpha: float = 0.05, *, df: str = "auto", predictor: str | None = None
+    ) -> "pd.DataFrame":
         """Test each fixed effect against 0, and give its interval.
 
         Parameters
@@ -32,6 +34,9 @@ class TablesMixin(ABC):
               restricted maximum likelihood (REML) and ``store_data=True``.
             - ``"normal"``: the normal distribution, or infinite degrees of freedom.
             - ``"auto"``: Satterthwaite's where it applies, and otherwise normal.
+        predictor : str, default=None
+            In a model with several predictors: ``"zero"``, ``"dispersion"``, a class or
+            a parameter of a curve. None stands for those of the mean.
 
         Returns
         -------
@@ -40,10 +45,16 @@ class TablesMixin(ABC):
             the degrees of freedom ``df``, ``statistic``, ``pvalue``, ``lower`` and
             ``upper``.
         """
-        return tables.coefficients(self._record(), alpha, df)
+        return tables.coefficients(self._record(), alpha, df, predictor)
 
     def contrast(
-        self, L: Any, *, alpha: float = 0.05, df: str = "auto", joint: bool = False
+        self,
+        L: Any,
+        *,
+        alpha: float = 0.05,
+        df: str = "auto",
+        joint: bool = False,
+        predictor: str | None = None,
     ) -> "pd.DataFrame":
         """Test linear combinations of the fixed effects against 0.
 
@@ -52,7 +63,7 @@ class TablesMixin(ABC):
         L : array-like of shape (n_contrasts, n_fixed), dict or list of dicts
             The weights of the rows of `coef_table`, in order or by name, as in
             ``{"a": 1, "b": -1}``. A dict of such dicts names the contrasts.
-        alpha, df
+        alpha, df, predictor
             As for `coef_table`.
         joint : bool, default=False
             Whether to make one F test that all the combinations are 0.
@@ -65,7 +76,9 @@ class TablesMixin(ABC):
             ``df_denominator`` that is a chi-squared test, and ``chi2`` follows: its
             usual statistic, which is ``statistic`` times ``df``.
         """
-        return tables.contrasts(self._record(), L, alpha, df, joint=joint)
+        return tables.contrasts(
+            self._record(), L, alpha, df, joint=joint, predictor=predictor
+        )
 
     def variance_table(self) -> "pd.DataFrame":
         """List the variances and covariances of the random effects, and any dispersion.

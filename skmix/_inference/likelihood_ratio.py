@@ -7,6 +7,8 @@ import numpy as np
 from scipy.special import chdtrc
 from sklearn.exceptions import ConvergenceWarning
 
+from skmix._engines.composite.engine import CompositeFit
+from skmix._inference.composite import added_predictors
 from skmix._inference.nesting import Nesting, nest_covariances
 from skmix._inference.shared_rows import SharedRows
 from skmix._model.fingerprint import Fingerprint, standardise
@@ -63,7 +65,11 @@ def compare(
     added, at_limit = _added_to_family(smaller, larger)
     if small.family != large.family and not added:
         raise _not_nested(f"the family {small.family}")
-    rows = SharedRows.of(smaller, larger)
+    if any(isinstance(each, CompositeFit) for each in (smaller, larger)):
+        rows, (more, without_zeros) = None, added_predictors(smaller, larger)
+        added, at_limit = added + more, at_limit + without_zeros
+    else:
+        rows = SharedRows.of(smaller, larger)
     spanned = rows and rows.spans_fixed()
     _check_comparable(small, large, bool(spanned))
     if spanned and small.criterion == "reml":
@@ -85,7 +91,8 @@ def compare(
             f"The larger model adds {boundaries} variances, but the test's chi-squared "
             "distribution does not hold for more than one. Add them one at a time."
         )
-    for terms in (pairs or [(0, 0)]) if spanned is None else []:
+    by_terms = spanned is None and not isinstance(larger, CompositeFit)
+    for terms in (pairs or [(0, 0)]) if by_terms else []:
         _confirm_columns(smaller, larger, (small, large), terms)
     df = large.rank - small.rank + nesting.added + added
     if df <= 0:
@@ -96,7 +103,7 @@ def compare(
     return LikelihoodRatioTest(statistic, df, float(above_zero(np.mean(tails))))
 
 
-def _added_to_family(smaller: FittedModel, larger: FittedModel) -> tuple[int, bool]:
+def _added_to_family(smaller: FittedModel, larger: FittedModel) -> tuple[int, int]:
     """Count the family's parameters that are freed; tell if one leaves its limit."""
     small, large = smaller.distribution, larger.distribution
     if smaller.family == large.limit:

@@ -4,7 +4,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from skmix._engines.composite.engine import CompositeFit
 from skmix._inference import ordinal
+from skmix._inference.composite import is_direct, linear_rows, overall_means
 from skmix._inference.contrasts import Contrasts, critical_value, interval
 from skmix._inference.frames import as_frame
 from skmix._inference.population import population_means, response_means
@@ -30,17 +32,30 @@ def marginal_means(
     effects: str,
     alpha: float,
     df: str,
+    predictor: Any = None,
 ) -> "pd.DataFrame":
     """Average on the scale of the link, and then carry the result to the response's."""
     check_option(scale, "scale", ["response", "link"])
     check_option(effects, "effects", ["zero", "marginal"])
     check_level(alpha)
-    rows = grid.design()
+    tester, columns = Contrasts.of(fitted.with_intercept(), df), fitted.columns
+    columns.chosen(predictor)
     if fitted.ordinal and scale == "response":
-        return _level_means(fitted, grid, effects, alpha, df)
-    fitted = fitted.with_intercept()
-    table = Contrasts.of(fitted, df).estimate(rows, strict=True)
-    table["estimate"] += grid.offset()
+        table = ordinal.grid_probabilities(fitted, grid, effects == "marginal", alpha)
+        return _tabulate(fitted, grid, table, columns.levels)
+    if isinstance(fitted, CompositeFit) and scale == "response":
+        if not is_direct(fitted, predictor):
+            table = overall_means(fitted, grid, effects, predictor, alpha)
+            if not fitted.columns.is_multinomial:
+                return _tabulate(fitted, grid, table)
+            if predictor is None:
+                return _tabulate(fitted, grid, table, columns.classes)
+            k = 1 + fitted.columns.locate(predictor)
+            return _tabulate(fitted, grid, {key: v[:, k] for key, v in table.items()})
+        scale = "link"
+    rows, offset = linear_rows(fitted, grid, predictor)
+    table = tester.estimate(rows, strict=True)
+    table["estimate"] += offset
     table |= interval(table, critical_value(table["df"], alpha))
     if scale == "response" and not fitted.distribution.is_normal:
         if (
@@ -51,37 +66,37 @@ def marginal_means(
             table = population_means(fitted, grid, rows, table, alpha)
         else:
             table = response_means(fitted, table)
-    frame = _frame(grid.cells(), table)[grid.exists()]
-    return as_frame(fitted, frame.reset_index(drop=True))
+    return _tabulate(fitted, grid, table)
 
 
-def _level_means(
-    fitted: FittedModel, grid: ReferenceGrid, effects: str, alpha: float, df: str
+def _tabulate(
+    fitted: FittedModel,
+    grid: ReferenceGrid,
+    table: dict[str, Floats],
+    classes: Labels | None = None,
 ) -> "pd.DataFrame":
-    """Return the probability of each level of an ordinal response, in each cell."""
-    levels, cells = fitted.columns.levels, grid.cells()
-    assert levels is not None
-    latent = Contrasts.of(fitted.with_intercept(), df).estimate(
-        grid.design(), strict=True
-    )
-    table = ordinal.grid_probabilities(fitted, grid, effects == "marginal", alpha)
-    for key, values in table.items():
-        values[np.isnan(latent["estimate" if key == "estimate" else "se"])] = np.nan
-    labels = {name: np.tile(values, len(levels)) for name, values in cells.items()}
-    labels[fitted.columns.response_name or "level"] = levels.repeat(len(latent["se"]))
+    """Label the cells. With classes along a second axis, each gets all the cells."""
+    exists, copies = grid.exists(), 1 if classes is None else len(classes)
+    labels = {name: np.tile(values, copies) for name, values in grid.cells().items()}
+    if classes is not None:
+        labels[fitted.columns.response_name or "class"] = classes.repeat(len(exists))
     frame = _frame(labels, {key: values.T.ravel() for key, values in table.items()})
-    kept = frame[np.tile(grid.exists(), len(levels))]
-    return as_frame(fitted, kept.reset_index(drop=True))
+    return as_frame(fitted, frame[np.tile(exists, copies)].reset_index(drop=True))
 
 
 def compare_means(
-    fitted: FittedModel, grid: ReferenceGrid, adjust: Any, alpha: float, df: str
+    fitted: FittedModel,
+    grid: ReferenceGrid,
+    adjust: Any,
+    alpha: float,
+    df: str,
+    predictor: Any = None,
 ) -> "pd.DataFrame":
     """Compare each pair of means, adjusting separately for each value of ``by``."""
     if adjust is not None:
         check_option(adjust, "adjust", ["tukey", "holm", "bonferroni"])
     check_level(alpha)
-    cells, rows = grid.cells(), grid.design()
+    cells, (rows, offset) = grid.cells(), linear_rows(fitted, grid, predictor)
     size = int(np.prod([len(grid.values[name]) for name in grid.of]))
     if not 1 <= len(rows) * (size - 1) // 2 <= _MAX_PAIRS:
         raise ValueError(
@@ -93,7 +108,7 @@ def compare_means(
         np.arange(0, len(rows), size)[:, None] + k for k in np.triu_indices(size, 1)
     )
     tester = Contrasts.of(fitted.with_intercept(), df)
-    offset = np.broadcast_to(grid.offset(), len(rows))
+    offset = np.broadcast_to(offset, len(rows))
     parts = []
     for chunk in row_chunks(first.size, rows.shape[1]):
         i, j = first.flat[chunk], second.flat[chunk]

@@ -6,25 +6,25 @@ both tails.
 """
 
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy.special import expit, logit, ndtri
+from scipy.special import expit
 
+from skmix._inference.contrasts import Contrasts
+from skmix._inference.delta import delta_table
 from skmix._inference.reference_grid import ReferenceGrid
+from skmix._model.composite_predictor import normal_draws
 from skmix._model.design import Design
 from skmix._model.fitted import FittedModel
 from skmix._model.predictor import Predictor
-from skmix._solvers.differences import derivative
 from skmix._utils.linalg import row_chunks, square_root
 from skmix._utils.typing import Floats, Mask
+from skmix.families._links import LINKS
 from skmix.families._ordinal import Ordinal
 
 # Sobol's points for an interval. Its ends then cover to within about 0.001.
 _N_DRAWS = 1024
-# The step of the delta method's differences, in standard errors.
-_STEP = 1e-4
 
 
 def present_levels(fitted: FittedModel) -> Mask:
@@ -45,8 +45,6 @@ def probability_intervals(fitted: FittedModel, design: Design, alpha: float) -> 
     A middle level's probability rises and then falls along η, so the limits are
     quantiles over a fixed set of draws of η and of the gaps' logarithms.
     """
-    from scipy.stats.qmc import Sobol
-
     family, eta = _family(fitted), fitted.predictor(design, "posterior", uncertain=True)
     p, gaps = len(fitted.fixed.coefficients), fitted.family_values
     restored = family.restore(family.restore(fitted.parameters.covariance).T)
@@ -55,8 +53,7 @@ def probability_intervals(fitted: FittedModel, design: Design, alpha: float) -> 
     if not np.isfinite(restored[np.ix_(own, own)]).all():
         return _padded(fitted, ends)
     root = square_root(restored[np.ix_(own, own)])
-    points = Sobol(1 + root.shape[1], scramble=False).random(_N_DRAWS)
-    z = ndtri(points + 0.5 / _N_DRAWS)
+    z = normal_draws(1 + root.shape[1], _N_DRAWS)
     cuts = (gaps * np.exp(z[:, 1:] @ root.T / gaps)) @ family.to_cuts.T
     # η's regression on the gaps' draws, through the coefficients.
     slopes = np.nan_to_num(restored[:p, own]) @ np.linalg.pinv(root).T
@@ -80,35 +77,26 @@ def level_intervals(fitted: FittedModel, design: Design, alpha: float) -> Floats
     return np.where(unlimited, np.flatnonzero(present_levels(fitted))[[0, -1]], ends)
 
 
-@np.errstate(divide="ignore", invalid="ignore")
 def grid_probabilities(
     fitted: FittedModel, grid: ReferenceGrid, marginal: bool, alpha: float
 ) -> dict[str, Floats]:
-    """Return a table's columns, each (cells, levels), by the delta method.
+    """Return a table's columns, each (cells, levels)."""
+    rows, parameters = grid.design(), fitted.parameters
 
-    The intervals are symmetric on the logit scale.
-    """
-    rows, parameters = grid.design()[:, 1:], fitted.parameters
-
-    def at(direction: Floats, move: float) -> Floats:
-        values = parameters.values + move * direction
-        eta = rows @ values[parameters.block("fixed")] + grid.offset()
+    def at(values: Floats) -> Floats:
+        eta = rows[:, 1:] @ values[parameters.block("fixed")] + grid.offset()
         variance: Any = 0.0
         if marginal and fitted.terms:
             variance = grid.effect_variance(fitted.covariances_at(values))
         sd = np.reshape(np.sqrt(np.maximum(variance, 0)), (-1, 1))
         thresholds = values[parameters.block("family")]
-        return _between(fitted, thresholds - eta[:, None], sd)
+        return _padded(fitted, _between(fitted, thresholds - eta[:, None], sd))
 
-    estimate = at(parameters.values, 0.0)
-    directions = square_root(np.nan_to_num(parameters.covariance)).T
-    squares = (derivative(partial(at, each), _STEP) ** 2 for each in directions)
-    se = np.sqrt(sum(squares, np.zeros_like(estimate)))
-    reach = np.nan_to_num(-ndtri(alpha / 2) * se / estimate / (1 - estimate))
-    lower, upper = (expit(logit(estimate) + side * reach) for side in (-1, 1))
-    table = {"estimate": estimate, "se": se, "df": se, "lower": lower, "upper": upper}
-    table = {key: _padded(fitted, values) for key, values in table.items()}
-    return table | {"df": np.full_like(table["se"], np.inf)}
+    table = delta_table(at, parameters, LINKS["logit"], alpha)
+    latent = Contrasts(fitted.with_intercept(), None).estimate(rows, strict=True)
+    for key, values in table.items():
+        values[np.isnan(latent["estimate" if key == "estimate" else "se"])] = np.nan
+    return table
 
 
 def _family(fitted: FittedModel) -> Ordinal:

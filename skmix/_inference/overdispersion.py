@@ -17,6 +17,7 @@ from skmix._inference.variances import row_level_terms
 from skmix._model.design import Design
 from skmix._model.diagnostics import Finding
 from skmix._model.fitted import FittedModel, FixedEffects
+from skmix._model.formula.composite import CompositeColumns
 from skmix._model.labels import find_labels
 from skmix._utils.typing import Floats, Labels
 from skmix.families import Binomial, Poisson
@@ -39,6 +40,8 @@ def measure_overdispersion(fitted: FittedModel) -> Overdispersion | None:
     """Return None without the rows, or if the model cannot be overdispersed."""
     design = fitted.design
     if design is None or type(fitted.family) not in (Poisson, Binomial):
+        return None
+    if isinstance(fitted.columns, CompositeColumns):
         return None
     binary = isinstance(fitted.family, Binomial) and design.trials is None
     if binary or row_level_terms(fitted):

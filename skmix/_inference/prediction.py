@@ -7,6 +7,7 @@ import numpy as np
 from skmix._model.design import Design
 from skmix._model.diagnostics import Finding
 from skmix._model.fitted import FittedModel, FixedEffects
+from skmix._model.formula.composite import CompositeColumns
 from skmix._model.predictor import NOTABLE_CHANCE
 from skmix._utils.linalg import square_root
 from skmix._utils.typing import Floats
@@ -34,15 +35,19 @@ def check_link(fitted: FittedModel) -> list[Finding]:
     found = _check_lower_ends(fitted.distribution)
     if fitted.design is None or not fitted.distribution.has_invalid_range:
         return found
-    known = fitted.distribution, fitted.fixed, fitted.covariances
-    chance = max(fitted.design.shards.gather(partial(_chance_invalid, *known)))
+    if isinstance(fitted.columns, CompositeColumns):
+        new = fitted.predictor(fitted.design, "marginal")
+        chance = new.chance_invalid(fitted.distribution).max()
+    else:
+        known = fitted.distribution, fitted.fixed, fitted.covariances
+        chance = max(fitted.design.shards.gather(partial(_chance_invalid, *known)))
     message = (
         f"{fitted.family} has no valid mean once the linear predictor passes 0, and "
         f"under this fit that befalls {chance:.1%} of the groups at some row's "
         "features. The likelihood and the predictions are unreliable there. The log "
         "link has no such limit."
     )
-    return found + [Finding("family", message)] * (chance > NOTABLE_CHANCE)
+    return found + [Finding("family", message)] * bool(chance > NOTABLE_CHANCE)
 
 
 def _check_lower_ends(distribution: Distribution) -> list[Finding]:

@@ -89,6 +89,11 @@ class ReferenceGrid:
         offsets = self._columns.offsets, self._moments.offsets
         return sum(map(self._average_offset, *offsets), 0.0)
 
+    def slopes(self, position: int) -> Floats:
+        """Return each cell's average of the columns of one factor's random slopes."""
+        terms = self._columns.groupings[position].slopes
+        return self._average_terms(terms, lambda matrix: matrix)
+
     def effect_variance(self, covariances: list[Floats]) -> Floats | float:
         """Return the average variance that the random effects give each cell."""
         total: Floats | float = 0.0

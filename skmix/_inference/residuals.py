@@ -13,6 +13,8 @@ import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.special import ndtr
 
+from skmix._engines.composite.engine import CompositeFit
+from skmix._inference import composite
 from skmix._model.design import Design
 from skmix._model.fitted import FittedModel
 from skmix._utils.arguments import check_option
@@ -31,6 +33,8 @@ def residuals(
     check_option(kind, "kind", KINDS)
     if kind == "quantile":
         return quantile_residuals(fitted, design, rng)[0]
+    if isinstance(fitted, CompositeFit):
+        return composite.scaled_residuals(fitted, design, kind)
     distribution, predictor = fitted.distribution, fitted.predictor(design, "posterior")
     mean = predictor.average_mean(distribution)
     if kind == "response":
@@ -62,6 +66,8 @@ def quantile_residuals(
     )
     if fitted.diagnostics.no_maximum and fitted.family.has_dispersion:
         raise ValueError("The model reproduces y exactly, so there are no residuals.")
+    if isinstance(fitted, CompositeFit):
+        return composite.quantile_places(fitted, design, rng)
     eta = fitted.draw_predictor(design, rng)
     if distribution.is_normal:
         if not dispersion:

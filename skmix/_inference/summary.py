@@ -8,15 +8,20 @@ import numpy as np
 from skmix._inference.contrasts import Contrasts
 from skmix._inference.overdispersion import measure_overdispersion
 from skmix._inference.small_sample import choose_small_sample, find_small_sample
-from skmix._inference.tables import coefficient_columns, sds_and_correlations
+from skmix._inference.tables import (
+    chosen_coefficients,
+    coefficient_columns,
+    sds_and_correlations,
+)
 from skmix._inference.wald import NormalApproximation
 from skmix._model.columns import Columns, Factor
 from skmix._model.fitted import FittedModel
 from skmix._model.formula.columns import FormulaColumns
+from skmix._model.formula.composite import CompositeColumns
 from skmix._model.roles import ColumnRoles
 from skmix._utils.messages import listing
 from skmix._utils.summary import Summary, Table
-from skmix._utils.typing import Floats
+from skmix._utils.typing import Floats, Ints
 
 _SIZES = "smallest {:,.10g}, median {:,.10g}, largest {:,.10g}"
 # An eigenvalue of a correlation matrix below this is 0.
@@ -56,8 +61,11 @@ def summarise(
     fixed, method = _fixed_table(fitted, description.blocks["fixed"], names, df)
     tables = [fixed]
     if description.ratios:
-        intercept = columns.intercept and not fitted.ordinal
-        tables.append(_ratios(description.ratios, fixed, intercept))
+        slopes = chosen_coefficients(fitted, None)[1]
+        if isinstance(columns, CompositeColumns):
+            slopes = slopes[~columns.intercepts[slopes]]
+        slopes = slopes[int(columns.intercept and not fitted.ordinal) :]
+        tables.append(_ratios(description.ratios, fixed, slopes))
     tables += _variance_tables(fitted, description.blocks, names) + description.tables
     notes = [method, *description.notes, *_describe_singular(fitted, columns)]
     notes += [f"Warning: {f.message}" for f in fitted.diagnostics.findings]
@@ -105,7 +113,7 @@ def _variance_tables(
         more = {"SD": derived["sd"][own]}
         if title == "Random effects":
             more["corr"] = derived["correlation"][own]
-        elif not fitted.distribution.is_normal:
+        elif np.isnan(more["SD"]).all():
             more = {}
         tables.append(replace(table, columns=table.columns | more))
     return tables
@@ -169,8 +177,8 @@ def _describe_groups(fitted: FittedModel, columns: Columns) -> dict[str, str]:
 
 
 @np.errstate(over="ignore")
-def _ratios(title: str, fixed: Table, intercept: bool) -> Table:
+def _ratios(title: str, fixed: Table, features: Ints) -> Table:
     """Return the features' rows of the fixed effects, exponentiated."""
-    features, shown = slice(int(intercept), None), ("estimate", "2.5%", "97.5%")
+    shown = "estimate", "2.5%", "97.5%"
     columns = {name: np.exp(fixed.columns[name][features]) for name in shown}
-    return Table(title, fixed.names[features], columns)
+    return Table(title, [fixed.names[k] for k in features], columns)

@@ -13,7 +13,8 @@ from skmix._model.formula.columns import FormulaColumns
 from skmix._model.roles import ColumnRoles
 from skmix._utils.arguments import check_flag, check_level, is_integer
 from skmix._utils.messages import listing
-from skmix._utils.typing import Floats
+from skmix._utils.typing import Floats, Ints
+from skmix.families import Gaussian
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -22,12 +23,22 @@ if TYPE_CHECKING:
 _JOIN = re.compile(r":(?![^[]*\])")
 
 
-def coefficients(fitted: FittedModel, alpha: float, df: str) -> "pd.DataFrame":
+def coefficients(
+    fitted: FittedModel, alpha: float, df: str, predictor: Any = None
+) -> "pd.DataFrame":
     """Return the test and the interval of each fixed effect."""
     check_level(alpha)
     columns = coefficient_columns(Contrasts.of(fitted, df), alpha)
-    names = fitted.parameters.names[: fitted.parameters.blocks["fixed"]]
-    return as_frame(fitted, columns, names)
+    names, positions = chosen_coefficients(fitted, predictor)
+    return as_frame(fitted, {key: v[positions] for key, v in columns.items()}, names)
+
+
+def chosen_coefficients(fitted: FittedModel, predictor: Any) -> tuple[list[str], Ints]:
+    """Return the names and the positions of one predictor's coefficients."""
+    if (chosen := fitted.columns.chosen(predictor)) is None:
+        p = fitted.parameters.blocks["fixed"]
+        return fitted.parameters.names[:p], np.arange(p)
+    return list(chosen), np.array([*chosen.values()], dtype=np.intp)
 
 
 def coefficient_columns(contrasts: Contrasts, alpha: float) -> dict[str, Floats]:
@@ -42,28 +53,45 @@ def coefficient_columns(contrasts: Contrasts, alpha: float) -> dict[str, Floats]
 
 
 def contrasts(
-    fitted: FittedModel, given: Any, alpha: float, df: str, *, joint: bool
+    fitted: FittedModel,
+    given: Any,
+    alpha: float,
+    df: str,
+    *,
+    joint: bool,
+    predictor: Any = None,
 ) -> "pd.DataFrame":
     """Return the tests of some combinations of the fixed effects."""
     check_level(alpha)
     check_flag(joint, "joint")
     tester = Contrasts.of(fitted, df)
-    rows, names = read_contrasts(given, fitted.parameters.names[: tester.size])
+    known, positions = chosen_coefficients(fitted, predictor)
+    rows, names = read_contrasts(given, known)
+    rows = rows @ np.eye(tester.size)[positions]
     if joint:
         return _joint_tests(tester, [tester.test_jointly(rows)], ["joint"])
     return as_frame(fitted, tester.test(rows, alpha), names)
 
 
-def anova(fitted: FittedModel, kind: Any, df: str) -> "pd.DataFrame":
+def anova(
+    fitted: FittedModel, kind: Any, df: str, predictor: Any = None
+) -> "pd.DataFrame":
     """Return the test of each term of a formula."""
     if not (is_integer(kind) and kind in (2, 3)):
         raise ValueError(f"type must be 2 or 3; got {kind!r}.")
     tester, columns = Contrasts.of(fitted.with_intercept(), df), fitted.columns
     assert isinstance(columns, FormulaColumns)
-    rows = hypotheses(columns, kind, fitted.fixed.aliased)
-    tests = [tester.test_jointly(each, strict=kind == 3) for each in rows]
-    names = [term.name(columns.variables) for term in columns.fixed]
-    return _joint_tests(tester, tests, names)
+    columns.chosen(predictor)
+    terms: dict[str, list[Floats]] = {}
+    for prefix, part, positions in columns.parts(predictor):
+        rows = hypotheses(part, kind, fitted.fixed.aliased[positions])
+        for term, own in zip(part.fixed, rows, strict=True):
+            name = prefix + term.name(part.variables)
+            terms.setdefault(name, []).append(own @ np.eye(tester.size)[positions])
+    tests = [
+        tester.test_jointly(np.vstack(v), strict=kind == 3) for v in terms.values()
+    ]
+    return _joint_tests(tester, tests, list(terms))
 
 
 def _joint_tests(
@@ -105,8 +133,9 @@ def sds_and_correlations(fitted: FittedModel) -> dict[str, Floats]:
             sds += np.where(i == j, own[i], np.nan).tolist()
             shares = np.clip(covariance[i, j] / (own[i] * own[j]), -1, 1)
             correlations += np.where(i == j, np.nan, shares).tolist()
+    normal = fitted.distribution.is_normal or type(fitted.family) is Gaussian
     for _ in fitted.parameters.block("family"):
-        sds.append(fitted.dispersion**0.5 if fitted.distribution.is_normal else np.nan)
+        sds.append(fitted.dispersion**0.5 if normal else np.nan)
         correlations.append(np.nan)
     return {"sd": np.array(sds), "correlation": np.array(correlations)}
 

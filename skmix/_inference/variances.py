@@ -36,6 +36,11 @@ class RSquared(NamedTuple):
 
 def r_squared(fitted: FittedModel) -> RSquared:
     """Compare the variances of the fixed part, the random part and the rows."""
+    if getattr(fitted.columns, "predictors", ("",)) != ("",):
+        raise ValueError(
+            "r_squared shares out the variance of one linear predictor, so it has no "
+            "meaning for a model with several. Use score or log_likelihood_scorer."
+        )
     if fitted.averages is None and fitted.design is None:
         raise ValueError(
             "This model was saved without its rows by an earlier release, so it lacks "
