@@ -34,7 +34,9 @@ class FamilyResponse(RegressorMixin, MixedModel):
 
     def _attributes(self, fitted: Any) -> dict[str, Any]:
         """Add ``family_params_``, and ``dispersion_`` if there is one."""
-        has_any = fitted.parameters.blocks["family"]
+        has_any = fitted.parameters.blocks["family"] or fitted.columns.place(
+            "dispersion"
+        )
         values = fitted.distribution.values if has_any else {}
         own = {"dispersion_": values["dispersion"]} if "dispersion" in values else {}
         return super()._attributes(fitted) | own | {"family_params_": values}

@@ -6,10 +6,14 @@ from typing import Any, Self
 from numpy.typing import ArrayLike
 from sklearn.metrics import r2_score
 
+from skmix._engines.composite.rows import keeps_linearity
 from skmix._estimators import class_docs
 from skmix._estimators import method_docs as docs
 from skmix._estimators.families import FamilyResponse, read_family
 from skmix._estimators.formula import FormulaModel
+from skmix._model.design import Design
+from skmix._model.fitted import FittedModel
+from skmix._model.formula.composite import CompositeColumns
 from skmix._model.predictor import Predictor
 from skmix._model.reading import Input
 from skmix._utils import arguments
@@ -44,7 +48,7 @@ class MixedEffectsRegressor(FamilyResponse, FormulaModel):
     criterion : {"auto", "reml", "ml"}, default="auto"
         Restricted maximum likelihood (REML), which corrects the variances for the fixed
         effects having been estimated, or plain maximum likelihood (ML). ``"auto"`` is
-        REML for a Gaussian response without a penalty, and ML otherwise.
+        REML for a linear model without a penalty, and ML otherwise.
     store_data : bool, default=True
         Whether the fitted model keeps a copy of the training rows, which profile
         intervals, bootstrap intervals and ``df="kenward-roger"`` need.
@@ -203,6 +207,16 @@ class MixedEffectsRegressor(FamilyResponse, FormulaModel):
                 "alpha=0. Use criterion='ml'."
             )
 
+    def _run(self, design: Design, previous: FittedModel | None) -> FittedModel:
+        columns = design.columns
+        linear = not isinstance(columns, CompositeColumns) or keeps_linearity(columns)
+        if self.criterion == "reml" and not linear:
+            raise ValueError(
+                "criterion='reml' needs a linear model: normal effects, no extra "
+                "zeros, and no random terms in dispersion. Use criterion='ml'."
+            )
+        return super()._run(design, previous)
+
     def _is_restricted(self, family: Family) -> bool:
-        normal = Distribution.of(family).is_normal and not self._extensions(family)
+        normal = Distribution.of(family).is_normal
         return self.criterion != "ml" and normal and not self.alpha

@@ -185,8 +185,8 @@ def _numeric(fitted: CompositeFit, given: Any, kind: str) -> Conditional:
 def added_predictors(smaller: FittedModel, larger: FittedModel) -> tuple[int, bool]:
     """Check that the predictors of one model are among those of another.
 
-    Return what to add to a count of further coefficients, and whether one of them
-    leaves its limit.
+    Return the parameters that it adds to the zeros and the dispersion, and whether
+    one of them leaves its limit.
     """
     small, large = smaller.columns, larger.columns
     names = [
@@ -216,7 +216,13 @@ def added_predictors(smaller: FittedModel, larger: FittedModel) -> tuple[int, bo
                 "test's chi-squared distribution does not hold. Test zero_inflation='~ "
                 "1' first."
             )
-    return -gains["dispersion"], gains["zero"]
+    return _further(larger) - _further(smaller) - gains["dispersion"], gains["zero"]
+
+
+def _further(fitted: FittedModel) -> int:
+    """Count the free coefficients of the predictors beside the mean's."""
+    own = fitted.columns.chosen(None)
+    return 0 if own is None else int(np.sum(~fitted.fixed.aliased[len(own) :]))
 
 
 def _setting(columns: Any) -> tuple[Any, ...]:

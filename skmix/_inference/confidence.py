@@ -10,6 +10,7 @@ from skmix._inference.intervals import ConfidenceIntervals, combine
 from skmix._inference.profile import profile_intervals
 from skmix._inference.request import Request
 from skmix._inference.small_sample import find_small_sample, single_df
+from skmix._inference.tables import chosen_coefficients
 from skmix._inference.wald import NormalApproximation
 from skmix._model.fitted import FittedModel
 from skmix._utils.arguments import check_integer, check_option
@@ -73,7 +74,7 @@ def _profile(
 ) -> ConfidenceIntervals:
     fixed = request.positions
     if fitted.profiles_apart:
-        fixed = wald.involving(request, fitted.parameters.blocks["fixed"])
+        fixed = wald.involving(request, len(chosen_coefficients(fitted, None)[0]))
     others = [k for k in request.positions if k not in fixed]
     parts: list[ConfidenceIntervals] = []
     for positions, coefficients in ((others, False), (fixed, True)):

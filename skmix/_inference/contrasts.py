@@ -79,6 +79,7 @@ class Contrasts:
         estimates = rows @ self.fitted.parameters.values[: self.size]
         df, factor = joint_df(self.small_sample, rows)
         statistic = factor * np.sum(np.linalg.solve(triangle.T, estimates) ** 2) / q
+        df = np.inf if df > MANY_DF else df
         pvalue = chdtrc(q, q * statistic) if df > MANY_DF else fdtrc(q, df, statistic)
         test = {"statistic": statistic, "df": q, "df_denominator": df}
         return test | {"pvalue": float(above_zero(pvalue))}

@@ -146,6 +146,8 @@ def _check_applies(fitted: FittedModel, df: str) -> None:
             f"{start}: a penalty or a prior biases the estimates. Refit without it, or "
             "use df='normal'."
         )
+    if df == "kenward-roger" and fitted.columns.place("dispersion") is not None:
+        raise ValueError(f"{start} with a dispersion formula. Use df='satterthwaite'.")
     if df == "kenward-roger" and fitted.criterion != "reml":
         raise ValueError(
             f"{start} to a fit by ML (maximum likelihood), since it needs REML's "

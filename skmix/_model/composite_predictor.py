@@ -83,6 +83,8 @@ class CompositePredictor(Predictor):
 
     def average_mean(self, distribution: Distribution) -> Floats:
         """Return the expected response, or the probability of each class."""
+        if self._has_plain_mean and distribution.mean_curve is distribution.link:
+            return super().average_mean(distribution)
         means = self.integral(distribution)
         if distribution.has_invalid_range:
             means[self._check_range(distribution) >= 0.5] = np.nan
@@ -123,6 +125,8 @@ class CompositePredictor(Predictor):
 
     def mean_interval(self, distribution: Distribution, alpha: float) -> Floats:
         """Return equal-tailed limits on the mean, along a last axis."""
+        if self._has_plain_mean and distribution.mean_curve is distribution.link:
+            return super().mean_interval(distribution, alpha)
         draws, levels = normal_draws(self.root.shape[1]), [alpha / 2, 1 - alpha / 2]
         parts = [
             np.quantile(self._at(distribution, draws, rows).mean(), levels, axis=0)
@@ -135,6 +139,11 @@ class CompositePredictor(Predictor):
         self, distribution: Distribution, trials: Floats, alpha: float
     ) -> Floats:
         """Return equal-tailed limits on a new response, shape (n_rows, 2)."""
+        if distribution.is_normal:
+            noisy = Predictor(self.weights, self.means, self.sds).widened(
+                np.exp(self.centre[1])
+            )
+            return noisy.mean_interval(distribution, alpha)
         draws, ends = normal_draws(1 + self.root.shape[1]), np.empty((len(trials), 2))
         for row, own in enumerate(trials):
             given = self._at(distribution, draws[:, 1:], slice(row, row + 1))
@@ -147,6 +156,10 @@ class CompositePredictor(Predictor):
                 y, [alpha / 2, 1 - alpha / 2], method="inverted_cdf"
             )
         return self._whole_range(ends, distribution)
+
+    @property
+    def _has_plain_mean(self) -> bool:
+        return self.columns.predictors == ("", "dispersion") and not self.columns.shape
 
     def _at(self, distribution: Distribution, z: Floats, rows: slice) -> Any:
         values = [

@@ -3,11 +3,12 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 
 from skmix._engines.composite.laplace import CompositeLaplace
+from skmix._engines.composite.linear import UnequalVariances
 from skmix._engines.composite.prediction import draw_inputs, joint_predictor
 from skmix._engines.composite.quadrature import CompositeQuadrature
 from skmix._engines.composite.rows import (
@@ -22,13 +23,14 @@ from skmix._engines.composite.starting_values import Starts, find_starts
 from skmix._engines.diagnosis import Diagnosis
 from skmix._engines.multilevel.layout import Layout
 from skmix._engines.multilevel.record import (
-    MultilevelFit,
     QuasiNewtonSurface,
     without_idle_factors,
 )
+from skmix._engines.multilevel.restricted import RestrictableFit
 from skmix._engines.normal_effects.checks import check_optimum
 from skmix._engines.normal_effects.covariance import Covariance, Parts
 from skmix._engines.normal_effects.node_search import settle_points
+from skmix._engines.normal_effects.objective import require_finite
 from skmix._engines.normal_effects.parametrisation import Parametrisation
 from skmix._engines.normal_effects.record import NormalEffectsFit, record_fields
 from skmix._engines.normal_effects.rules import check_size, node_counts
@@ -50,9 +52,11 @@ from skmix.families._distribution import Distribution
 # The most nodes for each group that a profile takes beyond those of the fit.
 _PROFILE_NODES = 400
 
+Integral: TypeAlias = CompositeQuadrature | CompositeLaplace
+
 
 @dataclass(frozen=True, kw_only=True)
-class CompositeFit(MultilevelFit):
+class CompositeFit(RestrictableFit):
     """A model with extra zeros, a dispersion formula, classes, a curve or a copula."""
 
     columns: CompositeColumns
@@ -137,8 +141,8 @@ class CompositeFit(MultilevelFit):
         likelihood, point = self._evaluate(design)
         return draw_inputs(self, design, likelihood, point, rng)
 
-    def refit(self, design: Design) -> "CompositeFit":
-        """Fit the same model to other rows, starting from this fit."""
+    def fit_again(self, design: Design, settings: Settings) -> "CompositeFit":
+        """Fit the same model with some settings, starting from this fit."""
         usable = not (self.diagnostics.separated or self.vanished.any())
         starts = Starts(self.response, self.units, [])
         return fit_composite(
@@ -165,7 +169,10 @@ class CompositeFit(MultilevelFit):
     ) -> QuasiNewtonSurface:
         """Return the training rows' likelihood, set up for profiles."""
         rows, kept = CompositeRows.for_fit(design, model), ~self.aliased_effects
-        likelihood = _likelihood(design, rows, model.structure, kept)
+        likelihood: Objective = _likelihood(design, rows, model.structure, kept)
+        if self.distribution.is_normal and not self.alpha:
+            assert isinstance(model, CompositeParametrisation)
+            likelihood = UnequalVariances(design, model, restricted=self.restricted)
         likelihood.n_points, x = self.n_points, model.structure.express(fit)
         if self.enough_points and isinstance(likelihood, CompositeQuadrature):
             # The variances at an interval's end are wider, and need more nodes.
@@ -180,7 +187,9 @@ class CompositeFit(MultilevelFit):
     def sign(self, design: Design) -> Signature:
         """Return what a likelihood-ratio test must know, given the training rows."""
         features = design.features[:, : len(self.fixed.coefficients)]
-        return super().sign(replace(design, features=features))
+        signature = super().sign(replace(design, features=features))
+        own = self.columns.owners[: features.shape[1]] < self.columns.n_main
+        return replace(signature, rank=int(np.sum(own & ~self.fixed.aliased)))
 
     def average(self, design: Design) -> Averages:
         """Summarise the training rows, for the main predictor."""
@@ -210,6 +219,8 @@ class CompositeFit(MultilevelFit):
                 )
         if columns.shape:
             facts["Effects"] = f"{columns.shape.name}, centred and scaled"
+        if ratios and columns.place("zero"):
+            ratios += ", but for extra zeros"
         mixed = " mixed" * bool(self.terms)
         if columns.is_multinomial:
             assert columns.classes is not None
@@ -223,7 +234,7 @@ class CompositeFit(MultilevelFit):
             notes = [note for note in notes if "compare rows with the same" not in note]
         return replace(plain, title=title, facts=facts, notes=notes, ratios=ratios)
 
-    def _evaluate(self, design: Design) -> tuple[Objective, Point]:
+    def _evaluate(self, design: Design) -> tuple[Integral, Point]:
         """Integrate over the effects of any rows, at the fitted parameters."""
         kept = ~self.aliased_effects
         owners = np.concatenate([np.zeros(0, np.intp), *self.columns.effect_owners])
@@ -263,7 +274,7 @@ def _likelihood(
     structure: Covariance,
     kept: Mask,
     mapper: Callable = map,
-) -> Objective:
+) -> Integral:
     """Return the likelihood for the effects that are ``kept``."""
     if len(design.terms) == 1:
         return CompositeQuadrature(rows, structure, mapper)
@@ -281,13 +292,16 @@ def fit_composite(
 ) -> CompositeFit:
     """Maximise the likelihood, starting also from a previous fit of the same model."""
     columns, alone = columns_of(design), len(design.terms) == 1
-    _check_points(design, settings.n_points)
+    if not row_distribution(columns, design.family).is_normal:
+        _check_points(design, settings.n_points)
     diagnosis = Diagnosis(columns.parameter_names(design.family))
     starts = starts or find_starts(design, settings)
-    model: Parametrisation = CompositeParametrisation.of(
+    model = CompositeParametrisation.of(
         design, starts.response, starts.units, settings.alpha
     )
-    model = without_idle_factors(design, model, diagnosis)
+    model = cast(
+        CompositeParametrisation, without_idle_factors(design, model, diagnosis)
+    )
     rows = CompositeRows.for_fit(design, model)
     each = starts.parts(rows, model.structure)
     if isinstance(previous, CompositeFit) and (
@@ -297,24 +311,40 @@ def fit_composite(
             [*each, warm],
             replace(settings, expected_points=previous.n_points),
         )
-    searched = bool(model.structure.blocks)
-    settings = settings if alone and searched else replace(settings, n_points=1)
+    searched, linear = (
+        bool(model.structure.blocks),
+        model.response.distribution.is_normal,
+    )
+    settings = (
+        settings if alone and searched and not linear else replace(settings, n_points=1)
+    )
     n_groups = min((len(term.labels) for term in design.terms), default=len(design.y))
+    if not starts.each:  # a refit, whose one start is near its maximum
+        n_groups = len(design.y)
     with thread_map(settings.n_jobs) as mapper:
-        likelihood = _likelihood(
-            design, rows, model.structure, ~model.aliased_effects, mapper
-        )
-        results, missed = find_maxima(
-            likelihood, each, settings, n_groups if starts.each else len(design.y)
-        )
-        best = results[0]
-        posteriors, error, joint = best.likelihood.posteriors(best.maximum.search.point)
-    directions = Directions.of(best.likelihood, best.maximum)
+        kept = ~model.aliased_effects
+        integral = _likelihood(design, rows, model.structure, kept, mapper)
+        likelihood: Objective = integral
+        if linear and not settings.alpha:
+            likelihood = UnequalVariances(design, model, restricted=settings.restricted)
+        results, missed = find_maxima(likelihood, each, settings, n_groups)
+        best, point = results[0], results[0].maximum.search.point
+        directions = Directions.of(best.likelihood, best.maximum)
+        found = conclude(results, directions)
+        if isinstance(best.likelihood, UnequalVariances):
+            found, integral.structure = (
+                best.likelihood.with_errors(found, point),
+                found.structure,
+            )
+            point = require_finite(integral.evaluate(point.x), "where the search ended")
+        else:
+            integral = best.likelihood
+        posteriors, error, joint = integral.posteriors(point)
     found = replace(
-        conclude(results, directions),
+        found,
         posteriors=posteriors,
         quadrature_error=error,
-        enough_points=best.enough_points if searched else True,
+        enough_points=linear or not searched or best.enough_points,
     )
     vanished = np.isin(np.arange(len(starts.units)), rows.owners[directions.vanished])
     _report_limits(diagnosis, design, vanished, missed)
@@ -326,6 +356,7 @@ def fit_composite(
         units=starts.units,
         typical_dispersion=_typical_dispersion(design, fields["fixed"].coefficients),
         vanished=vanished,
+        restricted=settings.restricted and linear,
     )
     parts = zip(design.terms, fit.roots, strict=True)
     variances = sum(

@@ -35,10 +35,18 @@ def columns_of(design: Design) -> CompositeColumns:
     return design.columns
 
 
+def keeps_linearity(columns: CompositeColumns) -> bool:
+    """Tell whether all that is added is a dispersion formula without random terms."""
+    alone = columns.predictors == ("", "dispersion") and columns.shape is None
+    return alone and 1 not in columns.active
+
+
 def row_distribution(columns: CompositeColumns, family: Any) -> Distribution:
     """Return what is still true of a family, with the parameters that are left."""
     found = Distribution.of(family)
-    declared = found.declared and replace(found.declared, safe_step=CAUTIOUS_STEP)
+    declared = found.declared
+    if declared and not keeps_linearity(columns):
+        declared = replace(declared, safe_step=CAUTIOUS_STEP)
     parameters = found.parameters[columns.place("dispersion") is not None :]
     return replace(found, declared=declared, parameters=parameters)
 

@@ -7,6 +7,7 @@ from typing import TypeAlias
 import numpy as np
 
 from skmix._engines.composite.laplace import CompositeLaplace
+from skmix._engines.composite.linear import UnequalVariances
 from skmix._engines.composite.objective import VANISHED
 from skmix._engines.composite.quadrature import CompositeQuadrature
 from skmix._engines.diagnosis import CLOSE_MAXIMUM
@@ -28,7 +29,7 @@ from skmix._engines.regression import Separation
 from skmix._utils.linalg import block_diagonal
 from skmix._utils.typing import Floats, Mask
 
-Objective: TypeAlias = CompositeQuadrature | CompositeLaplace
+Objective: TypeAlias = CompositeQuadrature | CompositeLaplace | UnequalVariances
 
 # With more rows than this, only the most likely of the given starts is followed.
 _MANY_ROWS = 3_000

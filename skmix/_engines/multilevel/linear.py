@@ -56,17 +56,32 @@ class LinearRows:
         cls, design: Design, random: list[Floats], columns: Floats, shift: Floats
     ) -> Self:
         """Form the cross-products of each term's columns, and of [X y]."""
-        weights, log_variances = design.weights, 0.0
-        if design.variances is not None:
-            log_variances = float(weights @ np.log(design.variances))
-            weights = weights / design.variances
         Z = RandomDesign(Layout(design.terms, [len(z) for z in random]), random)
+        return cls._of(Z, columns, shift, design.weights, design.variances)
+
+    def with_variances(self, frequencies: Floats, variances: Floats) -> Self:
+        """Form them again, for rows of other variances."""
+        return self._of(self.random, self.columns, self.shift, frequencies, variances)
+
+    @classmethod
+    def _of(
+        cls,
+        Z: RandomDesign,
+        columns: Floats,
+        shift: Floats,
+        frequencies: Floats,
+        variances: Floats | None,
+    ) -> Self:
+        weights, log_variances = frequencies, 0.0
+        if variances is not None:
+            log_variances = float(weights @ np.log(variances))
+            weights = weights / variances
         return cls(
             random=Z,
             columns=columns,
             shift=shift,
             weights=weights,
-            n_rows=float(design.weights.sum()),
+            n_rows=float(frequencies.sum()),
             log_variances=log_variances,
             products=Z.cross_products(weights),
             mixed=Z.gather(columns, weights),

@@ -14,11 +14,11 @@ from skmix._engines.multilevel.linear import (
 )
 from skmix._engines.multilevel.local_search import LocalSearch, find_maxima
 from skmix._engines.multilevel.record import (
-    MultilevelFit,
     MultilevelSurface,
     without_idle_factors,
     without_spanned_effects,
 )
+from skmix._engines.multilevel.restricted import RestrictableFit
 from skmix._engines.multilevel.small_sample import sensitivities
 from skmix._engines.normal_effects.checks import check_optimum
 from skmix._engines.normal_effects.covariance import Covariance, Parts
@@ -31,7 +31,6 @@ from skmix._engines.response import Response
 from skmix._model.design import Design
 from skmix._model.fitted import RandomEffects, SmallSample
 from skmix._solvers.quasi_newton import Search
-from skmix._solvers.rvm.surface import Profile
 from skmix._utils.linalg import block_diagonal
 
 # If the residual variance falls below this share of its value without random effects,
@@ -43,20 +42,8 @@ _LEAST_SHARE = 1e-13
 
 
 @dataclass(frozen=True, kw_only=True)
-class LinearFit(MultilevelFit):
+class LinearFit(RestrictableFit):
     """A linear mixed model with any number of factors."""
-
-    restricted: bool
-
-    @property
-    def criterion(self) -> str:
-        """What was maximised."""
-        return "reml" if self.restricted else super().criterion
-
-    @property
-    def profiles_apart(self) -> bool:
-        """Whether this is REML, which does not depend on the coefficients."""
-        return self.restricted
 
     def log_likelihood_of(self, design: Design) -> float:
         """Return the unrestricted log-likelihood of some rows, even for a REML fit."""
@@ -76,13 +63,6 @@ class LinearFit(MultilevelFit):
             )
         ]
 
-    def profile(self, depth: float, *, coefficients: bool) -> Profile | None:
-        """Profile the variances under the criterion, and the coefficients under ML."""
-        self.training_design("Profiling")
-        if coefficients and self.restricted and not self.diagnostics.no_maximum:
-            return self._by_ml().profile(depth, coefficients=True)
-        return super().profile(depth, coefficients=coefficients)
-
     def surface(
         self, design: Design, model: Parametrisation, fit: Parts
     ) -> MultilevelSurface:
@@ -92,19 +72,9 @@ class LinearFit(MultilevelFit):
         )
         return MultilevelSurface(likelihood, model.structure.express(fit))
 
-    def refit(self, design: Design) -> "LinearFit":
-        """Fit the same model to other rows, starting also from this fit."""
-        return fit_linear(
-            design, replace(self.settings, restricted=self.restricted), self
-        )
-
-    def unrestricted(self) -> tuple[float, bool]:
-        """Return the maximum under ML in place of REML, and whether it was reached."""
-        refit = self._by_ml() if self.restricted else self
-        return refit.log_likelihood, refit.diagnostics.converged
-
-    def _by_ml(self) -> "LinearFit":
-        return fit_linear(self.training_design("A refit by ML"), self.settings, self)
+    def fit_again(self, design: Design, settings: Settings) -> "LinearFit":
+        """Fit the same model with some settings, starting also from this fit."""
+        return fit_linear(design, settings, self)
 
     def _evaluate(self, design: Design) -> LinearEvaluation:
         """Integrate over the effects of any rows, with the fixed part as an offset."""
