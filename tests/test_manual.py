@@ -32,6 +32,7 @@ def names():
         **dict.fromkeys("wt", rng.uniform(1, 2, 240)),
         n=5,
     )
+    data["z"] = rng.poisson(np.exp(1 + eta / 4)) * (rng.random(240) > 0.3)
     smaller, model = (
         skmix.MixedEffectsRegressor(f"y ~ {fixed} + (1 | g) + (1 | h)").fit(data)
         for fixed in ("x", "x + a")

@@ -15,13 +15,16 @@ from skmix._model.frame import Frame
 from skmix._model.labels import find_labels
 from skmix._model.reading import Input
 from skmix._utils import drawing
-from skmix._utils.arguments import check_integer, read_generator
+from skmix._utils.arguments import check_integer, check_option, read_generator
 from skmix._utils.drawing import GUIDE, PLAIN, Display, axes, display, legend, require
 from skmix._utils.typing import Floats, Ints
 
 # A quantile residual is drawn as a normal score, and no further out than this.
 _FARTHEST = 8.0
+# Means that differ by this factor get a logarithmic axis, under the log link.
+_WIDE = 10.0
 _BINS, _GRID, _MAX_AVERAGED, _MAX_LEGEND = 10, 25, 200, 10
+_PREDICTORS = {"zero": "chance of an extra zero"}
 
 
 def plot_residuals(
@@ -81,7 +84,7 @@ def plot_residuals(
     for level in ndtri([0.25, 0.5, 0.75]):
         left.axhline(level, **GUIDE)
     if means.min() > 0 and fitted_model(model).distribution.link.name == "log":
-        left.set_xscale("log")
+        left.set_xscale("log" if means.max() > _WIDE * means.min() else "linear")
     left.set(xlabel="fitted mean", ylabel="quantile residual, as a normal score")
 
     ranks = np.arange(1, n + 1)
@@ -105,6 +108,7 @@ def plot_groups(
     *,
     factor: str | None = None,
     max_groups: int = 20,
+    predictor: Any = None,
     ax: Any = None,
     **given: Any,
 ) -> Display:
@@ -127,6 +131,9 @@ def plot_groups(
         The grouping factor of a formula; by default the first.
     max_groups : int, default=20
         The most groups to draw. They are chosen evenly from the sorted labels.
+    predictor : class label, default=None
+        With more than two classes, the one whose probability to draw; by default the
+        last.
     ax : matplotlib.axes.Axes, default=None
         Where to draw; by default in a new figure.
     **given
@@ -165,13 +172,16 @@ def plot_groups(
     if source.is_categorical(name) or _is_coded(fitted.columns, name):
         levels, positions = source.levels(name)
     x = source.numbers(name) if levels is None else positions
+    observed, scores, label = _drawn_response(model, design.y, y, predictor)
 
     def line(rows: Ints, effects: str, **style: Any) -> Any:
         grid = np.linspace(x[rows].min(), x[rows].max(), _GRID)
         grid = grid if levels is None else np.unique(x[rows])
         values = grid if levels is None else levels[grid]
         averaged = used[_some(rows, _MAX_AVERAGED)]
-        means = _partial_means(model, X, frame, name, values, averaged, effects, given)
+        means = _partial_means(
+            model, X, frame, name, values, averaged, effects, given, scores
+        )
         return ax.plot(grid, means, **style)[0]
 
     ax, chosen = axes(ax), _some(np.arange(len(term.labels)), max_groups)
@@ -179,7 +189,7 @@ def plot_groups(
     for number, group in enumerate(chosen):
         rows, color = np.flatnonzero(term.codes == group), f"C{number % 10}"
         points += ax.plot(
-            x[rows], design.y[rows], "o", color=color, markersize=3, alpha=0.6
+            x[rows], observed[rows], "o", color=color, markersize=3, alpha=0.6
         )
         lines.append(line(rows, "posterior", color=color, linewidth=1))
     population = line(np.arange(len(x)), "marginal", color="black", linewidth=3)
@@ -192,7 +202,7 @@ def plot_groups(
     if fitted.ordinal:
         ax.set_yticks(range(len(ticks := fitted.ordinal.levels)), ticks, **PLAIN)
     ax.set_xlabel(name, **PLAIN)
-    ax.set_ylabel(_response_name(model, y), **PLAIN)
+    ax.set_ylabel(label, **PLAIN)
     return display(ax, rows=points, groups=lines, population=population)
 
 
@@ -269,8 +279,17 @@ def plot_means(
         ax.set_xticks(x, ticks, **PLAIN)
     level, link = 100 * (1 - options.get("alpha", 0.05)), options.get("scale") == "link"
     what = _response_name(model, None)
-    if fitted_model(model).ordinal:
-        what = f"latent {what}" if link else "probability"
+    if (predictor := options.get("predictor")) is not None and not is_classifier(model):
+        what = (
+            f"predictor '{predictor}'"
+            if link
+            else _PREDICTORS.get(predictor, predictor)
+        )
+    elif fitted_model(model).ordinal and link:
+        what = f"latent {what}"
+    elif is_classifier(model) and not fitted_model(model).columns.event:
+        what = "log odds" if link else "probability"
+        what += f" of {predictor}" * (predictor is not None)
     elif link:
         what = f"link of {what}" if is_classifier(model) else "linear predictor"
     ax.set_xlabel(":".join(names[:n_of]), **PLAIN)
@@ -308,6 +327,27 @@ def _response_name(model: Any, y: Any) -> str:
     return f"P({name} = {columns.classes[1]})" if columns.event else name
 
 
+def _drawn_response(
+    model: Any, codes: Floats, y: Any, predictor: Any
+) -> tuple[Floats, Floats, str]:
+    """Return the numbers that stand for y and for each class, and their name."""
+    fitted, name = fitted_model(model), _response_name(model, y)
+    classes = fitted.columns.classes
+    if classes is None or fitted.ordinal or len(classes) == 2:
+        if predictor is not None:
+            raise ValueError("predictor is for a model of more than two classes.")
+        if not fitted.ordinal:
+            return codes, np.arange(2.0), name
+        ranks = np.cumsum(fitted.ordinal.among(model.levels_)) - 1.0
+        return codes, ranks[find_labels(model.classes_, model.levels_)], name
+    names = [*map(str, classes)]
+    check_option(
+        chosen := names[-1] if predictor is None else str(predictor), "predictor", names
+    )
+    scores = np.eye(len(names))[names.index(chosen)]
+    return scores[codes.astype(np.intp)], scores, f"P({name} = {chosen})"
+
+
 def _partial_means(
     model: Any,
     X: Any,
@@ -317,6 +357,7 @@ def _partial_means(
     rows: Ints,
     effects: str,
     given: dict[str, Any],
+    scores: Floats,
 ) -> Floats:
     """Average some rows' predictions, with a column set to each of some values."""
     import pandas as pd
@@ -333,12 +374,8 @@ def _partial_means(
     options: dict[str, Any] = {"effects": effects}
     if given.get("groups") is not None:
         options["groups"] = np.fromiter(given["groups"], object)[repeated]
-    if ordinal := fitted_model(model).ordinal:
-        each = model.predict_proba(changed, **options)
-        ranks = np.cumsum(ordinal.among(model.levels_)) - 1
-        means = each @ ranks[find_labels(model.classes_, model.levels_)]
-    elif is_classifier(model):
-        means = model.predict_proba(changed, **options)[:, 1]
+    if is_classifier(model):
+        means = model.predict_proba(changed, **options) @ scores
     else:
         means = model.predict(changed, **options)
     return means.reshape(len(values), -1).mean(axis=1)

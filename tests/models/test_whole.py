@@ -16,7 +16,9 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
 from skmix import (
+    MixedEffectsClassifier,
     MixedEffectsOrdinalClassifier,
+    MixedEffectsRegressor,
     likelihood_ratio_test,
     log_likelihood_scorer,
     plotting,
@@ -39,6 +41,13 @@ eta = 0.6 * X.x + 0.4 * (X.arm == "b") + rng.normal(size=16)[g]
 eta += 0.6 * rng.normal(size=8)[X.item] + 0.6 * rng.normal(size=(16, 2))[g, X.half]
 eta = eta.to_numpy()
 ratings = np.digitize(eta + rng.logistic(size=n), [-1.5, 0, 1.5])
+counts = rng.poisson(rng.gamma(4, np.exp(eta / 2 + 1) / 4)) * (rng.random(n) > 0.25)
+reals = eta + rng.normal(size=n) * np.exp(
+    0.4 * X.half.to_numpy() + rng.normal(0, 0.4, 16)[g]
+)
+choices = np.argmax(
+    np.c_[0 * eta, eta, rng.normal(size=16)[g]] + rng.gumbel(size=(n, 3)), 1
+)
 
 
 @dataclass(frozen=True)
@@ -55,6 +64,15 @@ class Case:
     def fitted(self):
         return self.make().fit(X, self.y)
 
+    @property
+    def predictor(self):
+        """The predictor whose coefficient of x is looked at."""
+        return "1" if self.y is choices else None
+
+    @property
+    def slope(self):
+        return "1: x" if self.predictor else "x"
+
 
 LAPLACE, FEW = {"n_quadrature_points": 1}, {"n_quadrature_points": 5}
 CASES = {
@@ -68,6 +86,34 @@ CASES = {
         ratings,
         {"link": "cloglog"} | LAPLACE,
     ),
+    "zeros": Case(
+        MixedEffectsRegressor,
+        "(1 | g)",
+        counts,
+        {"family": "poisson", "zero_inflation": "~ half"},
+    ),
+    "hurdle-crossed": Case(
+        MixedEffectsRegressor,
+        "(1 | g) + (1 | item)",
+        counts,
+        {"family": "truncated_poisson", "zero_inflation": "~ 1"},
+    ),
+    "variances": Case(
+        MixedEffectsRegressor,
+        "(1 | g)",
+        reals,
+        {"dispersion": "~ half", "criterion": "ml"},
+    ),
+    "random-scale": Case(
+        MixedEffectsRegressor, "(1 | g)", reals, {"dispersion": "~ (1 | g)"} | LAPLACE
+    ),
+    "skewed": Case(
+        MixedEffectsRegressor,
+        "(1 | g)",
+        reals,
+        {"effect_distribution": stats.gumbel_r()} | FEW,
+    ),
+    "classes": Case(MixedEffectsClassifier, "(1 | g)", choices, FEW),
 }
 
 
@@ -124,7 +170,7 @@ def test_intervals_hold_the_prediction_and_are_wider_for_a_new_group(case):
     seen, new = (case.fitted.predict_interval(X[:20].assign(g=k)) for k in (0, 99))
     centre = predictions(case.fitted, X[:20].assign(g=0))
     assert np.all((seen[..., 0] < centre) & (centre < seen[..., 1]))
-    assert np.diff(np.log(new)).mean() > np.diff(np.log(seen)).mean()
+    assert np.diff(new).mean() > np.diff(seen).mean()
 
 
 def test_the_training_rows_give_the_fit_back(case):
@@ -141,16 +187,21 @@ def test_simulated_responses_have_the_predicted_mean_and_uniform_residuals(case)
     y = model.simulate(rows, random_state=0)
     places = model.residuals(rows, y, kind="quantile", random_state=0)
     assert stats.kstest(places, "uniform").pvalue > 0.001
-    errors = model.residuals(rows, y, kind="pearson")
-    assert abs(errors.mean()) < 0.25
+    if not case.predictor:
+        assert abs(model.residuals(rows, y, kind="pearson").mean()) < 0.25
 
 
 def test_tables_agree(case):
     model = case.fitted
-    table, name = model.coef_table(), "x"
-    assert_allclose(model.contrast({name: 1}).iloc[0], table.loc[name])
-    assert_allclose(model.anova().pvalue[name], table.pvalue[name])
-    pairs = model.compare_means("arm", adjust=None)
+    own = {"predictor": case.predictor}
+    table = model.coef_table(**own)
+    assert_allclose(model.contrast({"x": 1}, **own).iloc[0], table.loc["x"])
+    assert_allclose(model.anova(**own).pvalue["x"], table.pvalue["x"])
+    pairs = model.compare_means("arm", adjust=None, **own)
+    ends = model.linear_predictor(
+        X[:2].assign(x=[0, 1], arm="a"), effects="zero", **own
+    )
+    assert_allclose(np.diff(ends), table.estimate["x"])
     assert_allclose(pairs.pvalue[0], table.pvalue["arm[T.b]"])
     assert model.param_names_[-1] in str(model.summary())
     assert len(model.variance_table()) >= len(model.covariances_)
@@ -159,9 +210,16 @@ def test_tables_agree(case):
 def test_the_three_kinds_of_interval_and_the_likelihood_ratio_agree(case):
     model = case.fitted
     test = likelihood_ratio_test(case.make("arm").fit(X, case.y), model)
-    assert_allclose(model.conf_int(test.pvalue, parameters=["x"]).lower, 0, atol=2e-3)
-    wald = np.asarray(model.conf_int(0.3, method="wald", parameters=["x"]))
-    options = {"n_resamples": 9, "random_state": 0, "parameters": ["x"]}
+    assert test.df == 1 + bool(case.predictor)
+    if test.df == 1:
+        assert_allclose(
+            model.conf_int(test.pvalue, parameters=["x"]).lower, 0, atol=2e-3
+        )
+    wald = np.asarray(model.conf_int(0.3, method="wald", parameters=[case.slope]))
+    assert_allclose(
+        model.conf_int(0.3, parameters=[case.slope]), wald, atol=np.ptp(wald) / 20
+    )
+    options = {"n_resamples": 9, "random_state": 0, "parameters": [case.slope]}
     drawn = model.conf_int(0.3, method="bootstrap", **options)
     assert_allclose(drawn, wald, atol=np.ptp(wald))
 
@@ -177,6 +235,7 @@ def test_pickles(case, store_data):
 
 
 @pytest.mark.filterwarnings("ignore:This log-likelihood is Laplace")
+@pytest.mark.filterwarnings("ignore::skmix.exceptions.MultipleMaximaWarning")
 def test_a_pipeline_in_a_search(case):
     pipeline = make_pipeline(FunctionTransformer(), clone(case.fitted))
     formulas = [f"{fixed} + {case.random}" for fixed in ("arm", "x + arm")]
@@ -191,7 +250,8 @@ def test_plots(case):
     means = plotting.plot_means(model, "arm").artists_["means"]
     drawn = np.concatenate([line.get_ydata() for line in means])
     assert_allclose(drawn, model.marginal_means("arm").estimate)
-    groups = plotting.plot_groups(model, X, case.y, "x", max_groups=2)
+    own = {"predictor": case.predictor} if case.predictor else {}
+    groups = plotting.plot_groups(model, X, case.y, "x", max_groups=2, **own)
     assert np.diff(groups.artists_["population"].get_ydata()).min() > 0
     residuals = plotting.plot_residuals(model, X, case.y).artists_["residuals"]
     assert np.isfinite(residuals.get_xydata()).all()

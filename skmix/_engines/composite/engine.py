@@ -294,6 +294,11 @@ def fit_composite(
     columns, alone = columns_of(design), len(design.terms) == 1
     if not row_distribution(columns, design.family).is_normal:
         _check_points(design, settings.n_points)
+    for k, name in enumerate(columns.predictors):
+        if k >= columns.n_main and k not in (*columns.term_owners, *columns.active):
+            raise ValueError(
+                f"The formula of '{name}' has no term. Use None, or '~ 1'."
+            )
     diagnosis = Diagnosis(columns.parameter_names(design.family))
     starts = starts or find_starts(design, settings)
     model = CompositeParametrisation.of(
@@ -340,6 +345,11 @@ def fit_composite(
         else:
             integral = best.likelihood
         posteriors, error, joint = integral.posteriors(point)
+    if linear:  # whose predictions take the variances as known
+        posteriors = [
+            replace(each, mode_derivatives=each.mode_derivatives * (rows.owners == 0))
+            for each in posteriors
+        ]
     found = replace(
         found,
         posteriors=posteriors,

@@ -5,7 +5,9 @@ from copy import copy
 import numpy as np
 
 from skmix._engines.composite.rows import CompositeRows
+from skmix._engines.multilevel.laplace import LaplaceEvaluation
 from skmix._engines.normal_effects.node_search import NodeLikelihood
+from skmix._engines.quadrature.likelihood import Evaluation
 from skmix._solvers.quasi_newton import Point, spectrum
 from skmix._utils.typing import Floats
 
@@ -15,6 +17,21 @@ _ROUGH_STEP, _STEP, _LONGEST = 1e-6, 1e-4, 10.0
 # The log odds of an extra zero, or the log of a dispersion, that stands for -inf; and
 # how low the rows' mean value must be for that limit to be worth a try.
 VANISHED, _LOW = -35.0, -5.0
+# A posterior variance of this many times the prior's marks a mode about to vanish.
+_SPIKE = 8.0
+
+
+class SpikeError(Exception):
+    """Laplace's approximation is rising only because a mode's curvature tends to 0."""
+
+
+def _widest(point: Point) -> float:
+    """Return the largest variance of a spherical effect, given the rows."""
+    if isinstance(point, LaplaceEvaluation):
+        return max((each.max() for each in point.inverse.whole[0]), default=0.0)
+    assert isinstance(point, Evaluation)
+    [blocks] = point.integrals.gather(list)
+    return float(max(np.sum(each.peak.root**2, axis=1).max() for each in blocks))
 
 
 class CompositeObjective(NodeLikelihood):
@@ -23,6 +40,18 @@ class CompositeObjective(NodeLikelihood):
     rows: CompositeRows
     has_cheap_information = False
     _known: Floats | None = None  # the last information, for its directions
+
+    # If set, the best value so far: a search then gives up on climbing a spike.
+    highest: float | None = None
+
+    def evaluate(self, x: Floats) -> Point:
+        """Return the value and the exact gradient; -inf if they cannot be had."""
+        point = super().evaluate(x)  # type: ignore[safe-super]
+        if self.highest is not None and point.value > self.highest:
+            self.highest = point.value
+            if _widest(point) > _SPIKE:
+                raise SpikeError
+        return point
 
     def rough_information(self, point: Point, n_points: int = 1) -> Floats:
         """Return forward differences of the gradient of Laplace's approximation."""

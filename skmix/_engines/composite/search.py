@@ -1,5 +1,7 @@
 """The highest maximum of a model with several predictors, and what it leaves open."""
 
+from collections.abc import Iterable
+from contextlib import suppress
 from copy import copy
 from dataclasses import dataclass, replace
 from typing import TypeAlias
@@ -8,7 +10,7 @@ import numpy as np
 
 from skmix._engines.composite.laplace import CompositeLaplace
 from skmix._engines.composite.linear import UnequalVariances
-from skmix._engines.composite.objective import VANISHED
+from skmix._engines.composite.objective import VANISHED, SpikeError
 from skmix._engines.composite.quadrature import CompositeQuadrature
 from skmix._engines.diagnosis import CLOSE_MAXIMUM
 from skmix._engines.normal_effects.covariance import Parts
@@ -45,17 +47,21 @@ def find_maxima(
     likelihood: Objective, starts: list[Parts], settings: Settings, n_groups: int
 ) -> tuple[list[NodeSearchResult[Objective]], Mask]:
     """Return the maxima, best first, and the groups with a mode that nodes may miss."""
-    rough, structure = copy(likelihood), likelihood.structure
+    structure = likelihood.structure
     few = n_groups / max(structure.dimension, 1)
     known: list[LocalMaximum] = []
     if len(likelihood.rows.y) <= _MANY_ROWS or likelihood.rows.columns.curve:
-        known = screen(rough, starts) if len(starts) > 1 or few < MANY_GROUPS else []
+        known = (
+            _screen(likelihood, starts) if len(starts) > 1 or few < MANY_GROUPS else []
+        )
     if known and structure.blocks and few < MANY_GROUPS:
         fit = max(known, key=lambda each: each.value).parts
         sds = np.maximum(np.linalg.norm(fit[1], axis=1), 0.5) * structure.searched
         wide = fit[0], 2 * np.diag(sds), fit[2]
-        known = screen(
-            rough, [wide, *[*faces(structure, fit, wide)] * (few < FEW_GROUPS)], known
+        known = _screen(
+            likelihood,
+            [wide, *[*faces(structure, fit, wide)] * (few < FEW_GROUPS)],
+            known,
         )
     lowest = max((m.value for m in known), default=0) - CLOSE_MAXIMUM - SCREENING_ERROR
     known = sorted((m for m in known if m.value > lowest), key=lambda m: -m.value)
@@ -65,6 +71,19 @@ def find_maxima(
     ]
     order = distinct([result.maximum for result, _ in found])
     return [found[k][0] for k in order], found[order[0]][1]
+
+
+def _screen(
+    likelihood: Objective, starts: list[Parts], known: Iterable[LocalMaximum] = ()
+) -> list[LocalMaximum]:
+    """Add the maxima near some starts to those that are known, but no spike."""
+    maxima = list(known)
+    for start in starts:
+        rough = copy(likelihood)
+        rough.highest = -np.inf
+        with suppress(SpikeError):
+            maxima = screen(rough, [start], maxima)
+    return maxima
 
 
 def _follow(

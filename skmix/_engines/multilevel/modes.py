@@ -26,6 +26,8 @@ _CONTRACTION = 0.2
 _LONGEST, _SAFE = 4.0, 0.02
 # If only this share of a step keeps the means valid, there is no mode among them.
 _AT_EDGE = 1e-6
+# An earlier û that is this many SDs out under a narrower Λ is a worse start than 0.
+_FAR_START = 30.0
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,7 @@ class ModeSearch:
         if last is not None:
             system = last[0]
             modes = layout.each([*map(_damped_inverse, self.roots)], last[1])
+            modes[np.abs(modes) > _FAR_START] = 0
         eta, previous = offset + self._predictor(modes), 5.0
         if rows.limited and not rows.is_valid(eta):
             raise np.linalg.LinAlgError("The start has no valid means.")
