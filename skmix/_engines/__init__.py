@@ -13,8 +13,8 @@ The packages for normal effects use these symbols:
     P       the ridge penalty's matrix: βᵀPβ / 2 is taken off the log-likelihood
     ℓ       the marginal log-likelihood; the information is minus its Hessian
 
-Before a sum's terms, as in Σ f, the letter Σ is the summation sign. In code, ``cholesky``
-is Λ, and ``in_x`` is a derivative with respect to x.
+Before a sum's terms, as in Σ f, the letter Σ is the summation sign. In code,
+``cholesky`` is Λ, and ``in_x`` is a derivative with respect to x.
 
 The *user's* parameters refer to the columns as given. The *solver's* refer to centred
 and whitened columns (see `scaling`), and are all of order 1. The solver's vector holds
