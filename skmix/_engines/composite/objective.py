@@ -30,7 +30,7 @@ def _widest(point: Point) -> float:
     if isinstance(point, LaplaceEvaluation):
         return max((each.max() for each in point.inverse.whole[0]), default=0.0)
     assert isinstance(point, Evaluation)
-    [blocks] = point.integrals.gather(list)
+    [blocks] = point.integrals.gather(lambda each: each)
     return float(max(np.sum(each.peak.root**2, axis=1).max() for each in blocks))
 
 
