@@ -16,6 +16,10 @@ from skmix._utils.typing import Floats, Mask
 # A second local maximum is reported if its log-likelihood is within this distance of
 # the highest. This is Lavine and Hodges's M.
 CLOSE_MAXIMUM = 7.0
+RUNNING_OFF = (
+    "they predict the outcomes within groups almost perfectly, so the estimates are "
+    "running off to infinity"
+)
 _HOW_TO_GROUP = (
     "To give groups, name their column of X with group_column=, or pass groups=."
 )
@@ -74,6 +78,15 @@ class Diagnosis:
         self.separated = True
         self.add("separation", message)
 
+    def add_separating_effects(self, cause: str) -> None:
+        """Record that the random effects separate the outcomes."""
+        self.no_error[:] = self.no_maximum = True
+        self.add_infinite(
+            f"Separation by the random effects: {cause}. The values shown depend on "
+            "the number of quadrature points. These data need a simpler model, such as "
+            "a regression with one row for each group."
+        )
+
     def add_separation(
         self, to_user: Floats, separation: Separation, cure: str
     ) -> None:
@@ -86,7 +99,7 @@ class Diagnosis:
         )
         self.add_infinite(
             f"Separation: {separation.counts[0]} of "
-            f"{separation.counts[1]} rows can be predicted perfectly, so there is no "
+            f"{separation.counts[1]} rows {separation.cause}, so there is no "
             f"finite estimate for {self.listing(involved) or 'the intercept'}. The "
             f"values shown are where the likelihood stopped changing. {cure}"
         )

@@ -43,6 +43,7 @@ _RANK_TOLERANCE = 1e-9
 _SHORT_STEP = 0.05
 # For counts below this, the Poisson log density y η - exp(η) is accurate enough.
 _SMALL_COUNT = 1e4
+PERFECT = "can be predicted perfectly"
 
 
 @dataclass(frozen=True)
@@ -56,6 +57,7 @@ class Separation:
     determined: Floats  # (p, p - k): its complement
     threshold: float  # a margin that only those rows exceed
     counts: tuple[int, int]  # of those rows, and of all
+    cause: str = PERFECT  # what is true of them
 
 
 @dataclass(frozen=True)
@@ -76,7 +78,7 @@ class Regression:
             self.trials == 1
         ):
             arrays = self.design, self.offset, self.y, self.weights, self.penalty
-            return _start_logistic(*arrays)
+            return start_logistic(*arrays)
         with np.errstate(all="ignore"):
             return self._newton()
 
@@ -185,7 +187,7 @@ class Regression:
         )
 
 
-def _start_logistic(
+def start_logistic(
     design: Floats, offset: Floats, y: Floats, weights: Floats, penalty: Floats
 ) -> tuple[Floats, Separation | None]:
     """Return rough coefficients of the logistic regression, and any separation."""

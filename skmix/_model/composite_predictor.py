@@ -5,6 +5,7 @@ by a fixed rule, and limits are quantiles over a fixed set of draws, so that no 
 result depends on its batch.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -18,13 +19,15 @@ from skmix._model.predictor import Predictor
 from skmix._solvers.jets import VALUE, Jet
 from skmix._utils.linalg import row_chunks
 from skmix._utils.messages import warn
-from skmix._utils.typing import Floats, Mask
+from skmix._utils.typing import Floats, Ints, Mask
 from skmix.exceptions import FamilyWarning
 from skmix.families import Gaussian
 from skmix.families._distribution import Distribution
 from skmix.families._links import Link
 
 _N_DRAWS = 4096
+# The normal scores at which a quantile function is kept. It is flat beyond them.
+KNOTS = np.linspace(-4, 4, 41)
 # By the dimension: the step and the reach of a trapezoid rule, or Gauss-Hermite points.
 _TRAPEZOIDS, _POINTS = {1: (0.125, 8), 2: (0.5, 7)}, {3: 13, 4: 7}
 # An effect is moved this far, and twice as far, to see how fast the mean grows. Up to
@@ -60,12 +63,35 @@ def _rule(dimension: int) -> tuple[Floats, Floats]:
 
 
 @dataclass(frozen=True)
+class KnownGroups:
+    """Effects that are not normal, by their quantile functions and a normal copula."""
+
+    quantiles: Floats  # (n_groups, d, len(KNOTS))
+    groups: Ints  # (n_rows,)
+    slopes: Floats  # (d, n_rows), which are 0 for a new group
+    root: Floats  # (d, dimension, n_rows), of the normal scores
+
+    def at(self, z: Floats, rows: slice) -> Iterator[Floats]:
+        """Yield what each effect adds to its predictor, (len(z), rows)."""
+        groups, step = self.groups[rows], KNOTS[1] - KNOTS[0]
+        for a, (slopes, root) in enumerate(zip(self.slopes, self.root, strict=True)):
+            place = np.clip(
+                (z @ root[:, rows] - KNOTS[0]) / step, 0, len(KNOTS) - 1 - 1e-9
+            )
+            low, high = (
+                self.quantiles[groups, a, place.astype(int) + k] for k in (0, 1)
+            )
+            yield slopes[rows] * (low + (high - low) * (place % 1))
+
+
+@dataclass(frozen=True)
 class CompositePredictor(Predictor):
     """Its normal components are those of the first predictor alone."""
 
     columns: CompositeColumns
     centre: Floats  # (n_inputs, n_rows)
     root: Floats  # (n_inputs, dimension, n_rows)
+    known: KnownGroups | None = None  # measured from their means, which are in centre
 
     @classmethod
     def of(
@@ -74,12 +100,13 @@ class CompositePredictor(Predictor):
         centre: Floats,
         root: Floats,
         unlimited: Mask | bool = False,
+        known: KnownGroups | None = None,
     ) -> "CompositePredictor":
         """Return the distribution; the data set no limit for the rows ``unlimited``."""
         first = Predictor.normal(
             centre[0], np.where(unlimited, np.inf, np.linalg.norm(root[0], axis=0))
         )
-        return cls(first.weights, first.means, first.sds, columns, centre, root)
+        return cls(first.weights, first.means, first.sds, columns, centre, root, known)
 
     def average_mean(self, distribution: Distribution) -> Floats:
         """Return the expected response, or the probability of each class."""
@@ -170,6 +197,11 @@ class CompositePredictor(Predictor):
                 self.centre[:, rows], self.root[..., rows], strict=True
             )
         ]
+        if self.known:
+            for k, added in zip(
+                self.columns.effect_owners[0], self.known.at(z, rows), strict=True
+            ):
+                values[k] = values[k] + added
         return conditional(self.columns, distribution, values)
 
     def _chunks(self, n_nodes: int) -> Any:

@@ -79,7 +79,7 @@ SCHEMA: dict[str, tuple[type, str]] = {
     "effect shape": (EffectShape, "name table rates"),
     "composite fit": (
         CompositeFit,
-        _NORMAL + "joint restricted units typical_dispersion vanished",
+        _NORMAL + "joint restricted units typical_dispersion vanished quantiles",
     ),
     "expression": (Expression, "name code columns states checksums"),
     "variable": (Variable, "expression levels full contrasts reduced logical shares"),

@@ -7,6 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import integrate, special, stats
+from sklearn.datasets import load_iris
+from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import GridSearchCV, GroupKFold
 
 import skmix
@@ -131,7 +133,7 @@ COMBINATIONS = {
     "t effects": ("count ~ x + (x | g)", "negative_binomial", None, None, T),
     "skewed zeros": ("count ~ x + (1 | p | g)", "poisson", LINKED, None, SKEWED),
     "classes": ("mode ~ x + (1 | g)", None, None, None, None),
-    "skewed classes": ("mode ~ x + (1 | g)", None, None, None, SKEWED),
+    "skewed binary": ("I(x > h) ~ h + (1 | g)", None, None, None, SKEWED),
 }
 
 
@@ -158,7 +160,7 @@ def test_gradients_agree_with_differences(name, engine, monkeypatch):
             **options,
         )
 
-    def check(likelihood, starts, settings, n_groups):
+    def check(likelihood, starts, settings, groups):
         likelihood.n_points = settings.n_points
         x = likelihood.structure.express(starts[0])
         x += 0.1 * np.cos(np.arange(len(x)))
@@ -316,6 +318,33 @@ def test_normal_effects_give_the_usual_fit(shape):
     assert_allclose(model.r_squared(), usual.r_squared(), atol=1e-3)
 
 
+def test_a_known_group_s_prediction_follows_its_skewed_posterior():
+    rng, g = np.random.default_rng(0), np.arange(160) // 4
+    y = rng.poisson(np.exp(2 + 0.7 * rng.normal(size=40)[g])) * (g > 0)
+    rows, shape = pd.DataFrame({"g": g, "y": y}), stats.t(3)
+    model = Model("y ~ (1 | g)", family="poisson", effect_distribution=shape).fit(rows)
+    u = np.linspace(-60, 8, 20_001)[:, None]
+    means = np.exp(model.intercept_ + (model.params_[1] / 3) ** 0.5 * u)
+    each = stats.poisson.pmf(y[:12], means).reshape(-1, 3, 4).prod(axis=2) * shape.pdf(
+        u
+    )
+    each /= each.sum(axis=0)
+    assert_allclose(model.predict(rows[:12:4]), means[:, 0] @ each, rtol=0.02)
+    upper = means[np.argmax(each.cumsum(axis=0) > 0.975, axis=0), 0]
+    assert_allclose(model.predict_interval(rows[:12:4])[:, 1], upper, rtol=0.05)
+
+
+@pytest.mark.parametrize(
+    ("left", "family"), [("amount", "tweedie"), ("real", "student_t")]
+)
+def test_further_parameters_are_estimated_beside_a_dispersion_formula(left, family):
+    usual = Model(f"{left} ~ x", family=family).fit(ROWS)
+    model = Model(usual.formula, family=family, dispersion="~ 1").fit(ROWS)
+    assert_allclose(model.log_likelihood(ROWS), usual.log_likelihood_)
+    assert model.family_params_ == pytest.approx(usual.family_params_, rel=1e-3)
+    assert np.isfinite(model.residuals(ROWS, kind="quantile")).all()
+
+
 def test_the_mean_under_heavy_tails_is_infinite():
     model = Model("seizures ~ lbase + (1 | subject)", family="poisson")
     model.set_params(effect_distribution=stats.t(30)).fit(EPILEPSY)
@@ -372,8 +401,6 @@ def test_the_first_class_does_not_matter(random, alpha):
 
 
 def test_classes_without_groups_are_a_multinomial_regression():
-    from sklearn.linear_model import LogisticRegression
-
     model = MixedEffectsClassifier("mode ~ x + h", alpha=0.5).fit(ROWS)
     peer = LogisticRegression(C=2, tol=1e-10).fit(ROWS[["x", "h"]], ROWS["mode"])
     assert_allclose(model.coef_, peer.coef_ - peer.coef_[0], atol=1e-4)
@@ -525,3 +552,14 @@ def test_methods_without_a_meaning_say_why():
     for message, call in calls.items():
         with pytest.raises(ValueError, match=message):
             call()
+
+
+@pytest.mark.parametrize("random", ["", " + (1 | g)"])
+def test_a_separated_class_is_named_and_leaves_the_others_fit(random):
+    iris = load_iris(as_frame=True).frame.iloc[:, [2, 4]].set_axis([*"xy"], axis=1)
+    iris["g"] = np.arange(150) // 10 % 5
+    with pytest.warns(SeparationWarning, match="'1: x', '2: intercept', '2: x'"):
+        model = MixedEffectsClassifier(f"y ~ x{random}").fit(iris)
+    rest = MixedEffectsClassifier(model.formula).fit(iris[50:])
+    assert_allclose(model.log_likelihood_, rest.log_likelihood_, atol=1e-3)
+    assert_allclose(model.coef_[2] - model.coef_[1], rest.coef_[0], rtol=1e-3)

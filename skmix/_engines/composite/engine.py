@@ -9,8 +9,10 @@ import numpy as np
 
 from skmix._engines.composite.laplace import CompositeLaplace
 from skmix._engines.composite.linear import UnequalVariances
+from skmix._engines.composite.objective import CERTAIN_SD
 from skmix._engines.composite.prediction import draw_inputs, joint_predictor
 from skmix._engines.composite.quadrature import CompositeQuadrature
+from skmix._engines.composite.quantiles import effect_quantiles
 from skmix._engines.composite.rows import (
     CompositeParametrisation,
     CompositeRows,
@@ -19,8 +21,12 @@ from skmix._engines.composite.rows import (
     row_distribution,
 )
 from skmix._engines.composite.search import Directions, Objective, conclude, find_maxima
-from skmix._engines.composite.starting_values import Starts, find_starts
-from skmix._engines.diagnosis import Diagnosis
+from skmix._engines.composite.starting_values import (
+    Starts,
+    find_starts,
+    past_separation,
+)
+from skmix._engines.diagnosis import RUNNING_OFF, Diagnosis
 from skmix._engines.multilevel.layout import Layout
 from skmix._engines.multilevel.record import (
     QuasiNewtonSurface,
@@ -61,9 +67,10 @@ class CompositeFit(RestrictableFit):
 
     columns: CompositeColumns
     units: Floats  # of each predictor
-    # The geometric mean over the training rows, if the dispersion has a predictor.
+    # The mean over the training rows, if the dispersion has a predictor.
     typical_dispersion: float | None
     vanished: Mask  # the predictors that are at their limit of -inf
+    quantiles: Floats | None  # of each group's effects, if those are not normal
 
     @cached_property
     def distribution(self) -> Distribution:
@@ -80,14 +87,16 @@ class CompositeFit(RestrictableFit):
         """Units in which to evaluate the fit on any rows."""
         unit = (self.dispersion or 1.0) if self.distribution.has_squared_scale else 1.0
         return response_of(
-            self.columns, Response(self.distribution, dispersion_unit=unit)
+            self.columns, self.family, Response(self.distribution, dispersion_unit=unit)
         )
 
     def predictor(
         self, design: Design, effects: str, *, uncertain: bool = False
     ) -> CompositePredictor:
         """Return the joint distribution of each row's inputs."""
-        return joint_predictor(self, design, effects, uncertain=uncertain)
+        return joint_predictor(
+            self, design, effects, self.quantiles, uncertain=uncertain
+        )
 
     @single_threaded_blas()
     def log_likelihood_of(self, design: Design) -> float:
@@ -294,6 +303,11 @@ def fit_composite(
     columns, alone = columns_of(design), len(design.terms) == 1
     if not row_distribution(columns, design.family).is_normal:
         _check_points(design, settings.n_points)
+    if columns.is_multinomial and columns.shape:
+        raise ValueError(
+            "effect_distribution is for two classes. With more, the fit would depend "
+            "on which class is first."
+        )
     for k, name in enumerate(columns.predictors):
         if k >= columns.n_main and k not in (*columns.term_owners, *columns.active):
             raise ValueError(
@@ -309,6 +323,8 @@ def fit_composite(
     )
     rows = CompositeRows.for_fit(design, model)
     each = starts.parts(rows, model.structure)
+    if columns.is_multinomial and not settings.alpha:
+        model, each = past_separation(model, rows, each)
     if isinstance(previous, CompositeFit) and (
         warm := previous.start_for(design, model)
     ):
@@ -323,16 +339,17 @@ def fit_composite(
     settings = (
         settings if alone and searched and not linear else replace(settings, n_points=1)
     )
-    n_groups = min((len(term.labels) for term in design.terms), default=len(design.y))
-    if not starts.each:  # a refit, whose one start is near its maximum
-        n_groups = len(design.y)
+    # A refit's one start is near its maximum, and needs no others.
+    groups = np.full(model.structure.dimension, np.inf)
+    for term, span in zip(design.terms, model.spans * bool(starts.each), strict=False):
+        groups[span] = len(term.labels) / (span.stop - span.start)
     with thread_map(settings.n_jobs) as mapper:
         kept = ~model.aliased_effects
         integral = _likelihood(design, rows, model.structure, kept, mapper)
         likelihood: Objective = integral
         if linear and not settings.alpha:
             likelihood = UnequalVariances(design, model, restricted=settings.restricted)
-        results, missed = find_maxima(likelihood, each, settings, n_groups)
+        results, missed = find_maxima(likelihood, each, settings, groups)
         best, point = results[0], results[0].maximum.search.point
         directions = Directions.of(best.likelihood, best.maximum)
         found = conclude(results, directions)
@@ -358,6 +375,8 @@ def fit_composite(
     )
     vanished = np.isin(np.arange(len(starts.units)), rows.owners[directions.vanished])
     _report_limits(diagnosis, design, vanished, missed)
+    if best.likelihood.sd_of_log_odds(point.x) > CERTAIN_SD:
+        diagnosis.add_separating_effects(RUNNING_OFF)
     check_optimum(diagnosis, design, model, found)
     fields = record_fields(design, model, found, diagnosis, settings)
     fit = CompositeFit(
@@ -366,6 +385,9 @@ def fit_composite(
         units=starts.units,
         typical_dispersion=_typical_dispersion(design, fields["fixed"].coefficients),
         vanished=vanished,
+        quantiles=effect_quantiles(integral, point, model.to_effects)
+        if columns.shape
+        else None,
         restricted=settings.restricted and linear,
     )
     parts = zip(design.terms, fit.roots, strict=True)
@@ -412,4 +434,4 @@ def _typical_dispersion(design: Design, coefficients: Floats) -> float | None:
     if (k := columns.place("dispersion")) is None:
         return None
     logs = columns.inputs(design.features, design.offset, coefficients)[k]
-    return float(np.exp(np.average(logs, weights=design.weights)))
+    return float(np.average(np.exp(logs), weights=design.weights))

@@ -18,11 +18,14 @@ _ROUGH_STEP, _STEP, _LONGEST = 1e-6, 1e-4, 10.0
 # how low the rows' mean value must be for that limit to be worth a try.
 VANISHED, _LOW = -35.0, -5.0
 # A posterior variance of this many times the prior's marks a mode about to vanish.
+# Laplace's approximation has a spike there.
 _SPIKE = 8.0
+# Effects of this SD on the log odds make nearly every probability 0 or 1.
+CERTAIN_SD = 25.0
 
 
-class SpikeError(Exception):
-    """Laplace's approximation is rising only because a mode's curvature tends to 0."""
+class NoMaximumError(Exception):
+    """The search is at a point, its argument, from which the value rises for ever."""
 
 
 def _widest(point: Point) -> float:
@@ -41,17 +44,30 @@ class CompositeObjective(NodeLikelihood):
     has_cheap_information = False
     _known: Floats | None = None  # the last information, for its directions
 
-    # If set, the best value so far: a search then gives up on climbing a spike.
+    # If set, the best value so far. A search is then stopped when it climbs towards an
+    # infinite variance, or a spike if it `avoids_spikes`.
     highest: float | None = None
+    avoids_spikes = False
+    _sd = CERTAIN_SD  # of the log odds there
 
     def evaluate(self, x: Floats) -> Point:
         """Return the value and the exact gradient; -inf if they cannot be had."""
+        if self.highest is None:
+            return super().evaluate(x)  # type: ignore[safe-super]
+        if (sd := self.sd_of_log_odds(x)) > 2 * self._sd + 2:  # a wild step
+            return Point(x, -np.inf, np.zeros(len(x)))
         point = super().evaluate(x)  # type: ignore[safe-super]
-        if self.highest is not None and point.value > self.highest:
-            self.highest = point.value
-            if _widest(point) > _SPIKE:
-                raise SpikeError
+        if point.value > self.highest:
+            self.highest, self._sd = point.value, sd
+            if sd > CERTAIN_SD or (self.avoids_spikes and _widest(point) > _SPIKE):
+                raise NoMaximumError(point)
         return point
+
+    def sd_of_log_odds(self, x: Floats) -> float:
+        """Return the size of the effects on the classes or on the extra zeros."""
+        columns, owners = self.rows.columns, self.rows.predictors_of_effects
+        own = (owners == columns.place("zero")) | (columns.classes is not None)
+        return float(np.linalg.norm(self.split(x)[1][own]))
 
     def rough_information(self, point: Point, n_points: int = 1) -> Floats:
         """Return forward differences of the gradient of Laplace's approximation."""

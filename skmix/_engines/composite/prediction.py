@@ -7,18 +7,24 @@ from typing import Any
 import numpy as np
 
 from skmix._engines.composite.rows import CompositeRows, columns_of
+from skmix._engines.normal_effects.posterior import Posterior
 from skmix._engines.normal_effects.record import NormalEffectsFit
-from skmix._model.composite_predictor import CompositePredictor
+from skmix._model.composite_predictor import CompositePredictor, KnownGroups
 from skmix._model.design import Design
 from skmix._solvers.quasi_newton import Point
-from skmix._utils.typing import Floats
+from skmix._utils.typing import Floats, Ints
 
 # Passes of the Metropolis sampler over all factors.
 _SWEEPS = 60
 
 
 def joint_predictor(
-    fitted: NormalEffectsFit, design: Design, effects: str, *, uncertain: bool
+    fitted: NormalEffectsFit,
+    design: Design,
+    effects: str,
+    quantiles: Floats | None,
+    *,
+    uncertain: bool,
 ) -> CompositePredictor:
     """Return the inputs' joint distribution.
 
@@ -28,11 +34,17 @@ def joint_predictor(
     columns, fixed, n = columns_of(design), fitted.fixed, len(design.y)
     p, k = len(fixed.coefficients), len(columns.predictors)
     centre = columns.inputs(design.features, design.offset, np.zeros(p))
-    # A new group's effects are normal only on their latent scale.
-    new = fitted.term.positions(design.term) < 0 if columns.shape else np.zeros(n, bool)
+    # Effects that are not normal are left out of the sums, but for their means.
+    groups = fitted.term.positions(design.term) if columns.shape else np.zeros(n, int)
+    new = groups < 0
     bounded = replace(
         fitted, fixed=replace(fixed, undetermined=fixed.undetermined[:, :0])
     )
+    if columns.shape:
+        certain = replace(
+            fitted.term.posterior, covariances=0 * fitted.term.posterior.covariances
+        )
+        bounded = replace(bounded, terms=(replace(fitted.term, posterior=certain),))
 
     def combination(weights: Floats) -> tuple[Floats, Floats]:
         terms = tuple(
@@ -50,29 +62,47 @@ def joint_predictor(
     unlimited = ~np.isfinite(sds).all(axis=0)
     sds[:, unlimited] = 0
     spread = effects in ("posterior", "marginal")
-    varying = [*range(k)] if uncertain else columns.active * spread
+    varying = (
+        [*range(k)] if uncertain else columns.active * (spread and not columns.shape)
+    )
     correlations = np.zeros((len(varying), len(varying), n))
     for (a, i), (b, j) in combinations(enumerate(varying), 2):
         scales = np.divide(1, sds, out=np.zeros_like(sds), where=sds > 0)
         both = combination((units[i] + units[j]) * scales)[1]
         correlations[b, a] = np.where((sds[i] > 0) & (sds[j] > 0), both**2 / 2 - 1, 0)
-    d = len(fitted.roots[0].T) if columns.shape and spread else 0
-    # A row has either normal effects or latent ones, so those can share their nodes.
-    first = len(varying) * uncertain
-    root = np.zeros((len(centre), max(len(varying), first + d), n))
+    d = len(fitted.roots[0]) if columns.shape and spread else 0
+    first = len(varying)
+    root = np.zeros((len(centre), first + d, n))
     root[varying, : len(varying)] = _cholesky(correlations) * sds[varying, None]
+    known = None
     if d:
         z, sd, latent = columns.shaped_inputs
         centre[z] = design.term.slopes.T * new
         centre[sd] = np.linalg.norm(fitted.roots[0], axis=1)[:, None]
-        root[latent, first : first + d] = fitted.roots[0][:, :, None] * new
+        root[latent, first : first + fitted.roots[0].shape[1]] = (
+            fitted.roots[0][:, :, None] * new
+        )
+    if d and quantiles is not None and not new.all():
+        shared = np.zeros((d, root.shape[1], n))
+        shared[:, first : first + d] = _copula(fitted.term.posterior, groups)
+        centred = quantiles - fitted.term.effects.mean[..., None]
+        known = KnownGroups(centred, groups, design.term.slopes.T * ~new, shared)
     if uncertain:
         main = design.features[:, :p] * (columns.owners[:p] < columns.n_main)
         moves = np.linalg.norm(main @ fixed.undetermined, axis=1)
         unlimited |= moves > 1e-3 * np.linalg.norm(fixed.undetermined, axis=0).max(
             initial=0
         )
-    return CompositePredictor.of(columns, centre, root, unlimited)
+    return CompositePredictor.of(columns, centre, root, unlimited, known)
+
+
+def _copula(posterior: Posterior, groups: Ints) -> Floats:
+    """Return a root of the posterior correlations of each row's effects."""
+    covariances = np.moveaxis(
+        posterior.root @ posterior.covariances[groups] @ posterior.root.T, 0, 2
+    )
+    sds = np.sqrt(np.maximum(np.einsum("aan->an", covariances), 1e-300))
+    return _cholesky(covariances / sds / sds[:, None])
 
 
 def _cholesky(correlations: Floats) -> Floats:

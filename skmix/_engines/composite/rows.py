@@ -51,9 +51,9 @@ def row_distribution(columns: CompositeColumns, family: Any) -> Distribution:
     return replace(found, declared=declared, parameters=parameters)
 
 
-def response_of(columns: CompositeColumns, plain: Response) -> Response:
+def response_of(columns: CompositeColumns, family: Any, plain: Response) -> Response:
     """Carry the units of a family's parameters over from a model of one predictor."""
-    distribution = row_distribution(columns, plain.distribution.family)
+    distribution = row_distribution(columns, family)
     if columns.place("dispersion") is not None:
         return GivenDispersion(distribution)
     return replace(plain, distribution=distribution, unit=1.0, level=0.0)
@@ -255,7 +255,10 @@ class CompositeRows(ScaledRows):
         self, fixed: Floats, slopes: Floats, cholesky: Floats, in_cholesky: Floats
     ) -> Parts:
         """Turn the rows' slopes in the free quantities into those in the parameters."""
-        slopes, p = slopes.reshape(len(slopes), -1), len(self.owners)
+        slopes, p = (
+            slopes.reshape(len(slopes), np.prod(slopes.shape[1:])),
+            len(self.owners),
+        )
         flat = fixed.reshape(p, slopes.shape[1])
         in_fixed = (flat @ slopes.T)[np.arange(p), self.fixed_places]
         totals = slopes.sum(axis=1)

@@ -10,10 +10,10 @@ import numpy as np
 
 from skmix._engines.composite.laplace import CompositeLaplace
 from skmix._engines.composite.linear import UnequalVariances
-from skmix._engines.composite.objective import VANISHED, SpikeError
+from skmix._engines.composite.objective import VANISHED, NoMaximumError
 from skmix._engines.composite.quadrature import CompositeQuadrature
 from skmix._engines.diagnosis import CLOSE_MAXIMUM
-from skmix._engines.normal_effects.covariance import Parts
+from skmix._engines.normal_effects.covariance import Covariance, Parts
 from skmix._engines.normal_effects.maxima import (
     FEW_GROUPS,
     MANY_GROUPS,
@@ -27,7 +27,8 @@ from skmix._engines.normal_effects.node_search import NodeSearch, NodeSearchResu
 from skmix._engines.normal_effects.objective import require_finite
 from skmix._engines.normal_effects.optimum import Optimum, invert_information
 from skmix._engines.normal_effects.settings import Settings
-from skmix._engines.regression import Separation
+from skmix._engines.regression import PERFECT, Separation
+from skmix._solvers.quasi_newton import Search
 from skmix._utils.linalg import block_diagonal
 from skmix._utils.typing import Floats, Mask
 
@@ -35,6 +36,9 @@ Objective: TypeAlias = CompositeQuadrature | CompositeLaplace | UnequalVariances
 
 # With more rows than this, only the most likely of the given starts is followed.
 _MANY_ROWS = 3_000
+# Each start costs several gradients for each parameter, so with more than this many
+# there are none on the faces of Σ.
+_MANY_PARAMETERS = 16
 # The times that a search goes on after groups have moved to heavier modes.
 _MOVES = 3
 # An information below this, for a unit of a predictor and its effects, is none at all.
@@ -44,25 +48,25 @@ _TRAVELLED = 5.0
 
 
 def find_maxima(
-    likelihood: Objective, starts: list[Parts], settings: Settings, n_groups: int
+    likelihood: Objective, starts: list[Parts], settings: Settings, groups: Floats
 ) -> tuple[list[NodeSearchResult[Objective]], Mask]:
-    """Return the maxima, best first, and the groups with a mode that nodes may miss."""
-    structure = likelihood.structure
-    few = n_groups / max(structure.dimension, 1)
-    known: list[LocalMaximum] = []
-    if len(likelihood.rows.y) <= _MANY_ROWS or likelihood.rows.columns.curve:
-        known = (
-            _screen(likelihood, starts) if len(starts) > 1 or few < MANY_GROUPS else []
-        )
-    if known and structure.blocks and few < MANY_GROUPS:
+    """Return the maxima, best first, and the groups with a mode that nodes may miss.
+
+    ``groups`` holds, for each effect, its factor's groups over its number of effects.
+    """
+    structure, known = likelihood.structure, []
+    doubtful = (groups < MANY_GROUPS) & structure.searched
+    small = len(likelihood.rows.y) <= _MANY_ROWS or likelihood.rows.columns.curve
+    if small and (len(starts) > 1 or doubtful.any()):
+        known = _screen(likelihood, starts)
+    if known and doubtful.any():
         fit = max(known, key=lambda each: each.value).parts
-        sds = np.maximum(np.linalg.norm(fit[1], axis=1), 0.5) * structure.searched
-        wide = fit[0], 2 * np.diag(sds), fit[2]
-        known = _screen(
-            likelihood,
-            [wide, *[*faces(structure, fit, wide)] * (few < FEW_GROUPS)],
-            known,
-        )
+        sds = 2 * np.maximum(np.linalg.norm(fit[1], axis=1), 0.5)
+        wide = fit[0], np.where(doubtful[:, None], np.diag(sds), fit[1]), fit[2]
+        blocks = tuple(b for b in structure.blocks if groups[b[0]] < FEW_GROUPS)
+        blocks *= len(structure.join(*fit)) <= _MANY_PARAMETERS
+        others = faces(Covariance(structure.dimension, blocks), fit, wide)
+        known = _screen(likelihood, [wide, *others], known)
     lowest = max((m.value for m in known), default=0) - CLOSE_MAXIMUM - SCREENING_ERROR
     known = sorted((m for m in known if m.value > lowest), key=lambda m: -m.value)
     found = [
@@ -80,8 +84,8 @@ def _screen(
     maxima = list(known)
     for start in starts:
         rough = copy(likelihood)
-        rough.highest = -np.inf
-        with suppress(SpikeError):
+        rough.highest, rough.avoids_spikes = -np.inf, True
+        with suppress(NoMaximumError):
             maxima = screen(rough, [start], maxima)
     return maxima
 
@@ -91,7 +95,18 @@ def _follow(
 ) -> tuple[NodeSearchResult[Objective], Mask]:
     likelihood = copy(likelihood)
     for left in reversed(range(_MOVES)):
-        result = NodeSearch(likelihood, settings).run(starts)
+        likelihood.highest = -np.inf
+        try:
+            result = NodeSearch(likelihood, settings).run(starts)
+        except NoMaximumError as error:
+            [point] = error.args
+            search = Search(point, np.eye(len(point.x)), np.inf, 1, False)
+            result = NodeSearchResult(
+                LocalMaximum.of(likelihood, search), likelihood, None
+            )
+            return result, np.zeros(0, dtype=bool)
+        finally:
+            likelihood.highest = None
         point = require_finite(result.maximum.search.point, "where the search ended")
         moved, missed = likelihood.explore(point)
         if not (moved and left):
@@ -129,7 +144,9 @@ class Directions:
         scaled = rest * np.sqrt(1 + variances[rows.owners])[:, None]
         information = np.nan_to_num(found.search.information[:p, :p], nan=0.0)
         values, vectors = np.linalg.eigh(scaled.T @ information @ scaled)
-        n_flat = np.count_nonzero(np.abs(values) < _FLAT) * bool(information.any())
+        n_flat = np.count_nonzero(np.abs(values) < _FLAT) * bool(
+            np.isfinite(found.search.information).all()
+        )
         basis = np.linalg.qr(scaled @ vectors[:, np.argsort(np.abs(values))])[0]
         flat, determined = basis[:, :n_flat], basis[:, n_flat:]
         linear = np.ones(p, dtype=bool)
@@ -146,9 +163,12 @@ class Directions:
         if running.size:
             affected = np.abs(moves[far]).max(axis=0) > 1
             counts = int(affected.sum()), len(affected)
-            direction = running @ (coefficients @ running)
+            direction, cause = running @ (coefficients @ running), PERFECT
+            owners = set(rows.owners[far])
+            if owners <= {*likelihood.may_vanish} and moves[far].max() < 1:
+                cause = "have no extra zeros, or a dispersion of 0"
             separation = Separation(
-                affected, direction, running, determined, 1.0, counts
+                affected, direction, running, determined, 1.0, counts, cause
             )
         return cls(vanished, separation, still, determined)
 

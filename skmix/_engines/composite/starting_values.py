@@ -8,6 +8,7 @@ from scipy.special import logit
 
 from skmix._engines.composite.density import can_be_zero
 from skmix._engines.composite.rows import (
+    CompositeParametrisation,
     CompositeRows,
     columns_of,
     part_features,
@@ -18,6 +19,7 @@ from skmix._engines.normal_effects.settings import Settings
 from skmix._engines.regression import Regression
 from skmix._engines.response import Response
 from skmix._engines.scaling import whiten
+from skmix._engines.separation import far_along, of_classes
 from skmix._model.design import Design
 from skmix._utils.typing import Floats, Mask
 
@@ -25,6 +27,8 @@ from skmix._utils.typing import Floats, Mask
 _SD, _FURTHER_SD = 0.7, 0.4
 # A start with few extra zeros has this share of the rows' zeros as such.
 _FEW = 0.2
+# With a larger matrix, separation of classes is left for the search to run into.
+_CHECKED = 5_000_000
 
 
 @dataclass(frozen=True)
@@ -78,7 +82,7 @@ def find_starts(design: Design, settings: Settings) -> Starts:
         counts = np.bincount(design.y.astype(np.intp), design.weights, 1 + len(units))
         if not counts.all():
             raise ValueError("A class has no rows.")
-        response = response_of(columns, Response(design.distribution))
+        response = response_of(columns, design.family, Response(design.distribution))
         return Starts(response, units, [Start([*np.log(counts[1:] / counts[0])])])
     everywhere, zeros = np.ones(len(design.y), dtype=bool), design.y == 0
     choices = [(everywhere, 0.0)]
@@ -95,7 +99,22 @@ def find_starts(design: Design, settings: Settings) -> Starts:
     ]
     plain = fits[-1][0]
     units[0] = plain.unit
-    return Starts(response_of(columns, plain), units, each)
+    return Starts(response_of(columns, design.family, plain), units, each)
+
+
+def past_separation(
+    model: CompositeParametrisation, rows: CompositeRows, starts: list[Parts]
+) -> tuple[CompositeParametrisation, list[Parts]]:
+    """Move the starts to where any separation of classes has run its course."""
+    fixed = rows.fixed()
+    if not (starts and 0 < fixed.size * rows.columns.n_main < _CHECKED):
+        return model, starts
+    found, forms = of_classes(fixed, rows.owners, rows.y, rows.weights)
+    if found is None:
+        return model, starts
+    if found.rows.all():  # the effects have nothing left to explain
+        model = model.without(model.structure.searched)
+    return model, [(far_along(found, forms, start[0]), *start[1:]) for start in starts]
 
 
 def _regression(design: Design, rows: Mask) -> tuple[Response, Floats, float]:

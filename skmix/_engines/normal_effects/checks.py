@@ -4,18 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from skmix._engines.diagnosis import Diagnosis, moved_by
+from skmix._engines.diagnosis import RUNNING_OFF, Diagnosis, moved_by
 from skmix._engines.normal_effects.optimum import Optimum
 from skmix._engines.normal_effects.parametrisation import Parametrisation
-from skmix._engines.regression import Regression, Separation
-from skmix._engines.response import Response, shows_effects
-from skmix._engines.scaling import Scaling
+from skmix._engines.response import shows_effects
+from skmix._engines.separation import of_levels
 from skmix._model.design import Design
 from skmix._utils.linalg import block_diagonal
 from skmix._utils.messages import listing
 from skmix._utils.typing import Floats
-from skmix.families import Binomial
-from skmix.families._distribution import Distribution
 from skmix.families._ordinal import Ordinal
 
 # On the logit scale, an SD this large makes nearly every probability 0 or 1.
@@ -87,34 +84,12 @@ def _check_separation(
         others = np.zeros((model.sizes["random"], 0))
         to_user = model.report(block_diagonal([to_user, others, np.eye(len(gaps))]))
         if gaps.max(initial=0) > _WIDE_GAP and not model.alpha:
-            separation = _at_thresholds(design, model.fixed, model.ordinal)
+            fixed = model.fixed.apply(design.features)
+            separation, _ = of_levels(fixed, design.y, design.weights, model.ordinal)
     if separation is not None:
         cure = "Set alpha > 0 for finite estimates, or drop or merge those columns."
         to_user = to_user[:, : len(separation.direction)]
         diagnosis.add_separation(to_user, separation, cure)
-
-
-def _at_thresholds(
-    design: Design, scaling: Scaling, family: Ordinal
-) -> Separation | None:
-    """Find a direction of the coefficients and the gaps that makes some cut certain.
-
-    A row's level says that its lower cut is below the latent response, and its upper
-    one above. Those are two binary rows, with the same separation.
-    """
-    fixed, y = scaling.apply(design.features), design.y
-    stacked = np.vstack([np.c_[-fixed, side.T] for side in family.gap_slopes(y)])
-    used, upper = np.r_[y > 0, y < y.max()], np.repeat([0.0, 1.0], len(y))
-    ones, size = np.ones(used.sum()), stacked.shape[1]
-    binary = Response(Distribution.of(Binomial()))
-    penalty = np.zeros((size, size))
-    regression = Regression(
-        binary, stacked[used], 0 * ones, upper[used], 1.0, ones, penalty
-    )
-    if (found := regression.start()[1]) is None:
-        return None
-    rows = np.unique(np.flatnonzero(used)[found.rows] % len(y))
-    return replace(found, counts=(len(rows), len(y)))
 
 
 def _signs(design: Design) -> Floats:
@@ -182,10 +157,7 @@ def _check_infinite_variance(
         return
     cause, position = "", model.entry_positions.start
     if np.linalg.norm(found.cholesky) > CERTAIN_SD:
-        cause = (
-            "they predict the outcomes within groups almost perfectly, so the "
-            "estimates are running off to infinity"
-        )
+        cause = RUNNING_OFF
     for alone, factor, span in zip(
         design.each_term(), design.columns.factors, model.spans, strict=True
     ):
@@ -197,12 +169,7 @@ def _check_infinite_variance(
             )
         position += len(factor.entries[0])
     if cause:
-        diagnosis.no_error[:] = diagnosis.no_maximum = True
-        diagnosis.add_infinite(
-            f"Separation by the random effects: {cause}. The values shown depend on "
-            "the number of quadrature points. These data need a simpler model, such as "
-            "a regression with one row for each group."
-        )
+        diagnosis.add_separating_effects(cause)
 
 
 def _check_identified(

@@ -14,13 +14,17 @@ from skmix._engines.normal_effects.rows import ScaledRows
 from skmix._engines.normal_effects.starting_values import StartingValues
 from skmix._engines.normal_effects.subsample import start_from_sample
 from skmix._engines.regression import Separation
+from skmix._engines.separation import far_along, of_levels
 from skmix._utils.typing import Floats
+from skmix.families._ordinal import Ordinal
 
 # During the search, a separated row's signed predictor is fixed at this value, which
 # makes its probability 1 to rounding.
 _INFINITE_MARGIN = 300.0
 # The reported coefficients give each separated row at least these log odds.
 _REPORTED_MARGIN = 20.0
+# With more rows, separation at a threshold is left for the search to run into.
+_CHECKED = 5_000
 
 
 @dataclass(frozen=True)
@@ -46,6 +50,10 @@ class SearchProblem:
             if given.remote
             else StartingValues.from_regression(given)
         )
+        if at_threshold := _past_threshold(given, initial, structure):
+            structure, start = at_threshold
+            initial = replace(initial, separation=None)
+            return cls(given, given, np.eye(len(start[0])), structure, initial, [start])
         arrays = given
         separation, basis = initial.separation, np.eye(len(initial.coefficients))
         if separation is not None:
@@ -111,6 +119,25 @@ def has_residual(arrays: ScaledRows) -> bool:
     if not distribution.is_binary_like:
         return distribution.is_normal
     return all(arrays.shards.gather(lambda shard: np.all(shard.totals == 1)))
+
+
+def _past_threshold(
+    rows: ScaledRows, initial: StartingValues, structure: Covariance
+) -> tuple[Covariance, Parts] | None:
+    """Return a start at which a separated threshold is already as good as infinite."""
+    response, p = rows.response, len(initial.coefficients)
+    family = response.distribution.family
+    if not isinstance(family, Ordinal) or rows.penalty.any() or len(rows.y) > _CHECKED:
+        return None
+    found, forms = of_levels(rows.fixed(), rows.y, rows.weights, family)
+    if found is None or not np.any(found.direction[p:] > 1e-9 * found.threshold):
+        return None
+    if found.rows.all():
+        structure = replace(structure, blocks=())
+    coefficients, cholesky, s = initial.start(structure)
+    start = np.r_[coefficients, response.to_user(s)] * (not found.rows.all())
+    moved = far_along(found, forms, start)
+    return structure, (moved[:p], cholesky, response.from_user(moved[p:]))
 
 
 def _variance_sums(cholesky: Floats, rows: ScaledRows) -> tuple[float, float]:

@@ -18,6 +18,9 @@ from skmix._utils.typing import Floats
 from skmix.families._ordinal import Ordinal
 from skmix.families._special import capped
 
+# Beyond this, a product of the odds of a cut and of η could overflow.
+_FAR_CUT = 200.0
+
 
 class OrdinalKernel(Kernel):
     """Ranks under the logit link. The gaps are linear in s."""
@@ -38,6 +41,8 @@ class OrdinalKernel(Kernel):
         """Return the kernel at some gaps."""
         other = super().at(family_params)
         assert isinstance(other, OrdinalKernel)
+        if np.abs(other._family.cuts[1:-1]).max() > _FAR_CUT:
+            return Kernel(self.response, self.y, self.weights, 1.0).at(family_params)
         other._place()
         return other
 

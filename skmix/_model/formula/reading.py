@@ -226,11 +226,7 @@ class _Reader:
             if columns.classes is not None:
                 y = vectors.encode_classes(y, columns.classes, weights)
             elif noise or not columns.trials:
-                own = y != 0 if columns.place("zero") else np.ones(n, dtype=bool)
-                if own.any():
-                    Distribution.of(family).check(
-                        y[own], None if trials is None else trials[own]
-                    )
+                _check_response(family, y, trials, zeros=bool(columns.place("zero")))
         return Design(
             columns, family, y, features, terms, offset, weights, trials, variances
         )
@@ -377,6 +373,18 @@ class _Reader:
                 f"{rule}, but row {self._source.row(int(valid.argmin()))} has "
                 f"{values[valid.argmin()]:g}. Drop or correct such rows."
             )
+
+
+def _check_response(
+    family: Family, y: Floats, trials: Floats | None, *, zeros: bool
+) -> None:
+    """Refuse what the family cannot have. Extra zeros are checked as a typical y."""
+    distribution = Distribution.of(family)
+    if zeros and not distribution.is_proportion:
+        if not y.any():
+            return
+        y = np.where(y == 0, np.quantile(y[y != 0], 0.5, method="lower"), y)
+    distribution.check(y, trials)
 
 
 def _order(given: Input, columns: FormulaColumns, source: Source) -> Any:
