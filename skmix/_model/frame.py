@@ -2,7 +2,8 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import narwhals.stable.v2 as nw
 import numpy as np
@@ -13,7 +14,7 @@ from skmix._model.labels import Groups, holds_times, is_missing, read_groups
 from skmix._utils.arguments import is_integer, locate, locate_all
 from skmix._utils.linalg import row_chunks
 from skmix._utils.messages import listing, warn
-from skmix._utils.typing import Floats
+from skmix._utils.typing import Floats, Ints
 
 TEXT = (nw.String, nw.Categorical, nw.Enum)
 TIMES = (nw.Date, nw.Datetime, nw.Duration)
@@ -25,7 +26,17 @@ _ELAPSED = (
     "Turn dates into elapsed time and durations into numbers of some unit, such as "
     "(dates - dates.min()).dt.days."
 )
-_MAX_LISTED = 5
+_MAX_LISTED, _FEW_ROWS = 5, 32
+_NUMBERS = {float, int, bool}
+
+
+class Cells(NamedTuple):
+    """Those columns of a few rows that need no conversion of their own."""
+
+    names: list[str]  # of the numeric ones
+    numbers: Floats  # (len(names), n_rows)
+    narrow: list[bool]  # whether each is stored as float32
+    text: dict[str, str]  # if there is one row
 
 
 class Frame:
@@ -182,6 +193,49 @@ class Frame:
             return self._data[:, position]
         return self._data.get_column(self._keys[position])
 
+    @cached_property
+    def cells(self) -> "Cells":
+        """The plain numbers and text of a few rows, read at once.
+
+        A frame's library takes far longer to hand over a column than to convert it.
+        """
+        data, types = self._data, None
+        if self.n_rows > _FEW_ROWS or self._repeated:
+            return Cells([], np.zeros((0, self.n_rows)), [], {})
+        if isinstance(data, np.ndarray):
+            columns = data.T.tolist() if data.dtype.kind in "biufO" else []
+        elif data.implementation.is_pandas():
+            columns = data.to_native().to_numpy(dtype=object).T.tolist()
+            types = data.to_native().dtypes.tolist()
+        elif data.implementation.is_polars():
+            columns, types = (
+                list(zip(*data.rows(), strict=True)),
+                data.to_native().dtypes,
+            )
+        else:
+            columns = []
+        stored: dict[Any, Any] = {}
+        plain, narrow, text = [], [], {}
+        for k, values in enumerate(columns):
+            if self.n_rows == 1 and type(values[0]) is str:
+                text[self.names[k]] = values[0]
+            elif _NUMBERS.issuperset(map(type, values)):
+                if (kind := types[k] if types else None) not in stored:
+                    first = self.column(k)
+                    coded = isinstance(first, nw.Series) and first.dtype in TEXT
+                    stored[kind] = None if coded else np.asarray(first).dtype.char
+                if (char := stored[kind]) and char not in "eg":
+                    plain.append(k)
+                    narrow.append(char == "f")
+        numbers = np.array([columns[k] for k in plain], float).reshape(-1, self.n_rows)
+        return Cells([self.names[k] for k in plain], numbers, narrow, text)
+
+    def native(self, positions: list[int], rows: Ints | None) -> Any:
+        """Return some columns of some or all rows, as the kind of object that X is."""
+        data = self._data[:, positions]
+        data = data if rows is None else data[rows]
+        return data if isinstance(data, np.ndarray) else data.to_native()
+
     @staticmethod
     def as_numbers(column: Any, name: str, if_text: str = _ENCODE) -> Floats:
         """Return a copy of a column as floats, with NaN where it is missing."""
@@ -213,7 +267,9 @@ def is_dask_frame(X: Any) -> bool:
 def _with_distinct_names(X: Any) -> tuple[Any, list[Any]]:
     """Return X with numbered columns, and their names, if a name is repeated."""
     is_pandas = nw.dependencies.is_pandas_like_dataframe(X)
-    keys = list(X.columns if is_pandas else getattr(X, "column_names", []))
+    keys = list(
+        X.columns.to_numpy().tolist() if is_pandas else getattr(X, "column_names", [])
+    )
     if len(set(keys)) == len(keys):
         return X, []
     numbers = list(map(str, range(len(keys))))

@@ -3,6 +3,10 @@
 import datetime
 import re
 import unicodedata
+import weakref
+from collections import ChainMap
+from collections.abc import Mapping
+from copy import copy
 from numbers import Number, Real
 from typing import Any, NamedTuple
 
@@ -20,6 +24,15 @@ _TIMES = datetime.date, datetime.timedelta, np.datetime64, np.timedelta64
 _ZERO_WIDTH = "\u200b\u200c\u200d\u2060\ufeff"
 _PADDING = re.compile(r"(?<![\d.])0+(?=\d)|(?<=\d)\.0+(?![\d.])")
 _CATEGORICAL = nw.Categorical, nw.Enum
+# Bisection beats a new hash table if this many labels are known for each one sought.
+_BISECTED = 16
+# The index of each living array of known labels, by its id. Records are frozen and
+# are copied often, but they pass these arrays on.
+_indexes: dict[int, "_Index"] = {}
+
+
+class _UnhashableError(ValueError, TypeError):
+    """Bad input, which scikit-learn's checks expect as a TypeError."""
 
 
 class Unlabelled:
@@ -62,7 +75,10 @@ def read_groups(values: Any, source: str) -> Groups:
         values = series.to_numpy() if is_series else values
         return _number(_checked(_as_vector(values, source), source))
     except TypeError as error:
-        raise ValueError(f"{source} must hold hashable labels: {error}.") from None
+        raise _UnhashableError(
+            f"{source} must hold hashable labels: {error}. Each value in this argument "
+            "must be a string, a number or the like."
+        ) from None
 
 
 def read_levels(values: Any, groups: Groups) -> Groups:
@@ -154,25 +170,122 @@ def match_labels(labels: Labels, known: Labels) -> Ints:
     ):
         positions = np.minimum(np.searchsorted(known, labels), len(known) - 1)
         return np.where(known[positions] == labels, positions, -1)
-    positions = find_labels(labels, known)
+    positions = _index_of(known).find(labels, known)
     if positions.min(initial=0) < 0:
         warn_of_near_misses(labels, positions, known, "group")
     return positions
+
+
+def insert_labels(known: Labels, new: Labels) -> Groups:
+    """Do as `unite` for sorted labels and sorted others, without sorting again."""
+    if known.dtype.kind != new.dtype.kind and holds_times(known) and holds_times(new):
+        known, new = np.array(_keys(known)), np.array(_keys(new))
+    if {known.dtype.kind, new.dtype.kind} <= set("iuf"):
+        with np.errstate(all="ignore"):
+            same = new.astype(known.dtype)
+        new = same if same.tolist() == new.tolist() else new
+    numeric = known.dtype == new.dtype and known.dtype.kind in "iu"
+    index = _index_of(known)
+    points = known.searchsorted(new) if numeric else index.search(_keys(new), known)
+    alike = known.dtype.kind in (new.dtype.kind, "O")
+    if points is None or not alike or np.any(np.diff(points) < 0):
+        return unite([known, new])
+    labels = np.insert(
+        known.astype(np.result_type(known, new), copy=False), points, new
+    )
+    if not numeric:
+        _remember(labels, index.extended(_keys(new), points))
+    is_old = np.ones(len(labels), dtype=bool)
+    is_old[places := points + np.arange(len(new))] = False
+    return Groups(labels, np.concatenate([np.flatnonzero(is_old), places]))
+
+
+class _Index:
+    """What makes a look-up independent of the number of labels, built when needed.
+
+    It holds no reference to the labels, so that it can go when they do.
+    """
+
+    def __init__(self) -> None:
+        self._ordered: bool | None = None
+        self._keys: Labels | None = None  # unless the labels are their own keys
+        self._kinds: set[str] = set()
+        self._twins: list[
+            dict[str, Any]
+        ] = []  # by loose form: the fit's, and later ones
+
+    def search(self, keys: list[Any], known: Labels) -> Ints | None:
+        """Return where some keys belong among the labels, if all can be compared."""
+        try:
+            if self._ordered is None:
+                if known.dtype.kind != "O" or holds_times(known):
+                    self._keys = np.fromiter(_keys(known), object)
+                own = known if self._keys is None else self._keys
+                self._ordered = bool(np.all(own[:-1] < own[1:]))
+            own = known if self._keys is None else self._keys
+            return (
+                own.searchsorted(np.fromiter(keys, object)) if self._ordered else None
+            )
+        except TypeError:
+            self._ordered = bool(self._ordered)
+            return None
+
+    def find(self, labels: Labels, known: Labels) -> Ints:
+        """Return each label's position, or -1."""
+        if len(labels) * _BISECTED > len(known):
+            return find_labels(labels, known)
+        keys, positions = _keys(labels), np.full(len(labels), -1)
+        real = [k for k, key in enumerate(keys) if not isinstance(key, Unlabelled)]
+        if (points := self.search([keys[k] for k in real], known)) is None:
+            return find_labels(labels, known)
+        own = known if self._keys is None else self._keys
+        for k, point in zip(real, points.tolist(), strict=True):
+            if point < len(own) and own[point] == keys[k]:
+                positions[k] = point
+        return positions
+
+    def forms(self, known: Labels) -> tuple[Mapping[str, Any], set[str]]:
+        """Return the labels by their loose forms, and their kinds."""
+        if not self._twins:
+            keys = _keys(known)
+            self._kinds = _kinds(keys)
+            self._twins = [dict(zip(_loose_forms(keys), keys, strict=True)), {}]
+        return ChainMap(*self._twins), self._kinds
+
+    def extended(self, keys: list[Any], points: Ints) -> "_Index":
+        """Return the index of the labels with some more."""
+        index = copy(self)
+        if self._keys is not None:
+            index._keys = np.insert(self._keys, points, np.fromiter(keys, object))
+        if self._twins:
+            more = dict(zip(_loose_forms(keys), keys, strict=True))
+            index._twins = [self._twins[0], self._twins[1] | more]
+            index._kinds = self._kinds | _kinds(keys)
+        return index
+
+
+def _index_of(known: Labels) -> _Index:
+    return _indexes.get(id(known)) or _remember(known, _Index())
+
+
+def _remember(known: Labels, index: _Index) -> _Index:
+    _indexes[id(known)] = index
+    weakref.finalize(known, _indexes.pop, id(known), None)
+    return index
 
 
 def warn_of_near_misses(
     labels: Labels, positions: Ints, seen: Labels, noun: str
 ) -> None:
     """Warn if labels that were not found among those ``seen`` are probably old ones."""
-    keys, known = _keys(labels), _keys(seen)
+    keys = _keys(labels)
     unseen = [keys[k] for k in np.flatnonzero(positions < 0)]
     if not (unseen := [key for key in unseen if not isinstance(key, Unlabelled)]):
         return
-    twins = dict(zip(_loose_forms(known), known, strict=True))
+    twins, known_kinds = _index_of(seen).forms(seen)
     pairs = zip(unseen, map(twins.get, _loose_forms(unseen)), strict=True)
     pair = next((p for p in pairs if p[1] is not None and not _both_double(*p)), None)
-    kinds, known_kinds = _kinds(keys), _kinds(known)
-    if not kinds & known_kinds:
+    if not _kinds(keys) & known_kinds:
         warn(
             f"The {noun} labels are {min(_kinds(unseen))} here but were "
             f"{min(known_kinds)} at fit, so every row counts as an unseen {noun}. "
@@ -264,7 +377,11 @@ def _encode(native: Any, series: Any) -> tuple[Labels, np.ndarray] | None:
     dtype = series.dtype if isinstance(series, nw.Series) else None
     if getattr(getattr(native, "dtype", None), "name", "") == "category":
         categorical = getattr(native, "array", native)
-        return categorical.categories.to_numpy(), categorical.codes
+        categories, codes = categorical.categories, categorical.codes
+        if len(codes) < len(categories) and codes.min(initial=0) >= 0:
+            used, codes = np.unique(codes, return_inverse=True)
+            categories = categories.take(used)
+        return categories.to_numpy(), codes
     if dtype not in (nw.String, nw.Object, nw.Categorical, nw.Enum):
         return None
     if hasattr(native, "factorize"):

@@ -94,6 +94,8 @@ class Expression:
 
     def lacking(self, source: Source, *, learning: bool) -> Mask:
         """Tell which rows have no value because the data lack one."""
+        if self.code is None:
+            return source.lacking(self.name).copy()
         rows = np.zeros(source.n_rows, dtype=bool)
         for name in self.columns:
             rows |= source.lacking(name)

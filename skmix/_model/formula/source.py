@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Hashable
 from difflib import get_close_matches
+from functools import cached_property
 from numbers import Number
 from typing import Any
 
@@ -109,8 +110,17 @@ class Source:
             self._columns[name] = column if self._rows is None else column[self._rows]
         return self._columns[name]
 
+    def native(self, names: list[str]) -> Any:
+        """Return some columns in the kind of frame or array that X is."""
+        self.require(names)
+        return self._frame.native([self.names[name] for name in names], self._rows)
+
     def lacking(self, name: str) -> Mask:
         """Tell which rows of a column hold no value."""
+        if name in self._frame.cells.text:
+            return np.zeros(self.n_rows, dtype=bool)
+        if name in self._plain:
+            return np.isnan(self._plain[name][0])
         if name not in self._lacking:
             self._lacking[name] = find_missing(self.column(name))
         return self._lacking[name]
@@ -139,14 +149,18 @@ class Source:
 
     def numbers(self, name: str) -> Floats:
         """Return a column of finite numbers."""
+        if (plain := self._plain.get(name)) and plain[1]:
+            return plain[0]
         if name not in self._numbers:
-            values = self._floats(name)
+            values = self.floats(name)
             self.refuse_missing(name, np.isnan(values))
             self._numbers[name] = self.finite(values, f"Column '{name}' of X")
         return self._numbers[name]
 
     def groups(self, name: str) -> Groups:
         """Return a column's sorted labels and codes."""
+        if self.n_rows and (text := self._frame.cells.text.get(name)) is not None:
+            return Groups(np.array([text], object), np.zeros(self.n_rows, np.intp))
         if name not in self._groups:
             column = self.column(name)
             try:
@@ -191,13 +205,28 @@ class Source:
             return values
         if values.dtype.kind in "iu":
             return values.astype(np.int64)
-        return self._floats(name)
+        return self.floats(name)
 
-    def _floats(self, name: str) -> Floats:
+    def floats(self, name: str) -> Floats:
+        """Return a column as numbers, with NaN where it is missing."""
+        if name in self._plain:
+            return self._plain[name][0]
         values = self._frame.as_numbers(column := self.column(name), name, _AS_LEVELS)
         stored = column.to_numpy() if isinstance(column, nw.Series) else column
         stored = np.array(stored.tolist()) if stored.dtype.kind == "O" else stored
         return self._widen(stored).astype(float) if stored.dtype in _NARROW else values
+
+    @cached_property
+    def _plain(self) -> dict[str, tuple[Floats, bool]]:
+        """The numeric columns of a few rows, each with whether it is finite."""
+        cells = self._frame.cells
+        values = cells.numbers[:, self.rows].copy() if cells.names else cells.numbers
+        if any(cells.narrow):
+            narrow = values[cells.narrow].astype(np.float32)
+            values[cells.narrow] = self._widen(narrow.ravel()).reshape(narrow.shape)
+        finite = np.asarray(np.isfinite(values).all(axis=1)).tolist()
+        pairs = zip(values, finite, strict=True)
+        return dict(zip(cells.names, pairs, strict=True))
 
     def finite(self, values: Floats, what: str) -> Floats:
         """Refuse values that are missing or infinite; rows run along the last axis."""

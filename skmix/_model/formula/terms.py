@@ -90,13 +90,24 @@ def build_matrix(
     n_rows: int,
 ) -> Floats:
     """Return some terms' columns, (n_rows, width), from their variables' values."""
+    blocks = (
+        _part_columns(part, variables, values) for term in terms for part in term.parts
+    )
+    if n_rows == 1:  # for which counting the columns would take longer than a copy
+        return np.concatenate([np.zeros((0, 1)), *blocks]).T
     matrix, start = np.empty((sum(term.width(variables) for term in terms), n_rows)), 0
-    for part in (part for term in terms for part in term.parts):
-        block, *others = (
-            variables[k].encode(values[k], reduced) for k, reduced in part
-        )
-        for other in others:
-            with np.errstate(over="ignore"):
-                block = (other[:, None] * block).reshape(-1, n_rows)
+    for block in blocks:
         matrix[start : (start := start + len(block))] = block
     return matrix.T
+
+
+def _part_columns(
+    part: Part, variables: Sequence[Variable], values: Mapping[int, np.ndarray]
+) -> Floats:
+    (k, reduced), *others = part
+    block = variables[k].encode(values[k], reduced)
+    for k, reduced in others:
+        other = variables[k].encode(values[k], reduced)
+        with np.errstate(over="ignore"):
+            block = (other[:, None] * block).reshape(-1, block.shape[1])
+    return block
