@@ -1,13 +1,19 @@
 """What all fits by the multilevel engine have in common."""
 
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 from typing import Self
 
 import numpy as np
 
 from skmix._engines.diagnosis import Diagnosis, describe_single_rows
-from skmix._engines.multilevel.joint import JointPosterior
+from skmix._engines.multilevel.hierarchy import PAIRS_PER_EFFECT, Hierarchy
+from skmix._engines.multilevel.joint import (
+    JointPosterior,
+    NestedPosterior,
+    find_outer_levels,
+    no_nesting,
+)
 from skmix._engines.multilevel.local_search import as_maximum, extra_starts
 from skmix._engines.multilevel.objective import MultilevelObjective
 from skmix._engines.normal_effects.objective import LogLikelihood
@@ -22,19 +28,46 @@ from skmix._utils.typing import Floats, Ints, Mask
 
 # A profile search uses BFGS updates for this many steps, and exact Hessians after that.
 _QUICK = 8
+# A joint posterior of up to this many numbers is kept whole, even without the rows.
+_SMALL = 100_000
 
 
 @dataclass(frozen=True, kw_only=True)
 class MultilevelFit(NormalEffectsFit):
     """A model with any number of factors."""
 
-    joint: JointPosterior | None  # if there are several
+    joint: JointPosterior | Hierarchy | None  # if there are several
 
     def seen_variance(self, design: Design, places: list[Ints]) -> Floats:
         """Return each row's posterior variance from the groups seen in training."""
         if self.joint is None:
             return super().seen_variance(design, places)
         return self.joint.variances(design, places)
+
+    def hierarchy(self) -> Hierarchy | None:
+        """Return the joint posterior in the form that is linear in the levels."""
+        if not isinstance(joint := self.joint, JointPosterior):
+            return joint
+        if self.design is not None:
+            nesting = find_outer_levels(self.design.terms)
+        else:
+            nesting = getattr(joint, "nesting", no_nesting(joint.counts))
+        return Hierarchy.of(joint, [term.posterior for term in self.terms], nesting)
+
+    def without_rows(self) -> Self:
+        """Return the fit as ``store_data=False`` keeps it: linear in the levels."""
+        light, joint = super().without_rows(), self.joint
+        if not isinstance(joint, JointPosterior):
+            return light
+        nesting = find_outer_levels(self.training_design("").terms)
+        size = len(joint.dense) + 3 * len(joint.couplings[0])
+        most = max(_SMALL, PAIRS_PER_EFFECT * sum(joint.widths))
+        if len(joint.order) and size > most and (hierarchy := self.hierarchy()):
+            return replace(light, joint=hierarchy.with_pairs(joint))
+        if any(nesting[0]):
+            own = {field.name: getattr(joint, field.name) for field in fields(joint)}
+            return replace(light, joint=NestedPosterior(**own, nesting=nesting))
+        return light
 
     def standardised_columns(self, design: Design) -> list[Floats]:
         """Return each term's (ZΛ)ᵀ, (d, n_rows), the design of its effects b."""
