@@ -1,0 +1,1 @@
+"""Adding rows to the effects of a fitted model, whose parameters stay."""
