@@ -5,7 +5,8 @@ Mixed models in machine learning
 A column of identifiers, such as a patient or a customer, has many values and few rows
 for each. A mixed model is a way to use it that needs no tuning. This tutorial puts one
 in a pipeline, checks that its one setting can be left alone, and measures it against
-one-hot coding and target encoding. :doc:`1_first_model` explains the model itself.
+one-hot coding and target encoding. It then lets trees learn the features, and serves a
+new user. :doc:`1_first_model` explains the model itself.
 """
 
 # %%
@@ -15,15 +16,27 @@ one-hot coding and target encoding. :doc:`1_first_model` explains the model itse
 # the infection was still moderate or severe. We spell out the treatment as text, as it
 # would come in most tables.
 import matplotlib.pyplot as plt
+import numpy as np
 import pandas as pd
 from sklearn.compose import make_column_transformer
-from sklearn.ensemble import HistGradientBoostingClassifier
+from sklearn.ensemble import (
+    HistGradientBoostingClassifier,
+    HistGradientBoostingRegressor,
+)
+from sklearn.inspection import PartialDependenceDisplay
 from sklearn.linear_model import LogisticRegression
+from sklearn.metrics import root_mean_squared_error
 from sklearn.model_selection import GridSearchCV, GroupKFold, KFold, cross_val_score
-from sklearn.pipeline import Pipeline
+from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler, TargetEncoder
 
-from skmix import MixedEffectsClassifier, log_likelihood_scorer
+from skmix import (
+    BoostedMixedRegressor,
+    MixedEffectsClassifier,
+    MixedEffectsRegressor,
+    RandomEffectsEncoder,
+    log_likelihood_scorer,
+)
 from skmix.datasets import load_toenail
 
 X, y = load_toenail(return_X_y=True, as_frame=True)
@@ -151,6 +164,98 @@ plt.show()
 #   assumes. A random slope does not help here, as the early visits are too few to
 #   estimate it.
 #
-# This is one data set with two features. A mixed model is linear in its features, so
-# with many rows and strong interactions, boosting can win. :doc:`/groups` lists the
-# tools of scikit-learn that need care when the groups are a column of ``X``.
+# This is one data set with two features. :doc:`/groups` lists the tools of scikit-learn
+# that need care when the groups are a column of ``X``.
+#
+# When the features are not linear
+# --------------------------------
+# Here are simulated ratings of 150 films by 400 users. People enjoy a film most in the
+# evening, long films suffer on a phone, and tastes change with age. Each user and each
+# film also has an effect of its own. The last 80 users stay out of the training rows.
+rng = np.random.default_rng(0)
+user, film = rng.integers([400, 150], size=(8000, 2)).T
+ratings = pd.DataFrame(
+    {
+        "user": user,
+        "film": film,
+        "age": rng.uniform(15, 75, 400)[user],
+        "minutes": rng.uniform(80, 180, 150)[film],
+        "hour": rng.uniform(0, 24, 8000),
+        "device": rng.choice(["phone", "laptop", "television"], 8000),
+    }
+)
+stars = rng.normal(
+    5
+    + np.cos((ratings.hour - 21) * np.pi / 12)
+    - 1.5 * (ratings.device == "phone") * (ratings.minutes > 130)
+    + np.cos(ratings.age / 8)
+    + rng.normal(size=400)[user]
+    + rng.normal(size=150)[film]
+)
+new = user >= 320
+known = ~new & (rng.random(8000) < 0.3)
+train = ~new & ~known
+
+# %%
+# ``BoostedMixedRegressor`` takes only the random terms. Boosted trees learn the rest
+# from all other columns, text included, and stop by themselves. To keep a learner of
+# your own, ``RandomEffectsEncoder`` stands in for ``TargetEncoder``.
+random = "(1 | user) + (1 | film)"
+boosted = BoostedMixedRegressor(random, random_state=0)
+
+
+def encoded_trees(encoder):
+    """Return boosted trees that see the identifiers through an encoder."""
+    columns = make_column_transformer(
+        (encoder, ["user", "film"]),
+        (OneHotEncoder(), ["device"]),
+        remainder="passthrough",
+    )
+    learner = HistGradientBoostingRegressor(max_depth=3, max_iter=200)
+    return make_pipeline(columns, learner)
+
+
+rivals = {
+    "linear mixed model": MixedEffectsRegressor(f". + {random}"),
+    "trees, TargetEncoder": encoded_trees(TargetEncoder(cv=inner)),
+    "trees, RandomEffectsEncoder": encoded_trees(RandomEffectsEncoder(cv=inner)),
+    "boosted mixed model": boosted,
+}
+errors = pd.DataFrame(index=list(rivals))
+for name, model in rivals.items():
+    model.fit(ratings[train], stars[train])
+    for question, rows in {"known users": known, "new users": new}.items():
+        predicted = model.predict(ratings[rows])
+        errors.loc[name, question] = root_mean_squared_error(stars[rows], predicted)
+errors.round(3)
+
+# %%
+# The boosted model has the least error for both. It is still a mixed model, with
+# variances to read. All three were simulated as 1.
+variances = {name: each.item() for name, each in boosted.covariances_.items()}
+pd.Series(variances | {"residual": boosted.dispersion_}).round(2)
+
+# %%
+# scikit-learn's tools for inspection show what the trees learned.
+PartialDependenceDisplay.from_estimator(
+    boosted, ratings[train][:200], ["hour", "age"], grid_resolution=30
+)
+plt.show()
+
+# %%
+# A new user's first rows
+# -----------------------
+# A new user starts as an average one, with a wide interval. ``update_effects`` adds
+# their ratings as they come, without a refit. It allows for how good each film is, so
+# somebody who starts with the best films is not taken for generous.
+theirs, given = ratings[user == 321], stars[user == 321]
+steps = {}
+for k in range(8):
+    last = theirs[-1:]
+    steps[k] = [*boosted.predict(last), *boosted.predict_interval(last)[0]]
+    boosted.update_effects(theirs[k : k + 1], given[k : k + 1])
+steps = pd.DataFrame(steps, index=["expected rating", "lower", "upper"]).T
+steps.rename_axis("ratings so far").round(2)
+
+# %%
+# :doc:`/learning` describes these estimators, and :doc:`/prediction` the updates.
