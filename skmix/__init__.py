@@ -6,7 +6,10 @@ from skmix import mixture as mixture
 from skmix import optimize as optimize
 from skmix import quadrature as quadrature
 from skmix import two_variance as two_variance
+from skmix._estimators.boosted_classifier import BoostedMixedClassifier
+from skmix._estimators.boosted_regressor import BoostedMixedRegressor
 from skmix._estimators.comparison import likelihood_ratio_test
+from skmix._estimators.encoder import RandomEffectsEncoder
 from skmix._estimators.formula_classifier import MixedEffectsClassifier
 from skmix._estimators.formula_regressor import MixedEffectsRegressor
 from skmix._estimators.glmm import AGHQMixedRegressor
@@ -29,6 +32,8 @@ __version__ = "0.1.0"
 __all__ = [
     "AGHQLogisticMixedModel",
     "AGHQMixedRegressor",
+    "BoostedMixedClassifier",
+    "BoostedMixedRegressor",
     "ConfidenceIntervals",
     "LikelihoodRatioTest",
     "LikelihoodSurface",
@@ -39,6 +44,7 @@ __all__ = [
     "MixedEffectsRegressor",
     "RSquared",
     "RandomEffects",
+    "RandomEffectsEncoder",
     "SemiparametricMixtureRegressor",
     "TwoVarianceLMM",
     "datasets",

@@ -11,6 +11,7 @@ from skmix._engines.selection import fit_design
 from skmix._estimators import method_docs as docs
 from skmix._estimators.base import MixedModel, fitted_model, read_rows
 from skmix._estimators.quadrature import read_points
+from skmix._estimators.updating import UpdatesEffects
 from skmix._inference import means, tables
 from skmix._inference.reference_grid import ReferenceGrid
 from skmix._model.design import Design
@@ -37,7 +38,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-class FormulaModel(MixedModel[FittedModel]):
+class FormulaModel(UpdatesEffects, MixedModel[FittedModel]):
     """An estimator whose formula names the columns, for any number of factors."""
 
     formula: str

@@ -12,13 +12,19 @@ needs a new format and a migration.
 
 from typing import Any
 
+from skmix._engines.boosting.descent import Line
+from skmix._engines.boosting.engine import Part
+from skmix._engines.boosting.given import Clones
+from skmix._engines.boosting.learner import Learner
+from skmix._engines.boosting.trees import Forest
 from skmix._engines.composite.engine import CompositeFit
 from skmix._engines.mixture.algorithms import MixtureSettings
 from skmix._engines.mixture.arrays import Domain
 from skmix._engines.mixture.engine import MixtureFit
 from skmix._engines.mixture.parametrisation import Mixture
 from skmix._engines.multilevel.generalised_engine import GeneralisedFit
-from skmix._engines.multilevel.joint import JointPosterior
+from skmix._engines.multilevel.hierarchy import Hierarchy
+from skmix._engines.multilevel.joint import JointPosterior, NestedPosterior
 from skmix._engines.multilevel.linear_engine import LinearFit
 from skmix._engines.normal_effects.posterior import Posterior
 from skmix._engines.quadrature.engine import QuadratureFit
@@ -33,6 +39,7 @@ from skmix._engines.two_variance.rotation import Rotated
 from skmix._model.design import Design, RandomTerm
 from skmix._model.diagnostics import Diagnostics, Finding
 from skmix._model.effect_shape import EffectShape
+from skmix._model.features import Features
 from skmix._model.fingerprint import Fingerprint
 from skmix._model.fitted import (
     Averages,
@@ -127,6 +134,11 @@ SCHEMA: dict[str, tuple[type, str]] = {
         JointPosterior,
         "scalings counts gains couplings order sizes dense",
     ),
+    "nested posterior": (
+        NestedPosterior,
+        "scalings counts gains couplings order sizes dense nesting",
+    ),
+    "hierarchy": (Hierarchy, "roots above parents loadings n_shared pairs"),
     "normal posterior": (Posterior, "root modes means covariances mode_derivatives"),
     "mixture fit": (
         MixtureFit,
@@ -153,6 +165,12 @@ SCHEMA: dict[str, tuple[type, str]] = {
     ),
     "rotated rows": (Rotated, "rows eigenvalues counts log_determinant"),
     "inverse-gamma priors": (Prior, "c d"),
+    "learner": (Learner, "features clones parts n_folds spread within scale n_trees"),
+    "features": (Features, "names kinds marks scales n_bins"),
+    "clones": (Clones, "estimators encoded"),
+    "part": (Part, "step effect"),
+    "line": (Line, "coefficients"),
+    "forest": (Forest, "features sides leaves"),
 }
 _TAGS = {cls: tag for tag, (cls, _) in SCHEMA.items()}
 
