@@ -25,6 +25,9 @@ NOT_SAVED = {
     "quadrature fit": {"settle_nodes"},
     "linear fit": {"settle_nodes"},
     "generalised fit": {"settle_nodes"},
+    "composite fit": {"settle_nodes"},
+    "columns": {"levels"},
+    "ordinal family": {"gaps"},
     "mixture settings": {"n_jobs", "verbose", "row_effects"},
 }
 

@@ -279,8 +279,5 @@ def test_errors_leave_the_model_alone():
     with pytest.raises(ValueError, match="cannot be negative"):
         model.update_effects(old.assign(y=-1))
     assert pickle.dumps(model) == before
-    inflated = MixedEffectsRegressor("y ~ (1 | school)", dispersion="~ x").fit(old)
-    with pytest.raises(NotImplementedError, match="one linear predictor"):
-        inflated.update_effects(old)
     with pytest.raises(ValueError, match="no random terms"):
         MixedEffectsRegressor("y ~ x").fit(old).update_effects(old)

@@ -1,6 +1,7 @@
 """Every kind of model with every method, and under changes that must not matter."""
 
 import pickle
+from copy import deepcopy
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -178,6 +179,20 @@ def test_the_training_rows_give_the_fit_back(case):
     assert_allclose(model.log_likelihood(X, case.y), model.log_likelihood_, atol=1e-6)
     effects = model.estimate_random_effects(X, case.y)["g"]
     assert_allclose(effects.mean, model.random_effects_["g"], atol=0.02)
+
+
+def test_an_update_gives_a_new_group_its_effects(case):
+    model, rows = deepcopy(case.fitted), g == 3
+    new = X[rows].assign(g=99)
+    if "effect_distribution" in case.options:
+        with pytest.raises(ValueError, match="needs normal effects"):
+            model.update_effects(new, case.y[rows])
+        return
+    model.update_effects(new, case.y[rows])
+    twins = model.random_modes_["g"][[3, -1]]
+    assert_allclose(*twins, atol=1e-4 if len(model.covariances_) == 1 else 0.1)
+    assert_allclose(predictions(model, new), predictions(model, X[rows]), 0.1, 0.05)
+    assert_allclose(model.params_, case.fitted.params_)
 
 
 def test_simulated_responses_have_the_predicted_mean_and_uniform_residuals(case):

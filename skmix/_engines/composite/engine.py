@@ -243,20 +243,24 @@ class CompositeFit(RestrictableFit):
             notes = [note for note in notes if "compare rows with the same" not in note]
         return replace(plain, title=title, facts=facts, notes=notes, ratios=ratios)
 
+    def rows_of(self, design: Design) -> CompositeRows:
+        """Return any rows at the fitted coefficients, with each effect in its unit."""
+        kept, coefficients = ~self.aliased_effects, self.fixed.coefficients
+        to_effects = np.diag(self._effect_units)[:, kept]
+        return CompositeRows.at(
+            design, self.response, self.units, coefficients, to_effects, kept
+        )
+
+    @property
+    def _effect_units(self) -> Floats:
+        return self.units[
+            np.concatenate([np.zeros(0, np.intp), *self.columns.effect_owners])
+        ]
+
     def _evaluate(self, design: Design) -> tuple[Integral, Point]:
         """Integrate over the effects of any rows, at the fitted parameters."""
-        kept = ~self.aliased_effects
-        owners = np.concatenate([np.zeros(0, np.intp), *self.columns.effect_owners])
-        units = self.units[owners]
-        rows = CompositeRows.at(
-            design,
-            self.response,
-            self.units,
-            self.fixed.coefficients,
-            np.diag(units)[:, kept],
-            kept,
-        )
-        cholesky = (block_diagonal(self.roots) / units[:, None])[kept]
+        rows, kept = self.rows_of(design), ~self.aliased_effects
+        cholesky = (block_diagonal(self.roots) / self._effect_units[:, None])[kept]
         likelihood = _likelihood(
             design, rows, _Given(len(cholesky), (), {}, cholesky), kept
         )

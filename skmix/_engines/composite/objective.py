@@ -82,13 +82,17 @@ class CompositeObjective(NodeLikelihood):
         ]
         columns = np.reshape(changes, steps.shape) / _ROUGH_STEP
         self._known = (columns + columns.T) / 2
-        return self._known
+        # Without a floor, a flat direction would take up the whole of a step.
+        values, vectors = spectrum(self._known)
+        least = 1 / (1 + np.sum(self.split(point.x)[1] ** 2))
+        return vectors * np.maximum(values, least) @ vectors.T
 
     def information(self, point: Point) -> Floats:
         """Return central differences, along the axes of an earlier information."""
-        rough = self.rough_information(point) if self._known is None else self._known
-        if not len(rough):
-            return rough
+        if self._known is None:
+            self.rough_information(point)
+        if (rough := self._known) is None or not len(rough):
+            return np.zeros((0, 0))
         (values, vectors), other = spectrum(rough), copy(self)
         steps, changes = _STEP * np.minimum(values**-0.5, _LONGEST), []
         for step, direction in zip(steps, vectors.T, strict=True):

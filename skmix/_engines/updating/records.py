@@ -1,49 +1,39 @@
-"""Taking the effects out of each kind of fitted model, and putting others in.
-
-A further kind of record joins in by registering with `updated`.
-"""
+"""Taking the effects out of each kind of fitted model, and putting others in."""
 
 from dataclasses import replace
-from functools import singledispatch
 from typing import Any
 
 import numpy as np
 
-from skmix._engines.multilevel.generalised_engine import GeneralisedFit
+from skmix._engines.composite.engine import CompositeFit
 from skmix._engines.multilevel.hierarchy import Hierarchy
 from skmix._engines.multilevel.joint import no_nesting
-from skmix._engines.multilevel.linear_engine import LinearFit
 from skmix._engines.multilevel.record import MultilevelFit
 from skmix._engines.normal_effects.posterior import Posterior
-from skmix._engines.quadrature.engine import QuadratureFit
 from skmix._engines.two_variance import effects as two_variance
 from skmix._engines.two_variance.engine import TwoVarianceFit
 from skmix._engines.updating.conditioning import Effects
+from skmix._engines.updating.linearising import update_at_mode
 from skmix._model.design import Design
 from skmix._model.fitted import FittedModel, RandomEffects
 from skmix._utils.threads import single_threaded_blas
 from skmix._utils.typing import Labels
 
 
-@singledispatch
+@single_threaded_blas()
 def updated(fitted: FittedModel, design: Design) -> FittedModel:
     """Return a fit whose effects have learned from further rows."""
-    raise NotImplementedError(
-        "update_effects needs a model with one linear predictor and normal effects, "
-        f"which this is not ({fitted.describe().title}). Refit it with the new rows."
-    )
-
-
-@updated.register(TwoVarianceFit)
-@updated.register(QuadratureFit)
-@updated.register(LinearFit)
-@updated.register(GeneralisedFit)
-@single_threaded_blas()
-def _updated(fitted: FittedModel, design: Design) -> FittedModel:
     if not fitted.terms:
         raise ValueError(
             "The formula has no random terms, so there are no effects to update."
         )
+    if isinstance(fitted, CompositeFit):
+        if fitted.columns.shape:
+            raise ValueError(
+                "update_effects needs normal effects. With an effect_distribution, use "
+                "estimate_random_effects on all of a group's rows, or refit."
+            )
+        return update_at_mode(fitted, design, updated)
     posteriors = _posteriors(fitted)
     hierarchy = fitted.hierarchy() if isinstance(fitted, MultilevelFit) else None
     hierarchy = hierarchy or Hierarchy.of(
