@@ -6,7 +6,7 @@ derivatives that are wanted; with each they must hold all its subsets.
 """
 
 from collections.abc import Callable, Iterable, Sequence
-from functools import cache, reduce
+from functools import cache, lru_cache, reduce
 from itertools import combinations_with_replacement, product
 from typing import Any, TypeAlias
 
@@ -46,20 +46,31 @@ def keys_up_to(order: int, inner: Key, others: Key = ()) -> tuple[Key, ...]:
 
 def compose(outer: Outer, arguments: Sequence[Jet], keys: Iterable[Key]) -> Jet:
     """Return the jet of a function of some jets, by Faà di Bruno's formula."""
-    outer = cache(outer)
-    result: Jet = {(): outer(())}
+    known: Jet = {(): outer(())}
+    result = known.copy()
+    for key, own, factors in _terms(tuple(map(tuple, arguments)), tuple(keys)):
+        if own not in known:
+            known[own] = outer(own)
+        if known[own] is not None:
+            term = reduce(_times, [arguments[j][b] for j, b in factors])
+            term = _times(known[own], term)
+            result[key] = result[key] + term if key in result else term
+    return result
+
+
+@lru_cache(maxsize=256)
+def _terms(present: tuple[tuple[Key, ...], ...], keys: tuple[Key, ...]) -> list[Any]:
+    """List each term's key, its outer derivative, and its arguments' derivatives."""
+    terms = []
     for key in filter(None, keys):
         for partition in _PARTITIONS[len(key)]:
             blocks = [tuple(key[i] for i in block) for block in partition]
-            able = ([j for j, jet in enumerate(arguments) if b in jet] for b in blocks)
-            for chosen in product(*able):
-                if (factor := outer(tuple(sorted(chosen)))) is not None:
-                    inner = (
-                        arguments[j][b] for j, b in zip(chosen, blocks, strict=True)
-                    )
-                    term = _times(factor, reduce(_times, inner))
-                    result[key] = result[key] + term if key in result else term
-    return result
+            able = ([j for j, jet in enumerate(present) if b in jet] for b in blocks)
+            terms += [
+                (key, tuple(sorted(chosen)), [*zip(chosen, blocks, strict=True)])
+                for chosen in product(*able)
+            ]
+    return terms
 
 
 def apply(derivatives: Sequence[Any], argument: Jet, keys: Iterable[Key]) -> Jet:

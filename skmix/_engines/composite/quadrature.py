@@ -141,6 +141,7 @@ class _Block(Block):
             self,
             random=self.random.select(groups),
             kernel=_Kernel(self.kernel.density.select(groups), self.kernel.response),
+            offset=np.broadcast_to(0.0, (*self.offset.shape[:2], groups.sum())),
             counts=self.counts[groups],
         )
 

@@ -42,6 +42,12 @@ _SUFFICIENT_INCREASE = 0.1
 # If only this share of a step keeps the means valid, the highest point is on the edge,
 # where there is no mode.
 _AT_EDGE = 1e-6
+# With several predictors, H can be nearly singular on the way. So a step in b is at
+# most this much longer than b itself.
+_RADIUS = 2.0
+# A few groups then take most of the iterations. Those with steps above _SLOW_STEP go on
+# alone, once they are less than this share.
+_SLOW_STEP, _SLOW_SHARE = 1e-2, 0.25
 
 
 @dataclass(frozen=True)
@@ -86,6 +92,7 @@ def find_peak(
     unit = kernel.response.unit
     safe_step = kernel.response.distribution.safe_step * unit
     eta = _predictor(block, coefficients, cholesky, modes)
+    several = eta.ndim > 2  # predictors for a row
     limited = kernel.response.distribution.has_invalid_range
     if limited or np.abs(product(cholesky, modes)).max() > _FAR_START:
         centre = block.fixed_predictor(coefficients)
@@ -97,11 +104,16 @@ def find_peak(
         first, second = kernel.derivatives(eta, 2)
         root = _root(cholesky, random.gather_quadratic(second))
         if np.isnan(root).any():  # a family that is not log-concave, far from the mode
-            downhill = _root(cholesky, random.gather_quadratic(kernel.concave(second)))
-            root = np.where(np.isnan(root).any(axis=(0, 1)), downhill, root)
+            failed, second = np.isnan(root).any(axis=(0, 1)), second.copy()
+            second[..., failed] = kernel.concave(second[..., failed])
+            root = _root(cholesky, random.gather_quadratic(second))
         gradient = product(transpose(cholesky), random.gather(first[None])) - modes
         whitened = product(transpose(root), gradient)
         step = product(root, whitened)
+        if several:
+            radius = _RADIUS + np.sqrt(squared_norm(modes))
+            share = np.minimum(1, radius / np.sqrt(squared_norm(step)))
+            step, whitened = share * step, np.sqrt(share) * whitened
         change = random.scatter(product(cholesky, step))[0]
         largest = np.abs(change).max()
         if not np.isfinite(largest):
@@ -119,6 +131,13 @@ def find_peak(
             curvature = random.gather_quadratic(derivatives[1])
             root, height = _root(cholesky, curvature), _height(block, eta, modes)
             return Peak(modes, root, height, eta, derivatives, curvature)
+        if several and eta.size > _FEW_ROWS:
+            slow = np.abs(change).max(axis=(0, 1)) > _SLOW_STEP
+            if 0 < slow.mean() < _SLOW_SHARE:
+                rest = block.select(slow), coefficients, cholesky, modes[..., slow]
+                if (found := find_peak(*rest)) is None:
+                    return None
+                modes[..., slow], eta[..., slow] = found.modes, found.eta
     return None
 
 
