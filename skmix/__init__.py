@@ -16,6 +16,7 @@ from skmix._estimators.glmm import AGHQMixedRegressor
 from skmix._estimators.logistic import AGHQLogisticMixedModel
 from skmix._estimators.marquardt import MarquardtLevenberg
 from skmix._estimators.mixture import SemiparametricMixtureRegressor
+from skmix._estimators.nonlinear import NonlinearMixedRegressor
 from skmix._estimators.ordinal import MixedEffectsOrdinalClassifier
 from skmix._estimators.scoring import log_likelihood_scorer
 from skmix._estimators.two_variance import TwoVarianceLMM
@@ -42,6 +43,7 @@ __all__ = [
     "MixedEffectsClassifier",
     "MixedEffectsOrdinalClassifier",
     "MixedEffectsRegressor",
+    "NonlinearMixedRegressor",
     "RSquared",
     "RandomEffects",
     "RandomEffectsEncoder",

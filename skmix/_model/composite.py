@@ -15,10 +15,17 @@ from skmix._solvers import jets
 from skmix._solvers.jets import Jet, Key
 from skmix._utils.typing import Floats
 from skmix.families._distribution import Distribution
-from skmix.families._links import IDENTITY, Link
+from skmix.families._links import IDENTITY, Link, MeanCurve
 
-# A curve that is exactly 0, as at a dose of 0, is taken as this under a link.
-_LEAST_MEAN = 1e-30
+# Under a link, a curve that is 0, as at a dose of 0, or 1 is moved just inside.
+_LEAST_MEAN, _NEARLY_ONE = 1e-30, np.nextafter(1, 0)
+# Moves of η, and the weights that turn the means there into three derivatives.
+_STENCIL = 0.03 * np.arange(-4, 5)
+_DIFFERENCES = np.linalg.inv(np.vander(_STENCIL, increasing=True))[1:4] * [
+    [1],
+    [2],
+    [6],
+]
 
 
 def predictors(
@@ -51,9 +58,25 @@ def location(
     mean = jets.compose(outer, parameters, keys)
     if link is IDENTITY:
         return mean
-    eta = link.predictor(np.where(mean[()] == 0, _LEAST_MEAN, mean[()]))
-    a, b, c = link.derivatives(eta)
+    value = mean[()]
+    if link.unitless:
+        value = np.where((value >= 0) & (value < _LEAST_MEAN), _LEAST_MEAN, value)
+        value = np.where(value == 1, _NEARLY_ONE, value)
+    eta = link.predictor(value)
+    if isinstance(link, MeanCurve):  # whose inverse never fails
+        eta = np.where(np.isclose(link.mean(eta), value), eta, np.nan)
+    if len(mean) == 1:
+        return {(): eta}
+    a, b, c = _slopes(link, eta)
     return jets.apply([eta, 1 / a, -b / a**3, (3 * b**2 - a * c) / a**5], mean, keys)
+
+
+def _slopes(link: Link, eta: Floats) -> Any:
+    """Return three derivatives of the mean, by differences for a user's family."""
+    if not isinstance(link, MeanCurve):
+        return link.derivatives(eta)
+    means = link.mean(np.add.outer(_STENCIL, eta))
+    return np.tensordot(_DIFFERENCES, means, 1)
 
 
 @dataclass(frozen=True)
@@ -94,8 +117,10 @@ class Conditional:
 
     def sample(self, trials: Any, rng: np.random.Generator) -> Floats:
         """Draw a response for each row."""
-        draws = self.distribution.sample(self.eta, trials, rng)
-        return np.where(rng.random(draws.shape) < expit(self.zero), 0.0, draws)
+        undefined = np.isnan(self.eta)  # where a curve gives no valid mean
+        draws = self.distribution.sample(np.where(undefined, 1, self.eta), trials, rng)
+        extra = rng.random(draws.shape) < expit(self.zero)
+        return np.where(undefined, np.nan, np.where(extra, 0.0, draws))
 
 
 @dataclass(frozen=True)
@@ -127,6 +152,8 @@ def conditional(
     eta = location(columns, distribution.link, own, inputs, jets.VALUE)[()]
     if (k := columns.place("dispersion")) is not None:
         distribution = with_log_dispersion(distribution, own[k][()])
+    if columns.curve:
+        eta = np.where(np.isfinite(eta), eta, np.nan)
     k = columns.place("zero")
     eta = np.broadcast_to(eta, own[0][()].shape)
     return Conditional(distribution, eta, -np.inf if k is None else own[k][()])

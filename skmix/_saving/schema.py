@@ -51,6 +51,7 @@ from skmix._model.fitted import (
 )
 from skmix._model.formula.columns import FormulaColumns, Grouping
 from skmix._model.formula.composite import CompositeColumns
+from skmix._model.formula.curve import Curve
 from skmix._model.formula.expressions import Expression
 from skmix._model.formula.terms import Term
 from skmix._model.formula.training_summary import Nest, TrainingSummary
@@ -83,6 +84,7 @@ SCHEMA: dict[str, tuple[type, str]] = {
         _FORMULA
         + "predictors n_main formulas term_owners n_known slope_owners curve shape",
     ),
+    "curve": (Curve, "tree parameters covariates"),
     "effect shape": (EffectShape, "name table rates"),
     "composite fit": (
         CompositeFit,

@@ -1,14 +1,15 @@
 """From the formulas of several predictors to their `CompositeColumns`."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
 from skmix._model.effect_shape import EffectShape
 from skmix._model.formula.columns import FormulaColumns
-from skmix._model.formula.composite import CompositeColumns, Curve
+from skmix._model.formula.composite import CompositeColumns
+from skmix._model.formula.curve import Curve
 from skmix._model.formula.expressions import Expression
 from skmix._model.formula.grammar import Atom, Bar
 from skmix._model.formula.learning import Coder, Outline
@@ -29,10 +30,10 @@ class Extensions:
 
     further: Mapping[str, str] = field(default_factory=dict)  # "zero" and "dispersion"
     shape: EffectShape | None = None
-    # For a nonlinear model: each parameter's formula, and a function from the names of
-    # the columns to the curve. The estimator's formula then gives only the left side.
+    # For a nonlinear model: each parameter's formula, and the curve's code. The main
+    # formula then gives only the left side.
     parameters: Mapping[str, str] = field(default_factory=dict)
-    curve: Callable[[Any], Curve] | None = None
+    curve: str | None = None
 
     def __bool__(self) -> bool:
         return bool(self.further or self.shape or self.curve)
@@ -52,16 +53,24 @@ class CompositeOutline:
     @classmethod
     def of(cls, main: Outline, extensions: Extensions, source: Source) -> Self:
         """Parse the further formulas. ``~ .`` repeats the main one's terms."""
-        parts = {} if extensions.curve else {"": main}
+        parts, curve = {"": main}, None
+        if extensions.curve:
+            parts = {}
+            curve = Curve.read(extensions.curve, (*extensions.parameters,), source)
         n_main = len(extensions.parameters) or 1
         for name, formula in {**extensions.parameters, **extensions.further}.items():
-            parts[name] = _outline_of(name, formula, main, source)
-        curve = extensions.curve(source.names) if extensions.curve else None
+            repeats = formula.replace(" ", "") == "~." and not curve
+            parts[name] = (
+                _repeated(main, formula)
+                if repeats
+                else _outline_of(name, formula, main, source)
+            )
         atoms = [a for k, p in parts.items() if k for a in p.syntax.specials["offset"]]
         atoms += _covariates(curve)
         known = {atom: Expression.of(atom, source) for atom in atoms}
         for expression in known.values():
             source.require(expression.columns)
+        _refuse_response("The curve", [known[a] for a in _covariates(curve)], main)
         return cls(main, parts, n_main, curve, extensions.shape, known)
 
     @property
@@ -167,24 +176,30 @@ def _covariates(curve: Curve | None) -> list[Atom]:
     return [Atom(code, True) for code in curve.covariates] if curve else []
 
 
+def _repeated(main: Outline, formula: str) -> Outline:
+    specials: dict[str, list[Atom]] = {kind: [] for kind in main.syntax.specials}
+    syntax = replace(main.syntax, specials=specials)
+    return replace(main, formula=formula, syntax=syntax, offsets=())
+
+
 def _outline_of(name: str, formula: str, main: Outline, source: Source) -> Outline:
-    if formula.replace(" ", "") == "~.":
-        specials = {kind: [] for kind in main.syntax.specials}  # type: ignore[var-annotated]
-        syntax = replace(main.syntax, specials=specials)
-        return replace(main, formula=formula, syntax=syntax, offsets=())
     part = Outline.of(formula, source)
     if part.response or part.trials or part.precision or part.syntax.has_dot:
         raise ValueError(
             f"The formula of '{name}', {formula!r}, must list its terms, with no left "
             "side, dot, trials() or precision(), as in '~ x + (1 | g)'."
         )
-    used = {column for each in part.right_side for column in each.columns}
+    _refuse_response(f"The formula of '{name}'", part.right_side, main)
+    return part
+
+
+def _refuse_response(owner: str, read: list[Expression], main: Outline) -> None:
+    used = {column for each in read for column in each.columns}
     if main.response and main.response.code is None and main.response.name in used:
         raise ValueError(
-            f"The formula of '{name}' uses the response '{main.response.name}', which "
-            "would then predict itself."
+            f"{owner} uses the response '{main.response.name}', which would then "
+            "predict itself."
         )
-    return part
 
 
 def _known_term(coder: Coder, atom: Atom) -> Term:

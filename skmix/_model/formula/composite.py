@@ -9,30 +9,19 @@ which are added to their owner without a coefficient: offsets, and those covaria
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
 from skmix._model.columns import Factor
 from skmix._model.effect_shape import EffectShape
 from skmix._model.formula.columns import FormulaColumns
+from skmix._model.formula.curve import Curve
 from skmix._model.formula.terms import Term
-from skmix._solvers.jets import Outer
 from skmix._utils.linalg import block_diagonal
 from skmix._utils.messages import listing
 from skmix._utils.typing import Floats, Ints, Mask
 from skmix.families import Family, Gaussian
-
-
-class Curve(Protocol):
-    """The mean, as a function of some parameters and then of some covariates."""
-
-    @property
-    def covariates(self) -> tuple[str, ...]:
-        """The code of each covariate, which uses columns alone."""
-
-    def at(self, parameters: list[Floats], covariates: list[Floats]) -> Outer:
-        """Return its derivatives in the parameters, for arrays that broadcast."""
 
 
 @dataclass(frozen=True, kw_only=True)
