@@ -5,7 +5,7 @@ by a fixed rule, and limits are quantiles over a fixed set of draws, so that no 
 result depends on its batch.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -33,6 +33,13 @@ _TRAPEZOIDS, _POINTS = {1: (0.125, 8), 2: (0.5, 7)}, {3: 13, 4: 7}
 # An effect is moved this far, and twice as far, to see how fast the mean grows. Up to
 # the factor _POLYNOMIAL, the growth is not taken to be exponential.
 _FAR, _POLYNOMIAL = 100.0, 2.0**12
+# The chance of a curve without a valid mean that is worth a warning.
+_UNDEFINED = 0.01
+
+
+def _quantile(values: Floats, levels: list[float], **options: Any) -> Floats:
+    function: Any = np.nanquantile if np.isnan(values).any() else np.quantile
+    return np.asarray(function(values, levels, axis=0, **options))
 
 
 @cache
@@ -129,11 +136,10 @@ class CompositePredictor(Predictor):
     def integral(self, distribution: Distribution) -> Floats:
         """Return the rule's value for that mean, whether or not the mean is finite."""
         nodes, weights = _rule(self.root.shape[1])
-        return np.concatenate(
-            [
-                np.tensordot(weights, self._at(distribution, nodes, rows).mean(), 1)
-                for rows in self._chunks(len(nodes))
-            ]
+        return self._summarise(
+            lambda means: np.tensordot(weights, means, 1),
+            (self._at(distribution, nodes, r).mean() for r in self._chunks(len(nodes))),
+            weights,
         )
 
     def average_of(self, k: int, link: Link) -> Floats:
@@ -155,11 +161,10 @@ class CompositePredictor(Predictor):
         if self._has_plain_mean and distribution.mean_curve is distribution.link:
             return super().mean_interval(distribution, alpha)
         draws, levels = normal_draws(self.root.shape[1]), [alpha / 2, 1 - alpha / 2]
-        parts = [
-            np.quantile(self._at(distribution, draws, rows).mean(), levels, axis=0)
-            for rows in self._chunks(len(draws))
-        ]
-        ends = np.moveaxis(np.concatenate(parts, axis=1), 0, -1)
+        ends = self._summarise(
+            lambda means: np.moveaxis(_quantile(means, levels), 0, -1),
+            (self._at(distribution, draws, r).mean() for r in self._chunks(len(draws))),
+        )
         return self._whole_range(ends, distribution)
 
     def observation_interval(
@@ -171,18 +176,46 @@ class CompositePredictor(Predictor):
                 np.exp(self.centre[1])
             )
             return noisy.mean_interval(distribution, alpha)
-        draws, ends = normal_draws(1 + self.root.shape[1]), np.empty((len(trials), 2))
-        for row, own in enumerate(trials):
+        draws, levels = normal_draws(1 + self.root.shape[1]), [alpha / 2, 1 - alpha / 2]
+
+        def responses(row: int, own: float) -> Floats:
             given = self._at(distribution, draws[:, 1:], slice(row, row + 1))
             assert isinstance(given, Conditional)
             if distribution.family == Gaussian() and self.columns.place("zero") is None:
-                y = given.eta + draws[:, :1] * np.sqrt(given.distribution.dispersion)
-            else:  # the same seed for each row makes it independent of its batch
-                y = given.sample(own, np.random.default_rng(1))
-            ends[row] = np.quantile(
-                y, [alpha / 2, 1 - alpha / 2], method="inverted_cdf"
-            )
+                return given.eta + draws[:, :1] * np.sqrt(given.distribution.dispersion)
+            # The same seed for each row makes it independent of its batch.
+            return given.sample(own, np.random.default_rng(1))
+
+        ends = self._summarise(
+            lambda y: _quantile(y, levels, method="inverted_cdf").T,
+            map(responses, range(len(trials)), trials),
+        )
         return self._whole_range(ends, distribution)
+
+    def _summarise(
+        self, summary: Callable, chunks: Iterable[Floats], weights: Floats | None = None
+    ) -> Floats:
+        """Summarise each row's values, without those at which a curve has no mean."""
+        if not self.columns.curve:
+            return np.concatenate([*map(summary, chunks)])
+        parts, lacking = [], []
+        for values in chunks:
+            gaps = np.isnan(values)
+            lacking.append(share := np.average(gaps, axis=0, weights=weights))
+            values = np.where(gaps & (share >= 0.5), 0, values)
+            if weights is not None:
+                values = np.where(gaps, 0, values) / np.maximum(1 - share, 0.5)
+            parts.append(summary(values))
+        found, shares = np.concatenate(parts), np.concatenate(lacking)
+        found[shares >= 0.5] = np.nan
+        if n_rows := np.count_nonzero(shares > _UNDEFINED):
+            warn(
+                f"In {n_rows:,} of {len(shares):,} rows the curve may give no valid "
+                "mean. Their results hold given that it does, and are NaN if that is "
+                "unlikely. Write a parameter that must be positive as exp(a).",
+                FamilyWarning,
+            )
+        return found
 
     @property
     def _has_plain_mean(self) -> bool:

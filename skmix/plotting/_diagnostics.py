@@ -24,6 +24,7 @@ _FARTHEST = 8.0
 # Means that differ by this factor get a logarithmic axis, under the log link.
 _WIDE = 10.0
 _BINS, _GRID, _MAX_AVERAGED, _MAX_LEGEND = 10, 25, 200, 10
+_CURVE_GRID = 100  # a curve may have a sharp peak
 _PREDICTORS = {"zero": "chance of an extra zero"}
 
 
@@ -175,7 +176,8 @@ def plot_groups(
     observed, scores, label = _drawn_response(model, design.y, y, predictor)
 
     def line(rows: Ints, effects: str, **style: Any) -> Any:
-        grid = np.linspace(x[rows].min(), x[rows].max(), _GRID)
+        size = _CURVE_GRID if getattr(fitted.columns, "curve", None) else _GRID
+        grid = np.linspace(x[rows].min(), x[rows].max(), size)
         grid = grid if levels is None else np.unique(x[rows])
         values = grid if levels is None else levels[grid]
         averaged = used[_some(rows, _MAX_AVERAGED)]

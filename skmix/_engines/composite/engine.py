@@ -57,6 +57,9 @@ from skmix.families._distribution import Distribution
 
 # The most nodes for each group that a profile takes beyond those of the fit.
 _PROFILE_NODES = 400
+# The likelihood gives no weight to effects at which a curve has no valid mean. So a
+# simulation draws those again, up to this many times.
+_REDRAWS = 100
 
 Integral: TypeAlias = CompositeQuadrature | CompositeLaplace
 
@@ -124,14 +127,21 @@ class CompositeFit(RestrictableFit):
 
     def simulate(self, design: Design, rng: np.random.Generator) -> Floats:
         """Draw new effects, and then new responses."""
-        effects = [
-            rng.standard_normal((len(term.labels), root.shape[1])) @ root.T
-            for term, root in zip(design.terms, self.roots, strict=True)
-        ]
-        given = conditional(
-            self.columns, self.distribution, self.inputs(design, effects)
+        pairs = [*zip(design.terms, self.roots, strict=True)]
+        effects = [np.zeros((len(term.labels), len(root))) for term, root in pairs]
+        rows = np.ones(len(design.y), dtype=bool)
+        for again in range(_REDRAWS):
+            for own, (term, root) in zip(effects, pairs, strict=True):
+                groups = np.unique(term.codes[rows]) if again else np.arange(len(own))
+                own[groups] = rng.standard_normal((len(groups), root.shape[1])) @ root.T
+            inputs = self.inputs(design, effects)
+            given = conditional(self.columns, self.distribution, inputs)
+            if not (rows := np.isnan(y := given.sample(design.totals, rng))).any():
+                return y
+        raise ValueError(
+            f"The fitted curve gives no valid mean in {rows.sum():,} of these rows, so "
+            "they cannot be simulated."
         )
-        return given.sample(design.totals, rng)
 
     def inputs(self, design: Design, effects: list[Floats]) -> Floats:
         """Return the rows' inputs, given each group's normal effects."""

@@ -12,6 +12,7 @@ from skmix._engines.composite.laplace import CompositeLaplace
 from skmix._engines.composite.linear import UnequalVariances
 from skmix._engines.composite.objective import VANISHED, NoMaximumError
 from skmix._engines.composite.quadrature import CompositeQuadrature
+from skmix._engines.composite.rows import CompositeRows
 from skmix._engines.diagnosis import CLOSE_MAXIMUM
 from skmix._engines.normal_effects.covariance import Covariance, Parts
 from skmix._engines.normal_effects.maxima import (
@@ -45,6 +46,8 @@ _MOVES = 3
 _FLAT = 1e-3
 # A flat direction leads to infinity if the search went this far along it in some row.
 _TRAVELLED = 5.0
+# Columns of length 1 are dependent if a singular value is below this.
+_REDUNDANT = 1e-8
 
 
 def find_maxima(
@@ -173,6 +176,24 @@ class Directions:
         return cls(vanished, separation, still, determined)
 
 
+@np.errstate(all="ignore")
+def _is_redundant(rows: CompositeRows, parts: Parts) -> bool:
+    """Tell whether a curve's coefficients can offset one another, as in a * b * x.
+
+    The ridge may then bend through the variances, where `Directions` does not look.
+    """
+    if not (rows.columns.curve and len(parts[0])):
+        return False
+    density = rows.place(
+        rows.density(slice(None), rows.weights), rows.features.T, parts
+    )
+    centre = np.zeros((len(rows.active), len(rows.y)))
+    (slopes,) = density.derivatives(centre, 1, whole=True)
+    scores = rows.fixed() * slopes[rows.fixed_places].T
+    scores = np.nan_to_num(scores / np.linalg.norm(scores, axis=0), posinf=0, neginf=0)
+    return bool(np.linalg.matrix_rank(scores, _REDUNDANT) < len(parts[0]))
+
+
 def conclude(
     results: list[NodeSearchResult[Objective]], directions: Directions
 ) -> Optimum:
@@ -184,7 +205,7 @@ def conclude(
     embedding = block_diagonal([basis, np.eye(len(search.point.x) - p)])
     reduced = replace(search, information=embedding.T @ search.information @ embedding)
     error_root, flat = invert_information(
-        replace(found, search=reduced), basis, ridge=False
+        replace(found, search=reduced), basis, ridge=_is_redundant(rows, found.parts)
     )
     open_ones = np.pad(directions.open, [(0, len(flat) - p), (0, 0)])
     return Optimum(
