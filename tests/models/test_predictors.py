@@ -521,7 +521,6 @@ def test_terms_that_share_a_label_are_correlated_in_one_predictor_too():
             "needs a linear",
         ),
     ],
-    ids=str,
 )
 def test_bad_arguments(options, message):
     with pytest.raises(ValueError, match=message):

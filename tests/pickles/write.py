@@ -9,18 +9,22 @@ import json
 import pickle
 import sys
 import warnings
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import sklearn
+from scipy import stats
 
 from skmix import (
     AGHQLogisticMixedModel,
     AGHQMixedRegressor,
     MarquardtLevenberg,
     MixedEffectsClassifier,
+    MixedEffectsOrdinalClassifier,
     MixedEffectsRegressor,
+    NonlinearMixedRegressor,
     SemiparametricMixtureRegressor,
     TwoVarianceLMM,
     families,
@@ -65,7 +69,8 @@ def results(model, X, y, extras):
     if isinstance(effects, dict):
         found["anova"] = model.anova().loc[:, :"pvalue"]
         found["means"] = model.marginal_means("arm").drop(columns="arm")
-        found["R²"] = model.r_squared().conditional
+        with suppress(ValueError):  # which several predictors do not have
+            found["R²"] = model.r_squared().conditional
     for kind in ("mode", "marginal", "zero"):
         found[kind] = mean(model, X, effects=kind, **placed)
     if model.store_data:
@@ -240,6 +245,46 @@ def formula_kinds():
         ),
         "laplace": (linear, crossed, {"family": "negative_binomial"}, counts),
         "laplace-light": (classifier, crossed, {"link": "probit"} | light, y > 0),
+    }
+    one, ordinal = "x1 + arm + (1 | site)", MixedEffectsOrdinalClassifier
+    zeros = rng.random(144) < 0.3
+    amounts = np.exp(y / 3) * ~zeros
+    grades = np.digitize(y, [-1, 0.5, 2])
+    curve = {
+        "parameters": {"top": "arm + (1 | site)", "rate": "1"},
+        "start": {"top": 8, "rate": 1},
+    }
+    grown = (10 + eta) * (1 - np.exp(-0.7 * frame["t"].to_numpy()))
+    cases |= {
+        "student-t": (linear, one, {"family": "student_t"}, y + zeros * y),
+        "link": (linear, one, poisson | {"link": "sqrt"}, counts // 10 + 20),
+        "beta": (linear, one, {"family": "beta"}, 1 / (1 + np.exp(-y / 2))),
+        "tweedie": (linear, one, {"family": "tweedie"}, amounts),
+        "truncated": (linear, one, {"family": "truncated_poisson"}, counts + 1),
+        "ordinal": (ordinal, one, {}, grades),
+        "ordinal-light": (ordinal, crossed, {"link": "probit"} | light, grades),
+        "zeros": (linear, one, poisson | {"zero_inflation": "~ half"}, counts * ~zeros),
+        "hurdle-light": (
+            linear,
+            crossed,
+            {"family": "gamma", "zero_inflation": "~ 1"} | light,
+            amounts,
+        ),
+        "variances": (linear, one, {"dispersion": "~ arm"}, y),
+        "dispersion": (
+            linear,
+            one,
+            {"family": "negative_binomial", "dispersion": "~ half"},
+            counts,
+        ),
+        "heavy-tails": (linear, one, {"effect_distribution": stats.t(5)}, y),
+        "classes": (classifier, one, {}, np.digitize(y, [-0.7, 0.7])),
+        "curve": (
+            NonlinearMixedRegressor,
+            "top * (1 - exp(-rate * t))",
+            curve,
+            rng.normal(grown, 0.5),
+        ),
     }
     return {
         f"formula-{name}": (cls, {"formula": formula} | options, frame, response)
