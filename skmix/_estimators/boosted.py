@@ -85,7 +85,7 @@ n_iter_ : int
     The number of trees that were grown for each fold, and at least 1.
 n_features_in_ : int
     The number of columns of X.
-feature_names_in_ : ndarray of shape (n_features_in_,)
+feature_names_in_ : ndarray of shape (n_features,)
     Their names, if X had any.
 """
 

@@ -59,7 +59,7 @@ class RandomEffectsEncoder(OneToOneFeatureMixin, TransformerMixin, BaseEstimator
         The classes, unless the target is continuous.
     n_features_in_ : int
         The number of columns of X.
-    feature_names_in_ : ndarray of shape (n_features_in_,)
+    feature_names_in_ : ndarray of shape (n_features,)
         Their names, if X had any.
 
     Examples

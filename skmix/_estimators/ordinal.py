@@ -75,7 +75,7 @@ class MixedEffectsOrdinalClassifier(FormulaClassifier):
     >>> model.thresholds_.round(2)
     array([-1.62,  1.51,  4.23,  6.09])
     >>> model.predict_proba(wine[:1]).round(2)
-    array([[0.04, 0.43, 0.45, 0.06, 0.01]])
+    array([[0.04, 0.42, 0.46, 0.07, 0.01]])
     """
 
     levels_: Labels

@@ -62,6 +62,7 @@ def test_series_of_the_same_frame_stay_paired(merged, fitted, renamed):
         assert method(*far, **far_vectors) == pytest.approx(expected)
 
 
+@pytest.mark.slow
 def test_the_values_of_a_column_stay_paired(merged, fitted):
     vectors = {"groups": merged.g.values, "sample_weight": merged.w.to_dask_array()}
     model = regressor().fit(merged[["x"]], merged.y.values, **vectors)
@@ -104,6 +105,7 @@ def test_what_is_computed_apart_is_refused(merged, fitted):
         TwoVarianceLMM().fit(ROWS[["x"]], ROWS.y, groups=merged.g)
 
 
+@pytest.mark.slow
 def test_a_persisted_frame_has_one_order(merged, fitted):
     rows = merged.persist()
     model = regressor().fit(

@@ -92,7 +92,6 @@ def two_classes(estimator, y):
         MixedEffectsRegressor(),
         MixedEffectsClassifier(),
         MixedEffectsRegressor(CROSSED),
-        MixedEffectsClassifier(CROSSED),
         MixedEffectsOrdinalClassifier(". + (1 | I(np.floor(7.3 * x0) % 4))"),
     ],
     expected_failed_checks=lambda estimator: (
@@ -106,6 +105,13 @@ def test_estimator_checks(estimator, check, monkeypatch):
         # For a binary classifier, this release merges classes around the first row's.
         # A check that shuffles one of two copies of y then compares different data.
         monkeypatch.setattr(estimator_checks, "_enforce_estimator_tags_y", two_classes)
+    check(estimator)
+
+
+# Most of the checks have three classes, which makes six correlated effects.
+@pytest.mark.slow
+@parametrize_with_checks([MixedEffectsClassifier(f"x0 + {CROSSED}")])
+def test_a_classifier_with_crossed_factors(estimator, check):
     check(estimator)
 
 

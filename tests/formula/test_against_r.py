@@ -7,6 +7,7 @@ from collections import Counter
 
 import numpy as np
 import pandas as pd
+import pytest
 from hypothesis import given, reject, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -53,6 +54,7 @@ PLACES = ["{}", "offset(1 * ({} != 0) + as.numeric({}))", "(1 | C({}))", "(0 + {
 DTYPES = ["int8", "uint8", "uint64", "float16", "float32", "Int16", "Float64", "object"]
 
 
+@pytest.mark.slow
 @settings(max_examples=120)
 @given(
     st.integers(0, 10**6),

@@ -145,6 +145,7 @@ def test_random_terms(bars, names):
     ("formula", "message"),
     [
         ("y ~ x | g | a", r"one bar.*\n    y ~ x \| g \| a\n {14}\^"),
+        ("y ~ x + (1 | a | g)", r"'a' is a label.*\(1 \| a/g\)"),
         ("y ~ x + (1 | g", r"never closed.*character 9"),
         ("y ~ log(x + z", "never closed"),
         ("y ~ x + z)", "never opened"),

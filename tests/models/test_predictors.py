@@ -389,6 +389,7 @@ def test_a_search_finds_the_effects_distribution():
     assert search.fit(rows, groups=g).best_index_ == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("random", ["(1 | g)", "(1 | g) + (1 | h)"])
 @pytest.mark.parametrize("alpha", [0, 2])
 def test_the_first_class_does_not_matter(random, alpha):

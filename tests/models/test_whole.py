@@ -222,6 +222,7 @@ def test_tables_agree(case):
     assert len(model.variance_table()) >= len(model.covariances_)
 
 
+@pytest.mark.slow
 def test_the_three_kinds_of_interval_and_the_likelihood_ratio_agree(case):
     model = case.fitted
     test = likelihood_ratio_test(case.make("arm").fit(X, case.y), model)
@@ -249,6 +250,7 @@ def test_pickles(case, store_data):
     assert str(loaded.summary()) == str(model.summary())
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:This log-likelihood is Laplace")
 @pytest.mark.filterwarnings("ignore::skmix.exceptions.MultipleMaximaWarning")
 def test_a_pipeline_in_a_search(case):

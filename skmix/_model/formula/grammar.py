@@ -272,10 +272,8 @@ class _Parser:
         if not effects:
             raise self._error("This random term has no effect", bar)
         label = ""
-        if self._next.kind != "end" and self._tokens[self._at + 1][:2] == (
-            "operator",
-            "|",
-        ):
+        in_brackets = self._depth > 0 and self._next.kind != "end"
+        if in_brackets and self._tokens[self._at + 1][:2] == ("operator", "|"):
             if self._next.kind not in ("name", "number") or bar.text == "||":
                 raise self._error("A label is one name, as in (1 | p | g)", self._next)
             label = self._advance().text

@@ -30,6 +30,7 @@ class Outline:
     offsets: tuple[Expression, ...]
     trials: Expression | None
     precision: Expression | None
+    names: frozenset[str] = frozenset()  # of the data's columns
 
     @classmethod
     def of(cls, formula: str, source: Source) -> Self:
@@ -57,6 +58,7 @@ class Outline:
             offsets=specials["offset"],
             trials=next(iter(specials["trials"]), None),
             precision=next(iter(specials["precision"]), None),
+            names=frozenset(source.names),
         )
 
     @property
@@ -198,6 +200,13 @@ class Coder:
     def grouping(self, bars: list[Bar]) -> tuple[Grouping, tuple[int, ...]]:
         """Join one factor's random terms; also return each slope's owner."""
         name, bars = ":".join(atom.text for atom in bars[0].factor), _in_order(bars)
+        for label, count in Counter(bar.label for bar in bars).items():
+            if label and count == 1 and label in self._outline.names:
+                raise ValueError(
+                    f"Between two bars, '{label}' is a label that joins random terms, "
+                    "and no other term has it. For a factor nested in that column, "
+                    f"write (1 | {label}/{name})."
+                )
         slopes: list[Term] = []
         blocks: list[int] = []
         structures, effects, owners = [], [], []
