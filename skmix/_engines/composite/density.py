@@ -12,7 +12,7 @@ exponentials.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from itertools import product
 from typing import Any, Self
 
@@ -187,20 +187,27 @@ class Density:
             )
         )
 
-        def outer(key: Key, move: float = 0.0) -> Any:
-            n, others = key.count(0), key[key.count(0) :]
-            if len(others) > 1:
-                lower = key[:n] + others[1:]
-                return derivative(
-                    lambda h: outer(lower, move + h), PARAMETER_STEP, order=4
-                )
+        def exact(n: int, others: Key, move: float) -> Any:
             if others == (1,):
                 return in_dispersion(move)[n] * at(move).dispersion
             if others:
                 return in_s(move)[n][others[0] - 2]
             return in_eta(move)[n - 1] if n else at(move).log_density(*rows)
 
-        return outer
+        return partial(_by_differences, exact)
+
+
+def _by_differences(
+    exact: Callable[[int, Key, float], Any], key: Key, move: float = 0.0
+) -> Any:
+    """Return a derivative of g, from those of at most the first order outside η."""
+    n, others = key.count(0), key[key.count(0) :]
+    if len(others) <= 1:
+        return exact(n, others, move)
+    lower = key[:n] + others[1:]
+    return derivative(
+        lambda h: _by_differences(exact, lower, move + h), PARAMETER_STEP, order=4
+    )
 
 
 def can_be_zero(distribution: Distribution) -> bool:
