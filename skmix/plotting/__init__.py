@@ -5,7 +5,7 @@ calls ``show``.
 """
 
 from skmix._utils.drawing import Display
-from skmix.plotting._diagnostics import plot_groups, plot_means, plot_residuals
+from skmix.plotting._diagnostics import plot_groups, plot_means
 from skmix.plotting._intervals import plot_intervals, plot_profile, plot_random_effects
 from skmix.plotting._methods import (
     plot_mixing_distribution,
@@ -13,6 +13,7 @@ from skmix.plotting._methods import (
     plot_surface,
     plot_trace,
 )
+from skmix.plotting._residuals import plot_residuals
 
 __all__ = [
     "Display",

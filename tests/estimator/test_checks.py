@@ -7,7 +7,7 @@ import pytest
 import sklearn
 from scipy import sparse
 from sklearn.base import is_classifier
-from sklearn.utils import estimator_checks
+from sklearn.utils import estimator_checks, get_tags
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from skmix import (
@@ -101,7 +101,10 @@ def two_classes(estimator, y):
     ),
 )
 def test_estimator_checks(estimator, check, monkeypatch):
-    if sklearn.__version__.startswith("1.6.") and is_classifier(estimator):
+    binary = is_classifier(estimator) and not (
+        get_tags(estimator).classifier_tags.multi_class
+    )
+    if sklearn.__version__.startswith("1.6.") and binary:
         # For a binary classifier, this release merges classes around the first row's.
         # A check that shuffles one of two copies of y then compares different data.
         monkeypatch.setattr(estimator_checks, "_enforce_estimator_tags_y", two_classes)
