@@ -12,7 +12,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 from sklearn.base import clone, is_classifier
-from sklearn.model_selection import GridSearchCV, GroupKFold
+from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
@@ -258,8 +258,11 @@ def test_a_pipeline_in_a_search(case):
     formulas = [f"{fixed} + {case.random}" for fixed in ("arm", "x + arm")]
     grid = {f"{pipeline.steps[-1][0]}__formula": formulas}
     options = {"scoring": log_likelihood_scorer, "refit": False, "error_score": "raise"}
-    search = GridSearchCV(pipeline, grid, cv=GroupKFold(2), **options)
-    assert search.fit(X, case.y, groups=g).best_index_ == 1
+    search = GridSearchCV(pipeline, grid, cv=[(g < 10, g >= 10)], **options)
+    scores = search.fit(X, case.y).cv_results_["split0_test_score"]
+    alone = case.make().fit(X[g < 10], case.y[g < 10])
+    assert scores[1] == log_likelihood_scorer(alone, X[g >= 10], case.y[g >= 10])
+    assert scores[0] != scores[1]
 
 
 def test_plots(case):
